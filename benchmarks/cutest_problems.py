@@ -1,0 +1,69 @@
+"""The CUTEst problems of `sif2jax`, restated as "x in a box with F(x) in a box"."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+TOL = 1e-6
+MAX_STEPS = 1000
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Find x in [lower, upper] with F(x) in [0, ceiling]; a ceiling is 0 or inf."""
+
+    name: str
+    F: Callable[[jax.Array], jax.Array]
+    x0: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    ceiling: np.ndarray
+
+    def residual(self, y: np.ndarray) -> np.ndarray:
+        return y - np.clip(y, 0.0, self.ceiling)
+
+    def score(self, F: Callable, x: np.ndarray) -> dict[str, float]:
+        """Recheck an answer outside its solver: the violation and p at x."""
+        inside = np.clip(x, self.lower, self.upper)
+        with np.errstate(all="ignore"):
+            r = self.residual(np.asarray(F(inside)))
+            violation = np.max(np.abs(np.concatenate([r, x - inside])))
+            p = 0.5 * r @ r
+        if not np.isfinite(p):
+            return {"violation": np.inf, "p": np.inf}
+        return {"violation": float(violation), "p": float(p)}
+
+
+def _flat(tree: object) -> jax.Array:
+    return jnp.zeros(0) if tree is None else ravel_pytree(tree)[0].astype(float)
+
+
+def load(names: Iterable[str]) -> Iterable[Problem]:
+    import sif2jax  # slow: it builds every problem of the collection
+
+    known = {problem.name: problem for problem in sif2jax.problems}
+    for name in names:
+        yield _restate(name, known[name])
+
+
+def _restate(name: str, source: object) -> Problem:
+    x0, unravel = ravel_pytree(source.y0)
+
+    def parts(x: jax.Array) -> list[jax.Array]:
+        return [_flat(part) for part in source.constraint(unravel(x))]
+
+    def F(x: jax.Array) -> jax.Array:
+        return jnp.concatenate(parts(x))
+
+    x0 = np.asarray(x0, float)
+    equalities, inequalities = jax.eval_shape(parts, x0)
+    ceiling = np.concatenate([np.zeros(equalities.size), np.full(inequalities.size, np.inf)])
+    if source.bounds is None:
+        lower, upper = np.full(x0.size, -np.inf), np.full(x0.size, np.inf)
+    else:
+        lower, upper = (np.asarray(_flat(bound)) for bound in source.bounds)
+    return Problem(name, F, np.clip(x0, lower, upper), lower, upper, ceiling)

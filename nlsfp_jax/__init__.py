@@ -1,0 +1,19 @@
+"""Find x in a convex set C with F(x) in a convex set Q."""
+
+from nlsfp_jax.methods.censor_gibali_reich import CensorGibaliReich
+from nlsfp_jax.methods.projected_gradient import CQ, SelfAdaptive
+from nlsfp_jax.methods.trust_region import TrustRegion
+from nlsfp_jax.problems.multiset import solve_multiset
+from nlsfp_jax.problems.nearest import nearest
+from nlsfp_jax.problems.solve import proximity, solve
+from nlsfp_jax.problems.split_vi import solve_split_vi
+from nlsfp_jax.sets.balls import Ball, Ellipsoid
+from nlsfp_jax.sets.base import ConvexSet
+from nlsfp_jax.sets.boxes import Box, NonNegative, Point, Reals
+from nlsfp_jax.sets.cones import PSDCone, SecondOrderCone
+from nlsfp_jax.sets.custom import Projection
+from nlsfp_jax.sets.dose_volume import DoseVolume
+from nlsfp_jax.sets.intersection import Intersection, Polyhedron
+from nlsfp_jax.sets.linear import Affine, Halfspace, Hyperplane, Slab
+from nlsfp_jax.sets.simplex import Simplex
+from nlsfp_jax.solution import History, Solution, Status

@@ -1,0 +1,1 @@
+"""Many problems or many starts: the lane pool, sampling and sharding."""

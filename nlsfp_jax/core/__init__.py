@@ -1,0 +1,1 @@
+"""Pytrees as flat vectors, user functions as traced programs, and control flow."""

@@ -1,0 +1,39 @@
+"""Checks on options, with errors that name the option and the remedy."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+
+def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} cannot be {value!r}. {suggest(str(value), choices)}")
+
+
+def suggest(word: str, choices: Collection[str]) -> str:
+    close = difflib.get_close_matches(word, choices, n=1)
+    hint = f"Did you mean {close[0]!r}? " if close else ""
+    return f"{hint}The choices are {', '.join(map(repr, choices))}."
+
+
+def check_number(value: Any, name: str, finite: bool = True) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a Python number, but is {value!r}.")
+    if not float(value) > 0 or (finite and math.isinf(value)):
+        raise ValueError(f"{name} must be positive and finite, but is {value!r}.")
+
+
+def check_count(value: Any, name: str, least: int = 0) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a Python integer, but is {value!r}.")
+    if not least <= int(value) < 2**31 - 1:
+        raise ValueError(f"{name} must be at least {least} and below 2**31 - 1, but is {value}.")
+
+
+def check_flag(value: Any, name: str) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but is {value!r}.")

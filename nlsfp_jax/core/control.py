@@ -1,0 +1,62 @@
+"""Control flow that behaves the same under `jit`, `vmap` and `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def varying_axes(tree: Any) -> frozenset[str]:
+    """The `shard_map` axes over which any leaf of `tree` varies."""
+    tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in tracers))
+
+
+def vary(tree: T, axes: frozenset[str]) -> T:
+    """`tree` with every leaf marked as varying over `axes`."""
+
+    def mark(leaf: Array) -> Array:
+        missing = tuple(axes - varying_axes(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def while_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T, like: Any = None) -> T:
+    """`lax.while_loop`, with a carry that varies over every axis that it or `like` does."""
+    axes = varying_axes((init, like))
+    return lax.while_loop(cond, lambda carry: vary(body(carry), axes), vary(init, axes))
+
+
+def fori_loop(count: int, body: Callable[[Array, T], T], init: T, like: Any = None) -> T:
+    """`lax.fori_loop` from zero, with the carry of `while_loop`."""
+    axes = varying_axes((init, like))
+    return lax.fori_loop(0, count, lambda i, carry: vary(body(i, carry), axes), vary(init, axes))
+
+
+def when(needed: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if `needed`, else `value`.
+
+    Under `vmap`, `lax.cond` runs both branches and copies their shared operands to every
+    lane. A loop of at most one trip does neither, and is skipped when no lane needs it.
+    """
+    return while_loop(lambda c: c[0], lambda c: (jnp.bool_(False), update(c[1])), (needed, value))[1]
+
+
+def select(condition: Array, on_true: T, on_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flag: Array) -> Array:
+    """`flag`, or under `vmap` whether it holds in any lane: a predicate for a real `cond`."""
+    return flag
+
+
+@any_lane.def_vmap
+def _any_lane_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return any_lane(jnp.any(flag)), False

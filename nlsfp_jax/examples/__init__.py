@@ -1,0 +1,1 @@
+"""Example problems, shared by the demo, the notebooks and the benchmarks."""

@@ -1,0 +1,1 @@
+"""Derivatives of solutions, from the conditions that they satisfy."""

@@ -1,0 +1,1 @@
+"""Dense, iterative and sparse linear algebra."""

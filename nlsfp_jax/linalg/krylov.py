@@ -1,0 +1,136 @@
+"""Iterations that need only products with a matrix."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.core.control import fori_loop, while_loop
+from nlsfp_jax.core.numerics import divide, epsilon, jitter, largest, norm
+
+Map = Callable[[Array], Array]
+
+
+class _Conjugate(NamedTuple):
+    w: Array
+    residual: Array
+    direction: Array
+    energy: Array  # residual · preconditioned residual, of the previous iteration
+    change: Array
+    count: Array
+    running: Array
+
+
+def truncated_cg(
+    product: Map,
+    gradient: Array,
+    *,
+    offset: Array,
+    radius: Array | float,
+    rtol: Array | float,
+    limit: int,
+    floor: Array | float = -jnp.inf,
+    precondition: Map | None = None,
+) -> tuple[Array, Array]:
+    """Lower q(w) = gradient·w + ½ w·product(w) within ‖offset + w‖ <= radius (Steihaug).
+
+    It stops at the boundary, on negative curvature, when the residual has shrunk by `rtol`,
+    when q reaches `floor`, or after `limit` products. Returns w and q(w).
+    """
+    target = rtol**2 * (gradient @ gradient)
+
+    def advance(c: _Conjugate) -> _Conjugate:
+        z = c.residual if precondition is None else precondition(c.residual)
+        energy = c.residual @ z
+        direction = z + divide(energy, c.energy) * c.direction
+        image = product(direction)
+        curvature = direction @ image
+        reach = distance_to_sphere(offset + c.w, direction, radius)
+        interior = (curvature > 0) & (energy < reach * curvature)
+        step = jnp.where(interior, divide(energy, curvature), jnp.where(reach < jnp.inf, reach, 0))
+        residual = c.residual - step * image
+        change = c.change - step * energy + step**2 * curvature / 2
+        running = interior & (residual @ residual > target) & (change > floor)
+        return _Conjugate(
+            c.w + step * direction, residual, direction, energy, change, c.count + 1, running
+        )
+
+    zeros, zero = jnp.zeros_like(gradient), jnp.zeros((), gradient.dtype)
+    start = _Conjugate(zeros, -gradient, zeros, zero, zero, jnp.int32(0), gradient @ gradient > 0)
+    end = while_loop(lambda c: c.running & (c.count < limit), advance, start)
+    return end.w, end.change
+
+
+def distance_to_sphere(start: Array, direction: Array, radius: Array | float) -> Array:
+    """The t >= 0 at which start + t·direction leaves the ball of `radius`."""
+    length = norm(direction)
+    along = divide(start @ direction, length)
+    room = jnp.maximum(radius**2 - start @ start, 0)
+    return divide(jnp.sqrt(along**2 + room) - along, length)
+
+
+def squared_norm(fn: Map, x: Array, reverse: bool = True, iterations: int = 30) -> Array:
+    """‖J‖² for the Jacobian J of `fn` at x, from below, by power iteration."""
+    if not reverse:
+        return jnp.linalg.norm(jax.jacfwd(fn)(x), 2) ** 2
+    push = jax.linearize(fn, x)[1]
+    pull = jax.linear_transpose(push, x)
+
+    def advance(_: Array, v: Array) -> Array:
+        return pull(push(divide(v, norm(v))))[0]
+
+    return norm(fori_loop(iterations, advance, jitter(0, x) + 0.25, x))
+
+
+def row_norms(product: Map, like: Array, probes: int = 4) -> Array:
+    """Estimates of the norms of the rows of a matrix, from products with random signs."""
+
+    def add(k: Array, squares: Array) -> Array:
+        return squares + product(jnp.sign(jitter(k, like)) * jnp.ones_like(like)) ** 2
+
+    zeros = jnp.zeros(jax.eval_shape(product, like).shape, like.dtype)
+    return jnp.sqrt(fori_loop(probes, add, zeros, like) / probes)
+
+
+class _Normal(NamedTuple):
+    dual: Array
+    residual: Array
+    direction: Array  # the search direction is its product with Aᵀ
+    primal_direction: Array
+    energy: Array
+    size: Array  # an estimate of ‖A‖²
+    count: Array
+    converged: Array
+
+
+def solve_gram(product: Map, transposed: Map, b: Array) -> Array:
+    """A u that minimises ‖AAᵀu − b‖, by CGLS; NaN if it does not converge."""
+    unit = largest(b)
+    b = divide(b, unit)
+    rtol, slope = epsilon(b) ** 0.75, transposed(b)
+
+    def advance(c: _Normal) -> _Normal:
+        image = product(c.primal_direction)
+        step = divide(c.energy, image @ image)
+        residual = c.residual - step * image
+        slope = transposed(residual)
+        energy, size = slope @ slope, jnp.maximum(c.size, divide(1, step))
+        keep, left = divide(energy, c.energy), residual @ residual
+        return _Normal(
+            c.dual + step * c.direction,
+            residual,
+            residual + keep * c.direction,
+            slope + keep * c.primal_direction,
+            energy,
+            size,
+            c.count + 1,
+            ~(left > rtol**2 * (b @ b)) | ~(energy > rtol**2 * size * left),
+        )
+
+    zero = jnp.zeros((), b.dtype)
+    start = _Normal(0 * b, b, b, slope, slope @ slope, zero, jnp.int32(0), ~jnp.any(slope != 0))
+    limit = min(10 * b.size + 100, 20_000)
+    end = while_loop(lambda c: ~c.converged & (c.count < limit), advance, start)
+    return jnp.where(end.converged, unit * end.dual, jnp.nan)

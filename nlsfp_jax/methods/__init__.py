@@ -1,0 +1,1 @@
+"""The shared loop and the methods that minimise p over C under it."""

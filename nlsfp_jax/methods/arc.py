@@ -1,0 +1,93 @@
+"""Step 1 of Algorithm 3.1: the search along the arc d(t) = P_C(x − t∇m) − x."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.core.control import while_loop
+from nlsfp_jax.core.numerics import divide, norm
+from nlsfp_jax.methods.problem import Iterate
+from nlsfp_jax.sets.base import Projector
+
+_MOST_TRIES = 60
+
+
+class Candidate(NamedTuple):
+    """A point of C, and the model there."""
+
+    u: Array  # the point that was projected, which tells the face of C
+    z: Array  # P_C(u)
+    change: Array  # m(z) − p(x)
+    image: Any  # what the model computed on the way, such as J(z − x)
+
+
+class Arc(NamedTuple):
+    cauchy: Candidate
+    t_a: Array
+    t_b: Array
+    t_next: Array  # the next t to try, in this search or the following one
+    tries: Array
+    searching: Array
+
+
+class Constants(Protocol):
+    @property
+    def mu1(self) -> float: ...
+    @property
+    def mu2(self) -> float: ...
+    @property
+    def nu1(self) -> float: ...
+    @property
+    def nu2(self) -> float: ...
+    @property
+    def nu3(self) -> float: ...
+    @property
+    def nu4(self) -> float: ...
+
+
+def search(
+    C: Projector,
+    at: Iterate,
+    model: Callable[[Array], tuple[Array, Any]],
+    scale: Array,
+    radius: Array,
+    guess: Array,
+    k: Constants,
+    active: Array,
+) -> Arc:
+    """Find a t_A that meets (3.7) and is not needlessly short, starting from `guess`.
+
+    `model(z)` gives m(z) − p(x). Each new t is the minimiser of the parabola through the
+    last, so a good guess takes one evaluation of the model and a poor one two or three.
+    """
+    reach = divide(radius, norm(at.g / scale))
+    longest = k.nu1 * reach  # P_C is nonexpansive, so ‖d(t)‖ <= ν₁Δ up to here.
+    long_enough = jnp.minimum(k.nu3 * reach, k.nu4)
+
+    def advance(arc: Arc) -> Arc:
+        t = arc.t_next
+        u = at.x - t * at.g / scale**2
+        z = C.project(u)
+        change, image = model(z)
+        slope = at.g @ (z - at.x)
+        # The share of the linear decrease that the model keeps: (3.7) is share >= mu1 and
+        # (3.8) is share <= mu2, so a t that fails (3.7) serves as t_B.
+        share = jnp.where(slope < 0, change / slope, 1)
+        share = jnp.where(jnp.isnan(share) | jnp.isnan(change), -jnp.inf, share)
+        sufficient = share >= k.mu1
+        t_b = jnp.where(share <= k.mu2, t, arc.t_b)
+        done = sufficient & ((t >= k.nu2 * t_b) | (t >= long_enough))
+        factor = jnp.clip(0.5 / jnp.maximum(1 - share, 1e-6), k.nu2, max(1 / k.nu2, 2))
+        factor = jnp.where(sufficient, factor, jnp.minimum(factor, 0.9))
+        factor = jnp.where(sufficient & ~done, jnp.maximum(factor, 1.5), factor)
+        t_next = jnp.where(done, t * factor, jnp.minimum(t * factor, longest))
+        return Arc(Candidate(u, z, change, image), t, t_b, t_next, arc.tries + 1, ~done)
+
+    zero = jnp.zeros_like(at.p)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(model, at.x)[1])
+    first = jnp.where(guess > 0, jnp.minimum(guess, longest), longest)
+    start = Arc(Candidate(at.x, at.x, zero, blank), zero, zero + jnp.inf, first, jnp.int32(0), active)
+    return while_loop(lambda arc: arc.searching & (arc.tries < _MOST_TRIES), advance, start)

@@ -1,0 +1,1 @@
+"""The models m of p that the trust-region method can use."""

@@ -1,0 +1,23 @@
+"""Which model serves which problem."""
+
+from nlsfp_jax.methods.models.base import Exact, Model
+from nlsfp_jax.methods.models.gauss_newton import GaussNewton
+from nlsfp_jax.methods.models.lbfgs import LimitedMemoryBFGS
+from nlsfp_jax.methods.models.matrix_free import MatrixFreeGaussNewton, Newton
+from nlsfp_jax.methods.problem import Problem
+
+_NAMED = {"newton": Newton, "lbfgs": LimitedMemoryBFGS, "linear": Model, "exact": Exact}
+MODELS = ("auto", "gauss_newton", *_NAMED)
+
+
+def choose(name: str, problem: Problem, matrix_free: bool | None) -> Model:
+    if name in _NAMED:
+        return _NAMED[name](problem)
+    if matrix_free and not problem.reverse:
+        raise ValueError(
+            "matrix_free=True needs reverse-mode derivatives, and F has a lax.while_loop. "
+            "Use lax.scan in F, or leave matrix_free unset."
+        )
+    if matrix_free is None:
+        matrix_free = problem.reverse and (not problem.is_small or bool(problem.preconditioner))
+    return MatrixFreeGaussNewton(problem) if matrix_free else GaussNewton(problem)

@@ -1,0 +1,113 @@
+"""The Gauss-Newton model m(s) = ½ dist²(F(x) + Js, Q), with J held as a matrix."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.core.control import while_loop
+from nlsfp_jax.core.numerics import divide, epsilon, identity, norm, tiny
+from nlsfp_jax.linalg.dense import damped_least_squares, semidefinite_root
+from nlsfp_jax.methods.arc import Candidate
+from nlsfp_jax.methods.models.base import Face, Local, Model
+from nlsfp_jax.methods.problem import Iterate, Problem
+
+
+def linearised_change(problem: Problem, at: Iterate, image: Array) -> Array:
+    """m(s) − p(x) for image = Js, in a form that does not cancel when it is far below p."""
+    moved = _residual_change(problem, at, image)
+    return jnp.sum(problem.weigh(moved) * problem.weigh(at.r + moved / 2))
+
+
+def linearised_residual(problem: Problem, at: Iterate, image: Array) -> Array:
+    """The weighted residual of the model, for image = Js."""
+    return problem.weigh(at.r + _residual_change(problem, at, image))
+
+
+def _residual_change(problem: Problem, at: Iterate, image: Array) -> Array:
+    Q = problem.Q
+    before = at.y - at.r if Q.blocks else Q.project(at.y)  # The latter is exact, and cheap.
+    return image - (Q.project(at.y + image) - before)
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussNewton(Model):
+    """Its data is the transposed Jacobian at the iterate."""
+
+    factorisations: int = 8  # the most, in each pass, to fit the step to the radius
+    passes = 30
+    worth_retrying = True
+
+    def init(self, x: Array) -> Array:
+        return jnp.zeros((self.problem.n, self.problem.m), x.dtype)
+
+    def evaluate(self, x: Array) -> tuple[Iterate, Array]:
+        y, Jt = self.problem.jacobian(x)
+        # A constraint that holds may lack a derivative, as a norm does at zero.
+        Jt = jnp.where(jnp.isfinite(Jt) | (self.problem.Q.residual(y) != 0), Jt, 0)
+        return self.problem.measure(x, y, lambda v: jnp.sum(Jt * v, axis=1)), Jt
+
+    def update(
+        self, data: Array, extra: Array, at: Iterate, trial: Iterate, accepted: Array, fresh: Array
+    ) -> Array:
+        return jnp.where(accepted, extra, data)
+
+    def column_norms(self, data: Array) -> Array:
+        return jnp.linalg.norm(self.problem.weigh(data), axis=1)
+
+    def around(self, at: Iterate, data: Array, scale: Array) -> Local:
+        problem, Jt = self.problem, data
+
+        def change(z: Array) -> tuple[Array, Array]:
+            image = (z - at.x) @ Jt
+            return linearised_change(problem, at, image), image
+
+        def minimise(current: Candidate, face: Face, damping: Array) -> tuple[Array, Array, Array]:
+            r = linearised_residual(problem, at, current.image)
+            At = self._face_matrix(problem.weigh(Jt) / scale[:, None], r, at.y + current.image, face)
+            r = jnp.pad(r, (0, At.shape[1] - problem.m))
+            v, damping = self._fit(At, face.offset @ At - r, face.radius, damping)
+            w = v - face.offset
+            moved = w @ At
+            return w, current.change + moved @ (r + moved / 2), damping
+
+        return Local(change, minimise)
+
+    def _face_matrix(self, Jt: Array, r: Array, y: Array, face: Face) -> Array:
+        """The transpose of an A for which AᵀA is the Hessian of the model along the face."""
+        along = jax.vmap(face.tangent, in_axes=1, out_axes=1)(Jt)
+        slack = jax.vmap(self.problem.Q.derivative(y))(along)
+        At = along - slack
+        if face.is_flat and not self.problem.Q.blocks:
+            return At
+        # On a curved set the Jacobian P of the projection is not a projector, and P(I − P)
+        # is the curvature that the rows above leave out.
+        curvature, size = At @ slack.T, norm(At) * norm(along)
+        if not face.is_flat:
+            P = jax.vmap(face.tangent)(identity(face.offset))
+            bending = face.bending(Jt @ r)
+            curvature, size = curvature + bending * (P - P @ P), size + bending
+        root = semidefinite_root((curvature + curvature.T) / 2, 10 * epsilon(r) * size)
+        return jnp.concatenate([At, root], axis=1)
+
+    def _fit(self, At: Array, b: Array, radius: Array, guess: Array) -> tuple[Array, Array]:
+        """Minimise ‖Av − b‖ within ‖v‖ <= radius, by Moré and Sorensen's iteration."""
+        size, eps = norm(At), epsilon(b)
+        # The floor keeps rounding errors from moving v along the null space of A.
+        floor = eps**0.75 * size * norm(b) / radius + (eps * size) ** 2 + tiny(b) ** 0.8
+        ceiling = jnp.maximum(norm(At @ b) / (0.9 * radius), floor)
+
+        def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            _, damping, count, _ = carry
+            v, weighted = damped_least_squares(At, b, damping)
+            length = norm(v)
+            shift = divide(length**2, weighted) * (length / (0.9 * radius) - 1)
+            following = jnp.clip(damping + shift, floor, ceiling)
+            undamped = (damping <= floor) | (damping * weighted <= 1e-8 * length**2)
+            fits = (length <= radius) & ((length >= 0.8 * radius) | undamped)
+            return v * jnp.minimum(1, divide(radius, length)), following, count + 1, fits
+
+        start = (jnp.zeros_like(At[:, 0]), jnp.clip(guess, floor, ceiling), jnp.int32(0), jnp.bool_(False))
+        v, damping, _, _ = while_loop(lambda c: ~c[3] & (c[2] < self.factorisations), refine, start)
+        return v, jnp.where(damping <= floor, 0, damping)

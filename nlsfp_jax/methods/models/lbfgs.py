@@ -1,0 +1,57 @@
+"""A quadratic model whose Hessian is the limited-memory BFGS matrix of recent steps."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.core.control import select
+from nlsfp_jax.core.numerics import divide, norm
+from nlsfp_jax.methods.models.base import Local, Model
+from nlsfp_jax.methods.models.matrix_free import quadratic
+from nlsfp_jax.methods.problem import Iterate
+
+_PAIRS = 10
+
+
+class _Pairs(NamedTuple):
+    """Unit steps and the changes of the gradient along them, oldest first; unused rows are 0."""
+
+    S: Array
+    Y: Array
+
+
+class LimitedMemoryBFGS(Model):
+    passes = 3
+
+    def init(self, x: Array) -> _Pairs:
+        return _Pairs(*jnp.zeros((2, _PAIRS, x.size), x.dtype))
+
+    def update(
+        self, data: _Pairs, extra: Any, at: Iterate, trial: Iterate, accepted: Array, fresh: Array
+    ) -> _Pairs:
+        """Learn from rejected steps too: they are where the model was most wrong."""
+        length = norm(trial.x - at.x)
+        s, y = divide(trial.x - at.x, length), divide(trial.g - at.g, length)
+        useful = (s @ y > self.problem.eps**0.5 * norm(y)) & (trial.p < 1e3 * at.p)
+        longer = _Pairs(jnp.vstack([data.S[1:], s]), jnp.vstack([data.Y[1:], y]))
+        return select(fresh, self.init(s), select(useful, longer, data))
+
+    def around(self, at: Iterate, data: _Pairs, scale: Array) -> Local:
+        S, Y = data
+        # With no pair yet, take the curvature for which the model reaches p = 0.
+        first = divide(at.g @ at.g, 2 * at.p)
+        delta = jnp.where(S[-1] @ Y[-1] > 0, divide(Y[-1] @ Y[-1], S[-1] @ Y[-1]), first)
+        # The compact form of Byrd, Nocedal and Schnabel: B = δ(I − Wᵀ M⁻¹ W).
+        W = jnp.vstack([S, divide(Y, delta)])
+        products = S @ W.T
+        overlaps = products[:, _PAIRS:]
+        unused = jnp.diag(jnp.diagonal(overlaps) == 0).astype(S.dtype)
+        lower, diagonal = jnp.tril(overlaps, -1), jnp.diag(jnp.diagonal(overlaps))
+        M = jnp.block([[products[:, :_PAIRS] + unused, lower], [lower.T, -diagonal - unused]])
+        inverse = jnp.nan_to_num(jnp.linalg.inv(M), posinf=0, neginf=0)
+
+        def hessian(s: Array) -> Array:
+            return delta * (s - (inverse @ (W @ s)) @ W)
+
+        return quadratic(self.problem, at, hessian, scale, 1e-3, limit=4 * _PAIRS)

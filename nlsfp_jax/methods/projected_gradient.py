@@ -1,0 +1,128 @@
+"""Projected gradient methods: x ← P_C(x − t∇p), with a fixed or a self-adaptive t."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.core.checks import check_number
+from nlsfp_jax.core.control import when
+from nlsfp_jax.core.numerics import divide, norm
+from nlsfp_jax.linalg.krylov import squared_norm
+from nlsfp_jax.methods.base import Method, Proposal, Verdict
+from nlsfp_jax.methods.problem import Iterate, Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class CQ(Method):
+    """Byrne's CQ algorithm, x ← P_C(x − step·∇p); with several sets, that of Censor et al.
+
+    For a linear F it converges for any step below 2/‖A‖².
+
+    Args:
+        step: The step size. The default is 1/‖J(x0)‖², by power iteration, and is halved
+            whenever it raises p, which only a nonlinear F can cause.
+    """
+
+    step: float | None = None
+    _default_steps = 10_000
+
+    def __post_init__(self) -> None:
+        if self.step is not None:
+            check_number(self.step, "step")
+
+    def _bind(self, problem: Problem) -> "_Fixed":
+        return _Fixed(problem, self.step)
+
+
+@dataclasses.dataclass(frozen=True)
+class SelfAdaptive(Method):
+    """Projected gradient with a step that needs no Lipschitz constant, after Li, Han and Zhang.
+
+    A step t from x to z is accepted if t‖∇p(z) − ∇p(x)‖ <= delta·‖z − x‖. The same ratio of
+    successive gradients then sets the next t, whether the step was accepted or not.
+
+    Args:
+        delta: The bound of that test, in (0, 1).
+    """
+
+    delta: float = 0.95
+    _default_steps = 10_000
+
+    def __post_init__(self) -> None:
+        check_number(self.delta, "delta")
+        if self.delta >= 1:
+            raise ValueError(f"delta must lie in (0, 1), but is {self.delta}.")
+
+    def _bind(self, problem: Problem) -> "_Adaptive":
+        return _Adaptive(problem, self.delta)
+
+
+@dataclasses.dataclass(frozen=True)
+class FirstOrder:
+    """What the steppers without a model share."""
+
+    problem: Problem
+    escapes = True
+    retries = False
+
+    def evaluate(self, x: Array) -> tuple[Iterate, Any]:
+        return self.problem.evaluate(x), None
+
+    def stands_still(self, at: Iterate, x: Array) -> Array:
+        return ~(norm(x - at.x) > self.problem.eps * norm(at.x))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Gradient(FirstOrder):
+    """Its memory is the step size t."""
+
+    def init(self, x: Array) -> Array:
+        return jnp.zeros((), x.dtype)
+
+    def propose(self, t: Array, at: Iterate, active: Array) -> Proposal:
+        x = self.problem.C.project(at.x - t * at.g)
+        decrease = at.g @ (at.x - x)
+        spent = self.stands_still(at, x) | (jnp.sum((x - at.x) ** 2) <= t * self.problem.eps ** (4 / 3) * at.p)
+        return Proposal(x, spent, decrease, 0, t, {"t_a": t})
+
+    def is_downhill(self, at: Iterate, trial: Iterate) -> Array:
+        return trial.is_smooth & (trial.p <= at.p + self.problem.noise(at))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fixed(_Gradient):
+    step: float | None
+
+    def judge(
+        self, t: Array, at: Iterate, trial: Iterate, extra: Any, fresh: Array, temper: Array
+    ) -> Verdict:
+        problem = self.problem
+        if self.step is None:
+            accepted = fresh | self.is_downhill(at, trial)
+
+            def estimate(_: Array) -> Array:
+                return divide(1, squared_norm(lambda x: problem.weigh(problem.F(x)), trial.x, problem.reverse))
+
+            t = when(fresh, estimate, t)
+        else:
+            accepted = fresh | trial.is_smooth
+            t = jnp.where(fresh, self.step, t)
+        return Verdict(accepted, jnp.where(accepted, t, t / 2))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Adaptive(_Gradient):
+    delta: float
+
+    def judge(
+        self, t: Array, at: Iterate, trial: Iterate, extra: Any, fresh: Array, temper: Array
+    ) -> Verdict:
+        allowed = self.delta * norm(trial.x - at.x) / norm(trial.g - at.g)
+        accepted = (t <= allowed) & self.is_downhill(at, trial)
+        following = jnp.where(accepted, jnp.minimum(0.9 * allowed, 10 * t), jnp.clip(0.9 * allowed, t / 100, 0.7 * t))
+        following = jnp.where(jnp.isnan(following), t / 4, following)
+        reach = jnp.maximum(norm(trial.x), 1)
+        first = jnp.minimum(divide(2 * trial.p, trial.g @ trial.g), divide(reach, norm(trial.g)))
+        return Verdict(fresh | accepted, jnp.where(fresh, first, following))

@@ -1,0 +1,1 @@
+"""The public problems, each reduced to "minimise p over C"."""

@@ -1,0 +1,166 @@
+"""What every set offers to users (`ConvexSet`) and to the engine (`Projector`)."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from nlsfp_jax.core.control import varying_axes
+from nlsfp_jax.core.layout import Layout, PyTree, real_tree
+from nlsfp_jax.core.numerics import epsilon, largest, norm
+
+Map = Callable[[Array], Array]
+DRAW_ROWS = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Projector:
+    """A set laid over a flat vector. The projection onto an empty set is NaN.
+
+    Attributes:
+        project: The projection.
+        blocks: The index ranges whose entries the projection couples. It treats all other
+            entries one by one, so they may be scaled one by one.
+        sampler: Maps uniform numbers of shape (DRAW_ROWS, n) and a typical point to a random
+            point of the set, if the set knows a better way than `draw` does.
+    """
+
+    project: Map
+    blocks: tuple[tuple[int, int], ...] = ()
+    sampler: Callable[[Array, Array], Array] | None = None
+
+    def residual(self, v: Array) -> Array:
+        return v - self.project(v)
+
+    def derivative(self, v: Array) -> Map:
+        """The Jacobian of the projection at v: symmetric, with eigenvalues in [0, 1]."""
+        if not self.blocks:
+            diagonal = jax.jvp(self.project, (v,), (jnp.ones_like(v),))[1]
+            return lambda w: diagonal * w
+        return jax.linearize(self.project, v)[1]
+
+    def pool(self, values: Array) -> Array:
+        """`values`, with the largest of each block standing for the whole block."""
+        for start, stop in self.blocks:
+            values = values.at[start:stop].set(jnp.max(values[start:stop]))
+        return values
+
+    def draw(self, uniforms: Array, like: Array) -> Array:
+        """A random point of the set: on a chord between two far points, where it has ends."""
+        if self.sampler is not None:
+            return self.project(self.sampler(uniforms, like))
+        centre = self.project(like)
+        rays = jnp.maximum(largest(centre), 1) * ndtri(uniforms[:2])
+        near, far = jax.vmap(jax.vmap(self.project))(centre + jnp.stack([rays, 1e3 * rays]))
+        unbounded = norm(far - centre, 1) > 1e2 * norm(rays, 1)
+        ends = jnp.where((unbounded | jnp.isnan(far[:, 0]))[:, None], near, far)
+        weights = -jnp.log(jnp.stack([uniforms[2, 0], 1 - uniforms[2, 0]]))
+        return self.project((weights @ ends + 0.1 * centre) / (jnp.sum(weights) + 0.1))
+
+
+def coupled(project: Map, layout: Layout, sampler: Callable | None = None) -> Projector:
+    """The projector of a set that couples all its entries."""
+    return Projector(project, ((0, layout.size),), sampler)
+
+
+class ConvexSet:
+    """A closed convex set: an immutable pytree whose parameters can be traced."""
+
+    _parameters: ClassVar[tuple[str, ...]] = ()
+    _options: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def project(self, x: PyTree) -> PyTree:
+        """The point of the set nearest to x; NaN if the set is empty."""
+        x = real_tree(x, "x")
+        layout = Layout.of(x)
+        captured = self._capture(layout, varying_axes((x, self)))
+        return _project(captured, x, layout)
+
+    def distance(self, x: PyTree) -> Array:
+        """The Euclidean distance from x to the set."""
+        return norm(self._gap(x)[1])
+
+    def contains(self, x: PyTree, tol: float | None = None) -> Array:
+        """Whether x is within `tol` of its projection in each entry (default: rounding error)."""
+        flat, gap = self._gap(x)
+        if tol is None:
+            return jnp.all(jnp.abs(gap) <= epsilon(flat) ** 0.75 * jnp.maximum(jnp.abs(flat), 1))
+        return jnp.all(jnp.abs(gap) <= tol)
+
+    def _gap(self, x: PyTree) -> tuple[Array, Array]:
+        x = real_tree(x, "x")
+        layout = Layout.of(x)
+        return layout.ravel(x), layout.ravel(x) - layout.ravel(self.project(x))
+
+    def _bind(self, layout: Layout) -> Projector:
+        """Lay the set over flat vectors of `layout`, doing any set-up work once."""
+        raise NotImplementedError
+
+    def _capture(self, layout: Layout, axes: frozenset[str]) -> "ConvexSet":
+        """The same set with any user function in it traced, ready to pass through `jit`."""
+        return self
+
+    def _assign(self, **fields: Any) -> None:
+        self.__dict__.update(fields)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple]:
+        keyed = [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in self._parameters]
+        return keyed, tuple(vars(self)[name] for name in self._options)
+
+    @classmethod
+    def _unflatten(cls, options: tuple, parameters: Any) -> Self:
+        new = object.__new__(cls)
+        vars(new).update(zip(cls._parameters + cls._options, (*parameters, *options), strict=True))
+        return new
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable: make a new one.")
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({fields})"
+
+
+@jax.jit(static_argnums=2)
+def _project(convex_set: ConvexSet, x: PyTree, layout: Layout) -> PyTree:
+    with jax.default_matmul_precision("highest"):
+        return layout.unravel(convex_set._bind(layout).project(layout.ravel(x)))
+
+
+def concrete(*trees: PyTree) -> Iterator[list[np.ndarray]]:
+    """Matching leaves of `trees` as NumPy arrays, where all are known now and broadcast."""
+    structures = {jax.tree.structure(tree) for tree in trees}
+    if len(structures) == 1:
+        for leaves in zip(*map(jax.tree.leaves, trees), strict=True):
+            if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+                yield [np.asarray(leaf) for leaf in leaves]
+
+
+def scalar(value: Array, layout: Layout, name: str) -> Array:
+    if jnp.size(value) != 1:
+        raise ValueError(
+            f"{name} must be a scalar, but has shape {jnp.shape(value)}. For a batch of sets "
+            "use jax.vmap, or solve_batch with the set named in `batched`."
+        )
+    return jnp.asarray(value, layout.dtype).reshape(())
+
+
+def matrix(value: Array, layout: Layout, name: str) -> Array:
+    if jnp.ndim(value) != 2 or jnp.shape(value)[1] != layout.size:
+        raise ValueError(
+            f"{name} has shape {jnp.shape(value)}, but must be a matrix with one column for "
+            f"each of the {layout.size} entries of {layout.describe()}."
+        )
+    return jnp.asarray(value, layout.dtype)
+
+
+def nan_unless(valid: Array, value: Array) -> Array:
+    return jnp.where(valid, value, jnp.nan)

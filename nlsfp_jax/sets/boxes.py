@@ -1,0 +1,98 @@
+"""Sets that constrain each entry on its own."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from nlsfp_jax.core.layout import Layout, PyTree, real_tree
+from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, nan_unless
+
+
+class Reals(ConvexSet):
+    """The whole space."""
+
+    def _bind(self, layout: Layout) -> Projector:
+        return Projector(lambda v: v, sampler=lambda u, like: _draw(u, like, -jnp.inf, jnp.inf))
+
+
+class Point(ConvexSet):
+    """The single point `value`. As Q, it makes F(x) = value a system of equations."""
+
+    _parameters = ("value",)
+    value: PyTree
+
+    def __init__(self, value: PyTree) -> None:
+        self._assign(value=real_tree(value, "Point's value"))
+
+    def _bind(self, layout: Layout) -> Projector:
+        value = layout.spread(self.value, "Point's value")
+        return Projector(lambda v: value, sampler=lambda u, like: value)
+
+
+class Box(ConvexSet):
+    """lower <= x <= upper, entry by entry. Bounds may be infinite or equal."""
+
+    _parameters = ("lower", "upper")
+    lower: PyTree
+    upper: PyTree
+
+    def __init__(self, lower: PyTree = -math.inf, upper: PyTree = math.inf) -> None:
+        lower = real_tree(-math.inf if lower is None else lower, "Box's lower")
+        upper = real_tree(math.inf if upper is None else upper, "Box's upper")
+        check_interval(lower, upper, "Box")
+        self._assign(lower=lower, upper=upper)
+
+    def _bind(self, layout: Layout) -> Projector:
+        return box(layout.spread(self.lower, "Box's lower"), layout.spread(self.upper, "Box's upper"))
+
+
+class NonNegative(ConvexSet):
+    """x >= 0, entry by entry."""
+
+    def _bind(self, layout: Layout) -> Projector:
+        return Box(0.0)._bind(layout)
+
+
+def box(lower: Array, upper: Array) -> Projector:
+    valid = is_interval(lower, upper)
+    lower, upper = nan_unless(valid, lower), nan_unless(valid, upper)
+    return Projector(
+        lambda v: clip(v, lower, upper), sampler=lambda u, like: _draw(u, like, lower, upper)
+    )
+
+
+def clip(v: Array, lower: Array, upper: Array) -> Array:
+    """Clip with a derivative of 0 or 1: free on the boundary, unless the bounds are equal."""
+    return jnp.where(v > upper, upper, jnp.where((v < lower) | ~(lower < upper), lower, v))
+
+
+def is_interval(lower: Array, upper: Array) -> Array:
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
+def check_interval(lower: PyTree, upper: PyTree, name: str) -> None:
+    for low, high in concrete(lower, upper):
+        try:
+            valid = is_interval(low, high)  # type: ignore[arg-type]
+        except ValueError:
+            raise ValueError(
+                f"{name}'s lower has shape {low.shape} and its upper {high.shape}. "
+                "Give them one shape, or a scalar."
+            ) from None
+        if not valid.all():
+            low, high = (np.broadcast_to(a, valid.shape)[~valid][0] for a in (low, high))
+            raise ValueError(
+                f"{name} is empty: nothing lies between lower = {low} and upper = {high}. "
+                "Check that they are not swapped."
+            )
+
+
+def _draw(uniforms: Array, like: Array, lower: Array | float, upper: Array | float) -> Array:
+    """Uniform between finite bounds; else normal about `like`, reflected in the one bound."""
+    centre = jnp.clip(like, lower, upper)
+    normal = centre + 2 * jnp.maximum(jnp.abs(centre), 1) * ndtri(uniforms[0])
+    reflected = 2 * jnp.clip(normal, lower, upper) - normal
+    return jnp.where(jnp.isfinite(upper - lower), lower + uniforms[0] * (upper - lower), reflected)

@@ -1,0 +1,55 @@
+"""The second-order and positive semidefinite cones."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nlsfp_jax.core.layout import Layout
+from nlsfp_jax.core.numerics import divide, epsilon, largest, norm
+from nlsfp_jax.sets.base import ConvexSet, Projector, coupled
+
+
+class SecondOrderCone(ConvexSet):
+    """‖x[:-1]‖ <= x[-1], with x flattened."""
+
+    def _bind(self, layout: Layout) -> Projector:
+        def project(v: Array) -> Array:
+            length, height = norm(v[:-1]), v[-1]
+            on_side = (length + height) / 2 * jnp.append(divide(v[:-1], length), 1)
+            return jnp.where(length <= height, v, jnp.where(length <= -height, 0, on_side))
+
+        return coupled(project, layout)
+
+
+class PSDCone(ConvexSet):
+    """The symmetric positive semidefinite matrices. Leading axes hold separate matrices."""
+
+    def _bind(self, layout: Layout) -> Projector:
+        if any(len(shape) < 2 or shape[-1] != shape[-2] for shape in layout.shapes):
+            raise ValueError(f"PSDCone holds square matrices, not {layout.describe()}.")
+        each = jnp.vectorize(lambda X: _positive_part((X + X.T) / 2), signature="(n,n)->(n,n)")
+        return coupled(lambda v: layout.ravel(jax.tree.map(each, layout.unravel(v))), layout)
+
+
+@jax.custom_jvp
+def _positive_part(X: Array) -> Array:
+    values, basis = jnp.linalg.eigh(X)
+    part = (basis * jnp.maximum(values, 0)) @ basis.T
+    return jnp.where(values[0] >= 0, X, (part + part.T) / 2)
+
+
+@_positive_part.defjvp
+def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Differentiate S² = X² for S = |X|, which needs no derivative of the eigenvectors."""
+    (X,), (dX,) = primals, tangents
+    part = _positive_part(X)
+    S = 2 * part - X
+    values, basis = jnp.linalg.eigh(lax.stop_gradient(X))
+    sums = jnp.abs(values)[:, None] + jnp.abs(values)
+    sums = jnp.where(sums <= len(X) * epsilon(X) * largest(values), 0, sums)
+
+    def solve(_: object, B: Array) -> Array:
+        return basis @ (basis.T @ B @ basis * divide(1, sums)) @ basis.T
+
+    dS = lax.custom_linear_solve(lambda D: S @ D + D @ S, X @ dX + dX @ X, solve, symmetric=True)
+    return part, (dX + dS) / 2

@@ -1,0 +1,96 @@
+"""Projection onto {x : Gx ∈ K} from the projection onto K, by the method of multipliers."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.core.control import while_loop
+from nlsfp_jax.core.numerics import epsilon, identity, largest
+from nlsfp_jax.linalg.krylov import truncated_cg
+from nlsfp_jax.sets.base import Map, Projector, nan_unless
+
+_MOST_STEPS = 500
+_MOST_UPDATES = 60
+_LARGEST_DENSE = 200
+
+
+class _State(NamedTuple):
+    x: Array
+    multipliers: Array
+    penalty: Array
+    gap: Array  # the infeasibility at the last update of the multipliers
+    steps: Array
+    updates: Array
+    converged: Array
+
+
+def project_preimage(z: Array, G: Map, K: Projector) -> tuple[Array, Array]:
+    """The nearest x to z with G(x) in K, for a linear G, and its multipliers.
+
+    Semismooth Newton steps minimise the augmented Lagrangian
+    ½‖x − z‖² + ρ/2·dist²(Gx + multipliers/ρ, K). If that does not converge, as when the set is
+    empty, x is NaN.
+    """
+    eps, transposed = epsilon(z), jax.linear_transpose(G, z)
+
+    def advance(s: _State) -> _State:
+        def shifted(x: Array) -> Array:
+            return G(x) + s.multipliers / s.penalty
+
+        def slope(x: Array) -> tuple[Array, Array]:
+            normal = s.penalty * K.residual(shifted(x))
+            return x - z + transposed(normal)[0], normal
+
+        slack = K.derivative(shifted(s.x))
+        gradient = slope(s.x)[0]
+        step = _solve(lambda d: d + s.penalty * transposed(G(d) - slack(G(d)))[0], gradient)
+        scale = jnp.maximum(largest(z), largest(s.x))
+        noise = 16 * eps * (s.penalty * scale + largest(s.multipliers))
+        allowed = 0.1 * jnp.abs(gradient @ step) + noise * largest(step)
+        x = s.x + _line_minimum(lambda t: slope(s.x + t * step)[0] @ step, allowed) * step
+
+        gradient, normal = slope(x)
+        gap = largest(normal - s.multipliers) / s.penalty
+        update = largest(gradient) <= 0.1 * gap + noise
+        slow = gap > s.gap / 30
+        exact = (gap <= 4 * eps * scale) | (slow & (gap <= eps**0.85 * scale))
+        return _State(
+            x,
+            jnp.where(update, normal, s.multipliers),
+            jnp.where(update & slow, jnp.minimum(10 * s.penalty, eps**-0.6), s.penalty),
+            jnp.where(update, gap, s.gap),
+            s.steps + 1,
+            s.updates + update,
+            update & exact,
+        )
+
+    def unfinished(s: _State) -> Array:
+        return ~s.converged & (s.steps < _MOST_STEPS) & (s.updates < _MOST_UPDATES) & ~jnp.isnan(s.x[0])
+
+    outside, count = K.residual(G(z)), jnp.int32(0)
+    penalty, gap = jnp.asarray(100, z.dtype), jnp.asarray(jnp.inf, z.dtype)
+    start = _State(z, jnp.zeros_like(outside), penalty, gap, count, count, jnp.all(outside == 0))
+    end = while_loop(unfinished, advance, start)
+    return nan_unless(end.converged, end.x), end.multipliers
+
+
+def _solve(hessian: Map, gradient: Array) -> Array:
+    if gradient.size <= _LARGEST_DENSE:
+        return -jnp.linalg.solve(jax.vmap(hessian)(identity(gradient)), gradient)
+    zeros = jnp.zeros_like(gradient)
+    return truncated_cg(hessian, gradient, offset=zeros, radius=jnp.inf, rtol=1e-6, limit=1000)[0]
+
+
+def _line_minimum(derivative: Map, allowed: Array) -> Array:
+    """A t in (0, 1] where a convex function is nearly flat, or 1 if it is still falling."""
+
+    def bisect(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        t, width, _ = carry
+        value = derivative(t)
+        done = (value <= allowed) & ((t == 1) | (value >= -allowed))
+        return jnp.where(done, t, t - jnp.sign(value) * width), width / 2, done
+
+    start = (jnp.ones_like(allowed), jnp.full_like(allowed, 0.5), jnp.bool_(False))
+    return while_loop(lambda c: ~c[2] & (c[1] > 1e-14), bisect, start, allowed)[0]

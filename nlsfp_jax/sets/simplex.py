@@ -1,0 +1,43 @@
+"""The simplex."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from nlsfp_jax.core.layout import Layout, real_array
+from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, coupled, nan_unless, scalar
+
+
+class Simplex(ConvexSet):
+    """x >= 0 with entries that sum to `total`."""
+
+    _parameters = ("total",)
+    total: Array
+
+    def __init__(self, total: Array | float = 1.0) -> None:
+        self._assign(total=real_array(total, "Simplex's total"))
+        check_size(self.total, "Simplex", "total")
+
+    def _bind(self, layout: Layout) -> Projector:
+        total = scalar(self.total, layout, "Simplex's total")
+
+        def sampler(uniforms: Array, like: Array) -> Array:
+            return total * jnp.log(uniforms[0]) / jnp.sum(jnp.log(uniforms[0]))
+
+        return coupled(lambda v: project_simplex(v, total), layout, sampler)
+
+
+def project_simplex(v: Array, total: Array) -> Array:
+    """Optax finds the support; the closed form on it stays differentiable at total = 0."""
+    v = v - jax.lax.stop_gradient(jnp.max(v))
+    unit = jax.lax.stop_gradient(jnp.maximum(v / jnp.where(total > 0, total, 1), -2))
+    support = (v == 0) | ((optax.projections.projection_simplex(unit) > 0) & (total > 0))
+    shift = (jnp.sum(jnp.where(support, v, 0)) - total) / jnp.sum(support, dtype=v.dtype)
+    return nan_unless(total >= 0, jnp.where(support & (v >= shift), v - shift, 0 * shift))
+
+
+def check_size(value: Array, name: str, parameter: str) -> None:
+    for (known,) in concrete(value):
+        if not (known >= 0).all():
+            raise ValueError(f"{name} is empty: its {parameter} is {known}, and must be >= 0.")

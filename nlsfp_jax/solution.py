@@ -1,0 +1,96 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from nlsfp_jax.core.layout import PyTree
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` is an integer array that compares with these."""
+
+    FEASIBLE = 0
+    STATIONARY = 1
+    STALLED = 2
+    MAX_STEPS = 3
+    NONFINITE = 4
+    INVALID_SET = 5
+    CANCELLED = 6
+
+
+class History(NamedTuple):
+    """One row for the start and one for each step, then NaN up to `max_steps` + 1 rows.
+
+    Row k describes the iterate xᵏ, and the step tried from it. Fields that the method does
+    not have are NaN. The fields the size of x are None if they would pass 10⁷ numbers.
+
+    Attributes:
+        x: The iterate, in the structure of x0.
+        proximity: p(x).
+        violation: The largest entry of |y − P_Q(y)|.
+        trial: The next point tried.
+        jump: 1 if that point is a jump away from a stationary or singular point, else 0.
+        scale: The diagonal D of the norm ‖Ds‖ in which steps are measured.
+        radius: The trust-region radius Δ.
+        t_a: The arc parameter that satisfies (3.7), or the step size of a gradient method.
+        t_b: The arc parameter that satisfies (3.8), or infinity if none was needed.
+        cauchy_decrease: p − m at the Cauchy point.
+        model_decrease: p − m at the trial point.
+        ratio: The ratio (3.10) of the trial point.
+    """
+
+    x: PyTree
+    proximity: Array
+    violation: Array
+    trial: PyTree
+    jump: Array
+    scale: PyTree
+    radius: Array
+    t_a: Array
+    t_b: Array
+    cauchy_decrease: Array
+    model_decrease: Array
+    ratio: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
+    """The result of a solve, as a pytree. In a batch every field has a leading axis.
+
+    Attributes:
+        x: The best point found. It lies in C, and has the structure and dtype of x0.
+        y: F(x).
+        status: An integer that compares with `Status`.
+        violation: The largest entry of |residual|.
+        proximity: p(x), half the squared distance from y to Q.
+        optimality: The largest entry of |x − P_C(x − ∇p)|, zero at a stationary point.
+        steps: The number of points tried after the start.
+        evaluations: The number of evaluations of F.
+        residual: y − P_Q(y), in the structure of y.
+        blocked: The part of −∇p that the boundary of C holds back, in the structure of x.
+        tol: The tolerance that applied.
+        history: A `History` if one was asked for, else None.
+    """
+
+    x: PyTree
+    y: PyTree
+    status: Array
+    violation: Array
+    proximity: Array
+    optimality: Array
+    steps: Array
+    evaluations: Array
+    residual: PyTree
+    blocked: PyTree
+    tol: Array
+    history: History | None = None
+
+    @property
+    def success(self) -> Array:
+        """Whether the status is FEASIBLE."""
+        return self.status == int(Status.FEASIBLE)
