@@ -17,3 +17,6 @@ from nlsfp_jax.sets.intersection import Intersection, Polyhedron
 from nlsfp_jax.sets.linear import Affine, Halfspace, Hyperplane, Slab
 from nlsfp_jax.sets.simplex import Simplex
 from nlsfp_jax.solution import History, Solution, Status
+from nlsfp_jax.batch.multistart import Multistart, multistart
+from nlsfp_jax.batch.sample import sample
+from nlsfp_jax.batch.solve_batch import solve_batch

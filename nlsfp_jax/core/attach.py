@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlsfp_jax.core.control import any_lane, vary, varying_axes
+from nlsfp_jax.core.control import over_lanes, vary, varying_axes
 from nlsfp_jax.core.function import moving_part
 from nlsfp_jax.core.layout import PyTree
 
@@ -64,7 +64,7 @@ def _attach_jvp(rules: tuple[Rule, ...], primals: tuple, tangents: tuple) -> tup
     total = jax.tree.map(lambda z: jnp.where(failed, poison(True, (z + signal).astype(z.dtype)), 0), zeros)
     for rule, on in zip(rules, applies, strict=True):
         branch = functools.partial(follow, rule, on)
-        part = lax.cond(any_lane(on), branch, lambda: zeros) if rule.rare else branch()
+        part = lax.cond(over_lanes(on), branch, lambda: zeros) if rule.rare else branch()
         total = jax.tree.map(jnp.add, total, part)
     return values, total
 

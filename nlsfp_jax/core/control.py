@@ -33,9 +33,22 @@ def while_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T, like: 
 
 
 def fori_loop(count: int, body: Callable[[Array, T], T], init: T, like: Any = None) -> T:
-    """`lax.fori_loop` from zero, with the carry of `while_loop`."""
+    """A counted `while_loop`. `lax.fori_loop` would make a scan, which lanes run more slowly."""
     axes = varying_axes((init, like))
-    return lax.fori_loop(0, count, lambda i, carry: vary(body(i, carry), axes), vary(init, axes))
+
+    def advance(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return carry[0] + 1, vary(body(*carry), axes)
+
+    return lax.while_loop(lambda c: c[0] < count, advance, (jnp.int32(0), vary(init, axes)))[1]
+
+
+def iterate(cond: Callable[[T], Any], body: Callable[[T], T], init: T, fixed: int | None) -> T:
+    """`while_loop`, or `body` a `fixed` number of times, which spares lanes any masking."""
+    if fixed is None:
+        return while_loop(cond, body, init)
+    for _ in range(fixed):
+        init = body(init)
+    return init
 
 
 def when(needed: Array, update: Callable[[T], T], value: T) -> T:
@@ -52,11 +65,11 @@ def select(condition: Array, on_true: T, on_false: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def any_lane(flag: Array) -> Array:
-    """`flag`, or under `vmap` whether it holds in any lane: a predicate for a real `cond`."""
-    return flag
+def over_lanes(value: Array) -> Array:
+    """`value`, or under `vmap` its largest over the lanes. A flag can then steer a real `cond`."""
+    return value
 
 
-@any_lane.def_vmap
-def _any_lane_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return any_lane(jnp.any(flag)), False
+@over_lanes.def_vmap
+def _over_lanes_batched(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return over_lanes(jnp.max(value, axis=0)), False

@@ -36,7 +36,7 @@ class Program:
     def run(self, x: Array, captured: list[Array], args: list[Array]) -> Array:
         supply = iter(captured)
         constants = [next(supply) if value is None else value for value in self.constants]
-        return jax.core.eval_jaxpr(self.jaxpr, constants, x, *args)[0]
+        return jax.core.eval_jaxpr(self.jaxpr, constants, x, *supply, *args)[0]
 
 
 @jax.tree_util.register_dataclass
@@ -45,7 +45,7 @@ class Function:
     """A map between flat vectors, as a pytree of the arrays that it depends on."""
 
     program: Program = dataclasses.field(metadata={"static": True})
-    captured: list[Array]
+    captured: list[Array]  # what it closes over, then its own leaves if it is a pytree
     args: list[Array]
 
     @property
@@ -106,7 +106,7 @@ def trace(
         if not any(isinstance(value, jax.core.Tracer) for value in entry[1]):
             cache.store(owner, key, entry)
     program, captured = entry
-    return Function(program, captured, own + values)
+    return Function(program, captured + own, values)
 
 
 def _trace(

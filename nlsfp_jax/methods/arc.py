@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.control import while_loop
+from nlsfp_jax.core.control import iterate
 from nlsfp_jax.core.numerics import divide, norm
 from nlsfp_jax.methods.problem import Iterate
 from nlsfp_jax.sets.base import Projector
@@ -57,11 +57,13 @@ def search(
     guess: Array,
     k: Constants,
     active: Array,
+    hasty: bool,
 ) -> Arc:
     """Find a t_A that meets (3.7) and is not needlessly short, starting from `guess`.
 
     `model(z)` gives m(z) − p(x). Each new t is the minimiser of the parabola through the
     last, so a good guess takes one evaluation of the model and a poor one two or three.
+    A `hasty` search keeps its first t.
     """
     reach = divide(radius, norm(at.g / scale))
     longest = k.nu1 * reach  # P_C is nonexpansive, so ‖d(t)‖ <= ν₁Δ up to here.
@@ -88,6 +90,8 @@ def search(
 
     zero = jnp.zeros_like(at.p)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(model, at.x)[1])
-    first = jnp.where(guess > 0, jnp.minimum(guess, longest), longest)
+    # With no guess, take the t at which a parabola with this slope would touch p = 0.
+    guess = jnp.where(guess > 0, guess, divide(2 * at.p, jnp.sum((at.g / scale) ** 2)))
+    first = jnp.minimum(guess, longest)
     start = Arc(Candidate(at.x, at.x, zero, blank), zero, zero + jnp.inf, first, jnp.int32(0), active)
-    return while_loop(lambda arc: arc.searching & (arc.tries < _MOST_TRIES), advance, start)
+    return iterate(lambda arc: arc.searching & (arc.tries < _MOST_TRIES), advance, start, 1 if hasty else None)

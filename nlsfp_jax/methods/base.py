@@ -7,6 +7,8 @@ from jax import Array
 
 from nlsfp_jax.methods.problem import Iterate, Problem
 
+RUNNING = -1  # The status of a solve that has not ended.
+
 
 class Temper(enum.IntEnum):
     """How the loop wants a method to behave in the present run."""
@@ -47,6 +49,10 @@ class Stepper(Protocol):
     def retries(self) -> bool:
         """Whether the loop should retry a failed run with other tempers."""
 
+    @property
+    def is_quick(self) -> bool:
+        """Whether a run that is going well halves p every few steps."""
+
     def init(self, x: Array) -> Any:
         """Memory of the right shapes. It must not evaluate F."""
 
@@ -69,3 +75,7 @@ class Method:
 
     def _bind(self, problem: Problem) -> Stepper:
         raise NotImplementedError
+
+    def _bind_hasty(self, problem: Problem) -> Stepper:
+        """A stepper with cheap steps of fixed cost, for runs that are dropped unless quick."""
+        return self._bind(problem)

@@ -19,8 +19,9 @@ from jax import Array
 
 from nlsfp_jax.core.control import select, when
 from nlsfp_jax.core.numerics import jitter, norm
-from nlsfp_jax.methods.base import Proposal, Stepper, Temper, Verdict
+from nlsfp_jax.methods.base import RUNNING, Proposal, Stepper, Temper, Verdict
 from nlsfp_jax.methods.problem import Iterate, Problem
+from nlsfp_jax.solution import Status
 
 _JUMP_SIZES = (1e-2, 1e-1, 1.0, 1e-1, 1.0, 1e-4)  # relative to max(|x|, 1)
 _PROBES = 2  # Probes use only the first sizes; the search for a derivative uses all.
@@ -41,6 +42,7 @@ class Search(NamedTuple):
     failures: Array  # jumps from the present best point
     jumps: Array
     retries: Array
+    steps_left: Array
     checkpoint: Array  # p one window ago
 
 
@@ -48,11 +50,12 @@ class Search(NamedTuple):
 class Escape:
     problem: Problem
     stepper: Stepper
+    max_steps: Array
 
     def start(self, x: Array, temper: Array | int) -> Search:
         zero, no = jnp.int32(0), jnp.bool_(False)
         never = jnp.full((), jnp.inf, x.dtype)
-        return Search(x, zero + temper, zero, no, no, no, no, zero, zero, zero, never)
+        return Search(x, zero + temper, zero, no, no, no, no, zero, zero, zero, zero + self.max_steps, never)
 
     def compare(
         self, search: Search, best: Iterate, trial: Iterate, verdict: Verdict, fresh: Array
@@ -73,12 +76,12 @@ class Escape:
         )
 
     def choose(
-        self, search: Search, at: Iterate, best: Iterate, proposal: Proposal, steps_left: Array
+        self, search: Search, at: Iterate, best: Iterate, proposal: Proposal
     ) -> tuple[Array, Array, Array, Search]:
-        """The next trial point, whether it begins a new run, and whether the solve is over."""
+        """The next trial point, whether it begins a new run, and the status of the solve."""
         singular = ~best.is_smooth
         can_retry = self.stepper.retries & search.misled & (search.retries < 2) & ~singular
-        converged, abandoned = self._run_ends(search, at, best, proposal, steps_left, can_retry)
+        converged, abandoned = self._run_ends(search, at, best, proposal, can_retry)
         ended = converged | abandoned
         at_best = ~search.behind & (at.p <= best.p + 2 * self.problem.noise(best))
         settled = search.settled | (ended & (search.temper == Temper.CAREFUL))
@@ -88,6 +91,7 @@ class Escape:
         jump = (search.failures < jnp.where(singular, len(_JUMP_SIZES), probes)) & (
             search.jumps < _MOST_JUMPS
         )
+        jump &= jnp.isfinite(best.p)
         retry = ~jump & can_retry
         resume = ~jump & ~retry & ~settled & ~singular
         again = ended & (jump | retry | resume)
@@ -117,7 +121,10 @@ class Escape:
             checkpoint=jnp.where(_window_ends(search), at.p, search.checkpoint),
         )
         trial = when(again, destination, proposal.x)
-        return trial, again, ended & ~again, select(again, begun, continued)
+        status = jnp.where(search.steps_left <= 0, Status.MAX_STEPS, RUNNING)
+        status = jnp.where(ended & ~again, Status.STALLED, status)
+        search = select(again, begun, continued)._replace(steps_left=search.steps_left - 1)
+        return trial, again, status, search
 
     def _run_ends(
         self,
@@ -125,7 +132,6 @@ class Escape:
         at: Iterate,
         best: Iterate,
         proposal: Proposal,
-        steps_left: Array,
         can_retry: Array,
     ) -> tuple[Array, Array]:
         """Whether the present run has converged, and whether it is not worth going on with."""
@@ -135,13 +141,13 @@ class Escape:
 
         returning = norm(proposal.x - best.x) < 0.1 * norm(at.x - best.x)
         failed_probe = (search.age >= _PROBE_STEPS) | (proposal.decrease < 0.1 * deficit) | returning
-        too_slow = due & (gain * steps_left < deficit * _WINDOW)
+        too_slow = due & (gain * search.steps_left < deficit * _WINDOW)
         losing = jnp.where(search.probing, failed_probe, too_slow | (proposal.decrease < 1e-7 * at.p))
         abandoned = (
             ~at.is_smooth
             | (search.behind & losing)
             | ((search.temper == Temper.BOLD) & (search.age >= _BOLD_STEPS))
-            | (can_retry & due & (gain * steps_left < at.p * _WINDOW))
+            | (can_retry & due & (gain * search.steps_left < at.p * _WINDOW))
         )
         return converged & at.is_smooth, abandoned
 

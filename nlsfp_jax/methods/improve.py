@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.control import select, while_loop
+from nlsfp_jax.core.control import iterate, select
 from nlsfp_jax.core.numerics import norm
 from nlsfp_jax.methods.arc import Candidate
 from nlsfp_jax.methods.models.base import Face, Local
@@ -34,12 +34,14 @@ def improve(
     damping: Array,
     passes: int,
     active: Array,
+    hasty: bool,
 ) -> tuple[Array, Array, Array]:
     """A point of C within `bound` of x whose model value is at most the Cauchy point's.
 
     Each pass minimises the model on the present face and projects the result, which may
     land on a smaller face or change the active part of Q. Passes end when the model did
     what the face predicted. Returns the point, m − p there, and the damping to reuse.
+    A `hasty` search makes every pass, and never shortens a step.
     """
     assert model.minimise is not None
     minimise = model.minimise
@@ -58,9 +60,9 @@ def improve(
             return Candidate(u, z, change, image), length * _SHRINK
 
         def is_worse(carry: tuple[Candidate, Array]) -> Array:
-            return ~(carry[0].change < current.change) & (carry[1] > _SHORTEST) & state.running
+            return ~(carry[0].change < current.change) & (carry[1] > _SHORTEST)
 
-        new, length = while_loop(is_worse, shorten, (current, jnp.ones_like(at.p)))
+        new, length = iterate(is_worse, shorten, (current, jnp.ones_like(at.p)), 1 if hasty else None)
         remaining = at.p + new.change
         surprise = jnp.abs(new.change - expected)
         settled = (length == _SHRINK) & (surprise <= 0.01 * jnp.minimum(remaining, -expected))
@@ -72,5 +74,5 @@ def improve(
         return _Pass(new, best, best_change, damping, state.count + 1, running)
 
     start = _Pass(cauchy, cauchy.z, cauchy.change, damping, jnp.int32(0), active)
-    end = while_loop(lambda state: state.running & (state.count < passes), advance, start)
+    end = iterate(lambda state: state.running & (state.count < passes), advance, start, passes if hasty else None)
     return end.best, end.best_change, end.damping

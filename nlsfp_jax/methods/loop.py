@@ -14,12 +14,12 @@ from jax import Array
 from nlsfp_jax.core.control import select, while_loop
 from nlsfp_jax.core.numerics import divide, norm
 from nlsfp_jax.methods import history as recording
-from nlsfp_jax.methods.base import Stepper, Temper
-from nlsfp_jax.methods.escape import Escape, Search
+from nlsfp_jax.methods.base import RUNNING, Method, Stepper, Temper
+from nlsfp_jax.methods.escape import Escape
 from nlsfp_jax.methods.problem import Iterate, Problem
+from nlsfp_jax.methods.restarts import Restarting
 from nlsfp_jax.solution import History, Status
 
-RUNNING = -1
 
 
 class Outcome(NamedTuple):
@@ -39,7 +39,7 @@ class State(NamedTuple):
     trial: Array
     fresh: Array  # whether `trial` begins a run
     memory: Any
-    search: Search
+    search: Any  # the policy's
 
     @property
     def running(self) -> Array:
@@ -48,12 +48,20 @@ class State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Loop:
-    """A method at work on a problem. `rows` is the length of the history to keep, if any."""
+    """A method at work on a problem.
+
+    `policy` decides what follows when a run ends. `rows` is the length of the history to keep.
+    """
 
     problem: Problem
     stepper: Stepper
-    max_steps: Array
+    policy: Escape | Restarting
     rows: int = 0
+
+    @classmethod
+    def of(cls, problem: Problem, method: Method, max_steps: Array, rows: int = 0) -> "Loop":
+        stepper = method._bind(problem)
+        return cls(problem, stepper, Escape(problem, stepper, max_steps), rows)
 
     def run(self, state: State, observe: Callable[[Outcome], None] | None = None) -> Outcome:
         def advance(state: State) -> State:
@@ -80,11 +88,11 @@ class Loop:
             curvature=jnp.zeros((), x.dtype),
             history=recording.blank(self.rows, x) if self.rows else None,
         )
-        search = Escape(self.problem, self.stepper).start(x, temper)
+        search = self.policy.start(x, temper)
         return State(outcome, blank, x, jnp.bool_(True), self.stepper.init(x), search)
 
     def step(self, state: State) -> State:
-        escape, past = Escape(self.problem, self.stepper), state.outcome
+        past = state.outcome
         first = past.evaluations == 0
         steps = past.steps + ~first
 
@@ -94,19 +102,15 @@ class Loop:
             state.memory, state.at, trial, extra, state.fresh, state.search.temper
         )
         at = select(verdict.accepted | feasible, trial, state.at)
-        better, search = escape.compare(state.search, past.best, trial, verdict, state.fresh)
+        better, search = self.policy.compare(state.search, past.best, trial, verdict, state.fresh)
         best = select(better | feasible | first, trial, past.best)
         secant = divide(norm(trial.g - state.at.g), norm(trial.x - state.at.x))
         curvature = jnp.where(better & ~state.fresh, jnp.fmax(secant, past.curvature / 10), past.curvature)
 
-        proposal = self.stepper.propose(verdict.memory, at, at.is_smooth & ~feasible)
-        following, fresh, over, search = escape.choose(
-            search, at, best, proposal, self.max_steps - steps
-        )
+        active = state.running & at.is_smooth & ~feasible
+        proposal = self.stepper.propose(verdict.memory, at, active)
+        following, fresh, status, search = self.policy.choose(search, at, best, proposal)
 
-        status = jnp.where(steps >= self.max_steps, Status.MAX_STEPS, RUNNING)
-        status = jnp.where(over, jnp.where(best.is_smooth, Status.STALLED, Status.NONFINITE), status)
-        status = jnp.where(first & ~jnp.isfinite(trial.p), _fault(trial), status)
         status = jnp.where(feasible, Status.FEASIBLE, status).astype(jnp.int32)
         history = past.history
         if history is not None:
@@ -117,16 +121,10 @@ class Loop:
         return State(outcome, at, following, fresh, proposal.memory, search)
 
 
-def _fault(start: Iterate) -> Array:
-    """Why p is not finite at the start: a finite y with no projection means an empty Q."""
-    empty = jnp.all(jnp.isfinite(start.y)) & jnp.any(jnp.isnan(start.r))
-    return jnp.where(empty, Status.INVALID_SET, Status.NONFINITE)
-
-
 def final_status(problem: Problem, outcome: Outcome) -> Array:
-    """The loop says STALLED when it is out of steps to try; a flat p makes that STATIONARY.
+    """The loop says STALLED when it has nothing left to try; this says why.
 
-    Flat means that the projected gradient could lower p by only a small fraction, given
+    STATIONARY means that the projected gradient could lower p by only a small fraction, given
     either the curvature seen on the way or a move as large as x itself.
     """
     best, fraction = outcome.best, problem.eps ** (1 / 3)
@@ -134,5 +132,8 @@ def final_status(problem: Problem, outcome: Outcome) -> Array:
     flat = (slope @ slope <= fraction * outcome.curvature * best.p) | (
         norm(slope * jnp.maximum(jnp.abs(best.x), 1)) <= fraction * best.p
     )
-    stationary = (outcome.status == Status.STALLED) & flat
-    return jnp.where(stationary, jnp.int32(Status.STATIONARY), outcome.status)
+    # A finite y with no projection means an empty Q.
+    empty = jnp.all(jnp.isfinite(best.y)) & jnp.any(jnp.isnan(best.r))
+    status = jnp.where(flat, Status.STATIONARY, Status.STALLED)
+    status = jnp.where(best.is_smooth, status, jnp.where(empty, Status.INVALID_SET, Status.NONFINITE))
+    return jnp.where(outcome.status == Status.STALLED, status, outcome.status).astype(jnp.int32)

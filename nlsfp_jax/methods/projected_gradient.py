@@ -66,6 +66,7 @@ class FirstOrder:
     problem: Problem
     escapes = True
     retries = False
+    is_quick = False
 
     def evaluate(self, x: Array) -> tuple[Iterate, Any]:
         return self.problem.evaluate(x), None

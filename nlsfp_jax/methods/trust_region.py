@@ -15,6 +15,7 @@ from nlsfp_jax.methods.base import Method, Proposal, Temper, Verdict
 from nlsfp_jax.methods.improve import improve
 from nlsfp_jax.methods.models.base import Model
 from nlsfp_jax.methods.models.choice import MODELS, choose
+from nlsfp_jax.methods.models.gauss_newton import GaussNewton, HastyGaussNewton
 from nlsfp_jax.methods.problem import Iterate, Problem
 
 _UNSCALED_RANGE = 10.0  # Columns of J within this factor of the largest are not scaled.
@@ -97,6 +98,12 @@ class TrustRegion(Method):
     def _bind(self, problem: Problem) -> "_Stepper":
         return _Stepper(self, problem, choose(self.model, problem, self.matrix_free))
 
+    def _bind_hasty(self, problem: Problem) -> "_Stepper":
+        stepper = self._bind(problem)
+        if type(stepper.model) is not GaussNewton:
+            return stepper
+        return _Stepper(self, problem, HastyGaussNewton(problem))
+
 
 class _Memory(NamedTuple):
     radius: Array
@@ -122,6 +129,10 @@ class _Stepper:
     @property
     def retries(self) -> bool:
         return self.k.retry and self.model.worth_retrying
+
+    @property
+    def is_quick(self) -> bool:
+        return self.k.model in ("auto", "gauss_newton", "newton")
 
     def init(self, x: Array) -> _Memory:
         zero = jnp.zeros((), x.dtype)
@@ -197,14 +208,14 @@ class _Stepper:
     def propose(self, memory: _Memory, at: Iterate, active: Array) -> Proposal:
         k, problem, scale = self.k, self.problem, self._scale(memory.norms)
         local = self.model.around(at, memory.data, scale)
-        found = arc.search(problem.C, at, local.change, scale, memory.radius, memory.t, k, active)
+        found = arc.search(problem.C, at, local.change, scale, memory.radius, memory.t, k, active, self.model.hasty)
         x, change, damping = found.cauchy.z, found.cauchy.change, memory.damping
         length = found.t_a * norm(at.g / scale)
         passes = self.model.passes if k.passes is None else k.passes
         if local.minimise is not None and passes:
             bound = k.nu5 * memory.radius
             x, change, damping = improve(
-                problem, at, local, found.cauchy, scale, bound, damping, passes, active
+                problem, at, local, found.cauchy, scale, bound, damping, passes, active, self.model.hasty
             )
             length = norm(scale * (x - at.x))
 

@@ -60,10 +60,10 @@ class Space:
     layout: Layout
     args: tuple
     axes: frozenset[str]  # of `shard_map`, over which anything in the call varies
-    batched_args: bool = False
+    batched: tuple[str, ...] = ()  # the arguments that have a leading axis
 
     def function(self, fn: Any, name: str, layout: Layout | None = None) -> Function:
-        return trace(fn, layout or self.layout, self.args, name, self.axes, self.batched_args)
+        return trace(fn, layout or self.layout, self.args, name, self.axes, "args" in self.batched)
 
     def map(self, F: Any) -> Function:
         """F, which may be a matrix."""
@@ -82,13 +82,13 @@ class Space:
                 f"F is an array of shape {F.shape} and x0 is {self.layout.describe()}. F must be "
                 "a function, or a matrix with a column for each entry of the vector x0."
             )
-        return trace(_product, self.layout, (F,), "F", self.axes)
+        return trace(jax.tree_util.Partial(_product, F), self.layout, (), "F", self.axes)
 
     def domain(self, C: Any, name: str = "C") -> ConvexSet:
-        return Product(Reals() if C is None else C, name, "x0")._capture(self.layout, self.axes)
+        return Product(Reals() if C is None else C, name, "x0")._capture(self.layout, self.axes, name in self.batched)
 
     def target(self, Q: Any, F: Function, name: str = "Q") -> ConvexSet:
-        return Product(Point(0.0) if Q is None else Q, name, "F(x)")._capture(F.output, self.axes)
+        return Product(Point(0.0) if Q is None else Q, name, "F(x)")._capture(F.output, self.axes, name in self.batched)
 
     def spec(self, F: Function, C: Any, Q: Any, tol: Any, method: Method, **more: Any) -> Spec:
         inverse = getattr(method, "preconditioner", None)
@@ -104,7 +104,7 @@ def _on_pair(fn: Callable, pair: tuple, *args: Any) -> PyTree:
     return fn(*pair, *args)
 
 
-def _product(x: jax.Array, A: Any) -> jax.Array:
+def _product(A: Any, x: jax.Array) -> jax.Array:
     return (A @ x).astype(x.dtype)
 
 
@@ -135,7 +135,7 @@ def start(x0: Any, name: str = "x0") -> PyTree:
 
 
 def build(
-    make: Callable[[Space], Spec], like: PyTree, args: Any, *others: Any, batched_args: bool = False
+    make: Callable[[Space], Spec], like: PyTree, args: Any, *others: Any, batched: tuple[str, ...] = ()
 ) -> Spec:
     """`make` a spec for an unknown shaped `like` the start.
 
@@ -146,7 +146,7 @@ def build(
         raise TypeError(f"args must be a tuple, but is a {type(args).__name__}: write args=(value,).")
     axes = varying_axes((like, args, others))
     while True:
-        spec = make(Space(Layout.of(like), tuple(args), axes, batched_args))
+        spec = make(Space(Layout.of(like), tuple(args), axes, batched))
         if varying_axes(spec) <= axes:
             return spec
         axes |= varying_axes(spec)

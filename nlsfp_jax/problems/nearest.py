@@ -19,14 +19,14 @@ from nlsfp_jax.core.numerics import divide, largest, norm
 from nlsfp_jax.linalg.krylov import row_norms
 from nlsfp_jax.linalg.pseudo import root_tangent
 from nlsfp_jax.methods import history as recording
-from nlsfp_jax.methods.base import Method, Temper
-from nlsfp_jax.methods.loop import RUNNING, Loop, Outcome, final_status
+from nlsfp_jax.methods.base import RUNNING, Method, Temper
+from nlsfp_jax.methods.loop import Loop, Outcome, final_status
 from nlsfp_jax.methods.problem import Problem
 from nlsfp_jax.methods.trust_region import TrustRegion
 from nlsfp_jax.problems import inputs
-from nlsfp_jax.problems.answer import Values, carry_tangent, solution, values_of
+from nlsfp_jax.problems.answer import Values, carry_tangent, conclude, unflatten
 from nlsfp_jax.problems.spec import Spec
-from nlsfp_jax.progress import Bar
+from nlsfp_jax.progress import show_solve
 from nlsfp_jax.sets.base import Projector
 from nlsfp_jax.sets.product import product
 from nlsfp_jax.solution import Solution, Status
@@ -96,11 +96,11 @@ def _nearest(spec: Spec, z: PyTree, x0: PyTree, max_steps: Array, settings: inpu
         fixed, point, start = lax.stop_gradient((spec, target, start))
         problem = fixed.problem()
         end = _Search(problem, point, max_steps, settings).run(start)
-        outcome = end.outcome
-        known = (values_of(fixed, outcome), divide(end.multipliers, end.weights))
-        solved = outcome.status == Status.FEASIBLE
-        values, _ = attach((Rule(_tangent),), (solved,), known, (spec, target, end.weights))
-        return solution(spec, values, outcome, end.optimality, problem.blocked(outcome.best))
+        flat = conclude(fixed, problem, end.outcome)
+        flat = dataclasses.replace(flat, status=end.outcome.status, optimality=end.optimality)
+        known = (Values.of(flat), divide(end.multipliers, end.weights))
+        values, _ = attach((Rule(_tangent),), (flat.success,), known, (spec, target, end.weights))
+        return unflatten(spec, values.into(flat))
 
 
 def _kkt(problem: Problem, z: Array, weights: Array, v: Array) -> Array:
@@ -134,13 +134,12 @@ class _Search:
         if x0 is not None:
             x = jnp.where(problem.is_feasible(problem.evaluate(problem.C.project(x))), x, x0)
         rows = min(self.settings.rows, _MOST_ROUNDS)
-        outcome = Loop(problem, _NEWTON._bind(problem), self.max_steps, rows).start(x).outcome
-        bar = Bar.for_steps(self.max_steps) if self.settings.progress else None
+        outcome = Loop.of(problem, _NEWTON, self.max_steps, rows).start(x).outcome
 
         def advance(state: _Round) -> _Round:
             state = self._round(state)
-            if bar is not None:
-                bar(state.outcome)
+            if self.settings.progress:
+                show_solve(self.max_steps, state.outcome)
             return state
 
         ones = jnp.ones(problem.m, x.dtype)
@@ -204,7 +203,7 @@ class _Search:
         method = self.settings.method
         if isinstance(method, TrustRegion):
             method = dataclasses.replace(method, retry=False)
-        loop = Loop(lagrangian, method._bind(lagrangian), budget)
+        loop = Loop.of(lagrangian, method, budget)
         outcome = loop.run(loop.start(state.x, jnp.where(first, Temper.TIMID, Temper.NORMAL)))
         multipliers = jnp.where(first, 0, weights**2 * outcome.best.r[n:])
         return outcome.best.x, multipliers, outcome._replace(status=final_status(lagrangian, outcome))
@@ -226,7 +225,7 @@ class _Search:
             eps=problem.eps,
             reverse=problem.reverse,
         )
-        loop = Loop(system, _NEWTON._bind(system), budget)
+        loop = Loop.of(system, _NEWTON, budget)
         outcome = loop.run(loop.start(jnp.concatenate([x, multipliers / weights])))
         residual = outcome.best.r
         return outcome.best.x, largest(residual), jnp.all(jnp.abs(residual) <= allowed), outcome

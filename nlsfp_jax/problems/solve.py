@@ -1,5 +1,6 @@
 """`solve` and `proximity`: x in C with F(x) in Q."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,9 +10,9 @@ from nlsfp_jax.core.layout import PyTree
 from nlsfp_jax.methods.base import Method
 from nlsfp_jax.methods.loop import Loop
 from nlsfp_jax.problems import inputs
-from nlsfp_jax.problems.answer import answer
+from nlsfp_jax.problems.answer import conclude, differentiable, unflatten
 from nlsfp_jax.problems.spec import Spec
-from nlsfp_jax.progress import Bar
+from nlsfp_jax.progress import show_solve
 from nlsfp_jax.solution import Solution
 
 
@@ -60,14 +61,11 @@ def run(spec: Spec, x0: PyTree, max_steps: Array, settings: inputs.Settings) -> 
     """Solve any problem that has been reduced to a `Spec`."""
     with jax.default_matmul_precision("highest"):
         start = inputs.flat_start(spec, x0)
-        loop = make_loop(lax.stop_gradient(spec), max_steps, settings)
-        bar = Bar.for_steps(max_steps) if settings.progress else None
-        return answer(spec, start, loop.run(loop.start(lax.stop_gradient(start)), bar))
-
-
-def make_loop(spec: Spec, max_steps: Array, settings: inputs.Settings) -> Loop:
-    problem = spec.problem()
-    return Loop(problem, settings.method._bind(problem), max_steps, settings.rows)
+        fixed = lax.stop_gradient(spec)
+        loop = Loop.of(fixed.problem(), settings.method, max_steps, settings.rows)
+        bar = functools.partial(show_solve, max_steps) if settings.progress else None
+        outcome = loop.run(loop.start(lax.stop_gradient(start)), bar)
+        return unflatten(spec, differentiable(spec, start, conclude(fixed, loop.problem, outcome)))
 
 
 def proximity(F: Any, x: PyTree, Q: PyTree = None, *, args: tuple = ()) -> Array:

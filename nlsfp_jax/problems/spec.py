@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from nlsfp_jax.core.function import Function
 from nlsfp_jax.methods.problem import Problem
@@ -51,12 +50,6 @@ class Spec:
             preconditioner=inverse and (lambda x, v: inverse(jnp.concatenate([x, v]))),
             split=self.split and self.split.flat(),
         )
-
-    def observe(self, problem: Problem, x: Array) -> tuple[Array, Array, Array]:
-        """The user's y, the residual and p at x."""
-        y = problem.F(x)
-        r = problem.Q.residual(y)
-        return y if self.image is None else self.image(x), r, jnp.sum(problem.weigh(r) ** 2) / 2
 
 
 def precision(F: Function) -> float:

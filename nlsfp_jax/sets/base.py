@@ -104,7 +104,7 @@ class ConvexSet:
         """Lay the set over flat vectors of `layout`, doing any set-up work once."""
         raise NotImplementedError
 
-    def _capture(self, layout: Layout, axes: frozenset[str]) -> "ConvexSet":
+    def _capture(self, layout: Layout, axes: frozenset[str], batched: bool = False) -> "ConvexSet":
         """The same set with any user function in it traced, ready to pass through `jit`."""
         return self
 

@@ -5,7 +5,6 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
 from nlsfp_jax.core.layout import Layout, PyTree, real_tree
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, nan_unless
@@ -91,8 +90,8 @@ def check_interval(lower: PyTree, upper: PyTree, name: str) -> None:
 
 
 def _draw(uniforms: Array, like: Array, lower: Array | float, upper: Array | float) -> Array:
-    """Uniform between finite bounds; else normal about `like`, reflected in the one bound."""
-    centre = jnp.clip(like, lower, upper)
-    normal = centre + 2 * jnp.maximum(jnp.abs(centre), 1) * ndtri(uniforms[0])
-    reflected = 2 * jnp.clip(normal, lower, upper) - normal
-    return jnp.where(jnp.isfinite(upper - lower), lower + uniforms[0] * (upper - lower), reflected)
+    """Uniform between finite bounds; else Student's t about `like`, reflected in the one bound."""
+    u, centre = uniforms[0], jnp.clip(like, lower, upper)
+    free = centre + 2 * jnp.maximum(jnp.abs(centre), 1) * (u - 0.5) / jnp.sqrt(u * (1 - u))
+    reflected = 2 * jnp.clip(free, lower, upper) - free
+    return jnp.where(jnp.isfinite(upper - lower), lower + u * (upper - lower), reflected)

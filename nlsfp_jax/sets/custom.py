@@ -30,8 +30,8 @@ class Projection(ConvexSet):
             raise TypeError(f"Projection's fn must be a function, but is a {type(fn).__name__}.")
         self._assign(fn=fn, params=params)
 
-    def _capture(self, layout: Layout, axes: frozenset[str]) -> ConvexSet:
-        function = trace(self.fn, layout, self.params, "Projection's fn", axes)
+    def _capture(self, layout: Layout, axes: frozenset[str], batched: bool = False) -> ConvexSet:
+        function = trace(self.fn, layout, self.params, "Projection's fn", axes, batched)
         if function.output.shapes != layout.shapes:
             raise ValueError(
                 f"Projection's fn turns {layout.describe()} into "

@@ -70,8 +70,8 @@ class Intersection(ConvexSet):
         members = (Product(s, f"Intersection's set {i}", "the point") for i, s in enumerate(sets))
         self._assign(sets=tuple(members))
 
-    def _capture(self, layout: Layout, axes: frozenset[str]) -> ConvexSet:
-        return self._unflatten((), [tuple(s._capture(layout, axes) for s in self.sets)])
+    def _capture(self, layout: Layout, axes: frozenset[str], batched: bool = False) -> ConvexSet:
+        return self._unflatten((), [tuple(s._capture(layout, axes, batched) for s in self.sets)])
 
     def _bind(self, layout: Layout) -> Projector:
         if len(self.sets) == 1:

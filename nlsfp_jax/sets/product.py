@@ -48,9 +48,9 @@ class Product(ConvexSet):
             for (path, factor), part in zip(keyed, below, strict=True)
         ]
 
-    def _capture(self, layout: Layout, axes: frozenset[str]) -> ConvexSet:
+    def _capture(self, layout: Layout, axes: frozenset[str], batched: bool = False) -> ConvexSet:
         structure, parts = self._parts(layout)
-        factors = structure.unflatten(factor._capture(part, axes) for _, factor, part in parts)
+        factors = structure.unflatten(factor._capture(part, axes, batched) for _, factor, part in parts)
         return self._unflatten((self.name, self.subject), [factors])
 
     def _bind(self, layout: Layout) -> Projector:

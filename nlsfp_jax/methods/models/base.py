@@ -56,8 +56,13 @@ class Model:
 
     problem: Problem
     evaluates_f: ClassVar[bool] = False  # whether each value of the model is one of F
-    passes: ClassVar[int] = 0  # the most passes that improve a Cauchy point
+    hasty: ClassVar[bool] = False  # whether the work in a step is fixed, and small
     worth_retrying: ClassVar[bool] = False  # whether whole runs are cheap enough to repeat
+
+    @property
+    def passes(self) -> int:
+        """The most passes that improve a Cauchy point."""
+        return 3
 
     def init(self, x: Array) -> Any:
         """The data that the model carries from step to step."""

@@ -1,14 +1,12 @@
 """The Gauss-Newton model m(s) = ½ dist²(F(x) + Js, Q), with J held as a matrix."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.core.control import while_loop
 from nlsfp_jax.core.numerics import divide, epsilon, identity, norm, tiny
-from nlsfp_jax.linalg.dense import damped_least_squares, semidefinite_root
+from nlsfp_jax.linalg.dense import damped_least_squares, damped_least_squares_unrolled, semidefinite_root
 from nlsfp_jax.methods.arc import Candidate
 from nlsfp_jax.methods.models.base import Face, Local, Model
 from nlsfp_jax.methods.problem import Iterate, Problem
@@ -31,13 +29,14 @@ def _residual_change(problem: Problem, at: Iterate, image: Array) -> Array:
     return image - (Q.project(at.y + image) - before)
 
 
-@dataclasses.dataclass(frozen=True)
 class GaussNewton(Model):
     """Its data is the transposed Jacobian at the iterate."""
 
-    factorisations: int = 8  # the most, in each pass, to fit the step to the radius
-    passes = 30
     worth_retrying = True
+
+    @property
+    def passes(self) -> int:
+        return min(self.problem.n + 3, 30)
 
     def init(self, x: Array) -> Array:
         return jnp.zeros((self.problem.n, self.problem.m), x.dtype)
@@ -109,5 +108,20 @@ class GaussNewton(Model):
             return v * jnp.minimum(1, divide(radius, length)), following, count + 1, fits
 
         start = (jnp.zeros_like(At[:, 0]), jnp.clip(guess, floor, ceiling), jnp.int32(0), jnp.bool_(False))
-        v, damping, _, _ = while_loop(lambda c: ~c[3] & (c[2] < self.factorisations), refine, start)
+        v, damping, _, _ = while_loop(lambda c: ~c[3] & (c[2] < 8), refine, start)
         return v, jnp.where(damping <= floor, 0, damping)
+
+
+class HastyGaussNewton(GaussNewton):
+    """Two passes of one factorisation each, with a damping that falls with the residual."""
+
+    hasty = True
+
+    @property
+    def passes(self) -> int:
+        return 2
+
+    def _fit(self, At: Array, b: Array, radius: Array, guess: Array) -> tuple[Array, Array]:
+        # This damping alone keeps ‖v‖ within half the radius.
+        damping = (b @ b) / radius**2 + tiny(b) ** 0.8
+        return damped_least_squares_unrolled(At, b, damping), guess

@@ -22,7 +22,7 @@ class _Pairs(NamedTuple):
 
 
 class LimitedMemoryBFGS(Model):
-    passes = 3
+    """Its data is the pairs."""
 
     def init(self, x: Array) -> _Pairs:
         return _Pairs(*jnp.zeros((2, _PAIRS, x.size), x.dtype))

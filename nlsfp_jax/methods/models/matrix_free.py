@@ -1,6 +1,5 @@
 """Models that are minimised by truncated conjugate gradients, from products alone."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -75,8 +74,6 @@ def quadratic(
 class Newton(Model):
     """The second-order Taylor model of p, which keeps the curvature of F."""
 
-    passes = 5
-
     def around(self, at: Iterate, data: Any, scale: Array) -> Local:
         hessian = jax.linearize(self.problem.gradient, at.x)[1]
         return quadratic(self.problem, at, hessian, scale, 1e-6 if self.problem.is_small else 0.01)
@@ -88,11 +85,8 @@ class _Data(NamedTuple):
     age: Array  # of the estimates
 
 
-@dataclasses.dataclass(frozen=True)
 class MatrixFreeGaussNewton(Model):
     """The Gauss-Newton model, from JVPs and VJPs of F in O(n + m) memory."""
-
-    passes = 3
 
     def init(self, x: Array) -> _Data:
         return _Data(jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0))
