@@ -1,5 +1,10 @@
 """Find x in a convex set C with F(x) in a convex set Q."""
 
+from nlsfp_jax import plot
+from nlsfp_jax.batch.multistart import Multistart, multistart
+from nlsfp_jax.batch.sample import sample
+from nlsfp_jax.batch.solve_batch import solve_batch
+from nlsfp_jax.linalg.sparse import SparseMatrix
 from nlsfp_jax.methods.censor_gibali_reich import CensorGibaliReich
 from nlsfp_jax.methods.projected_gradient import CQ, SelfAdaptive
 from nlsfp_jax.methods.trust_region import TrustRegion
@@ -8,7 +13,6 @@ from nlsfp_jax.problems.nearest import nearest
 from nlsfp_jax.problems.solve import proximity, solve
 from nlsfp_jax.problems.split_vi import solve_split_vi
 from nlsfp_jax.sets.balls import Ball, Ellipsoid
-from nlsfp_jax.sets.base import ConvexSet
 from nlsfp_jax.sets.boxes import Box, NonNegative, Point, Reals
 from nlsfp_jax.sets.cones import PSDCone, SecondOrderCone
 from nlsfp_jax.sets.custom import Projection
@@ -16,7 +20,43 @@ from nlsfp_jax.sets.dose_volume import DoseVolume
 from nlsfp_jax.sets.intersection import Intersection, Polyhedron
 from nlsfp_jax.sets.linear import Affine, Halfspace, Hyperplane, Slab
 from nlsfp_jax.sets.simplex import Simplex
-from nlsfp_jax.solution import History, Solution, Status
-from nlsfp_jax.batch.multistart import Multistart, multistart
-from nlsfp_jax.batch.sample import sample
-from nlsfp_jax.batch.solve_batch import solve_batch
+from nlsfp_jax.solution import History, Solution
+from nlsfp_jax.status import Status
+
+__all__ = [
+    "Affine",
+    "Ball",
+    "Box",
+    "CQ",
+    "CensorGibaliReich",
+    "DoseVolume",
+    "Ellipsoid",
+    "Halfspace",
+    "History",
+    "Hyperplane",
+    "Intersection",
+    "Multistart",
+    "NonNegative",
+    "PSDCone",
+    "Point",
+    "Polyhedron",
+    "Projection",
+    "Reals",
+    "SecondOrderCone",
+    "SelfAdaptive",
+    "Simplex",
+    "Slab",
+    "Solution",
+    "SparseMatrix",
+    "Status",
+    "TrustRegion",
+    "multistart",
+    "nearest",
+    "proximity",
+    "sample",
+    "solve",
+    "solve_batch",
+    "solve_multiset",
+    "solve_split_vi",
+    "plot",
+]

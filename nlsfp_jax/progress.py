@@ -27,7 +27,9 @@ def show_solve(max_steps: Array, outcome: Outcome) -> None:
     jax.debug.callback(update, *(over_lanes(jnp.asarray(value)) for value in values))
 
 
-def show_batch(done: Array | int, total: int, solved: Array, part: Array | int, going: bool) -> None:
+def show_batch(
+    done: Array | int, total: int, solved: Array, part: Array | int, going: bool
+) -> None:
     """Each device's `part` of a batch has a bar of its own."""
     update = functools.partial(_update, "problem", "{} feasible")
     jax.debug.callback(update, part, done, total, solved, going)
@@ -71,5 +73,10 @@ class _Line:
         self._draw("\n")
 
     def _draw(self, end: str) -> None:
-        print(f"\r{self.unit} {self.n}/{self.total}, {self.note}", end=end, file=sys.stderr, flush=True)
+        print(
+            f"\r{self.unit} {self.n}/{self.total}, {self.note}",
+            end=end,
+            file=sys.stderr,
+            flush=True,
+        )
         self.shown = time.monotonic()

@@ -1,25 +1,14 @@
 """What a solve returns."""
 
 import dataclasses
-import enum
 from typing import NamedTuple
 
 import jax
 from jax import Array
 
+from nlsfp_jax import report as words
 from nlsfp_jax.core.layout import PyTree
-
-
-class Status(enum.IntEnum):
-    """How a solve ended. `Solution.status` is an integer array that compares with these."""
-
-    FEASIBLE = 0
-    STATIONARY = 1
-    STALLED = 2
-    MAX_STEPS = 3
-    NONFINITE = 4
-    INVALID_SET = 5
-    CANCELLED = 6
+from nlsfp_jax.status import Status
 
 
 class History(NamedTuple):
@@ -94,3 +83,13 @@ class Solution:
     def success(self) -> Array:
         """Whether the status is FEASIBLE."""
         return self.status == int(Status.FEASIBLE)
+
+    def report(self, limit: int = 10) -> str:
+        """The `limit` worst violated constraints by name, and the bounds of C in their way.
+
+        For a batch, it describes the problem with the largest violation.
+        """
+        return words.violations(self, limit)
+
+    def __str__(self) -> str:
+        return words.summary(self)

@@ -181,7 +181,9 @@ def test_reverse_mode_only():
 
     def backward(k, cotangent):
         like = jax.ShapeDtypeStruct((), k.dtype)
-        product = jax.pure_callback(lambda k, c: -c * np.exp(-k), like, k, cotangent, vmap_method="sequential")
+        product = jax.pure_callback(
+            lambda k, c: -c * np.exp(-k), like, k, cotangent, vmap_method="sequential"
+        )
         return (product,)
 
     decay.defvjp(lambda k: (decay(k), k), backward)
@@ -191,7 +193,9 @@ def test_reverse_mode_only():
 @pytest.mark.parametrize("method", [None, nl.CQ()])
 def test_forward_mode_only(method):
     def F(x):
-        return jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] + x.sum()), (0, 0.0))[1]
+        return jax.lax.while_loop(
+            lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] + x.sum()), (0, 0.0)
+        )[1]
 
     ends_at(nl.solve(F, jnp.zeros(3), Q=nl.Point(9), method=method), np.ones(3))
 
@@ -214,7 +218,9 @@ def test_one_bad_lane():
     ],
 )
 def test_traced_empty_set(make, role):
-    sol = jax.vmap(lambda s: nl.solve(lambda x: x, jnp.ones(2), **{role: make(s)}))(jnp.array([1.0, -1]))
+    sol = jax.vmap(lambda s: nl.solve(lambda x: x, jnp.ones(2), **{role: make(s)}))(
+        jnp.array([1.0, -1])
+    )
     assert sol.status.tolist() == [Status.FEASIBLE, Status.INVALID_SET]
 
 

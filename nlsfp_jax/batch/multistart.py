@@ -6,12 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 
 from nlsfp_jax.batch import sharding
 from nlsfp_jax.batch.solve_batch import make_plan, prepare, run_batch
-from nlsfp_jax.core.checks import check_flag
+from nlsfp_jax.core.checks import check_flag, suggests_keywords
 from nlsfp_jax.core.layout import PyTree
 from nlsfp_jax.methods.base import Method
 from nlsfp_jax.problems import inputs
@@ -37,7 +36,9 @@ class Multistart:
         Their number depends on the values, so call this outside `jit`.
         """
         if isinstance(self.all.status, jax.core.Tracer):
-            raise TypeError("distinct() cannot be traced. Return the result and call it outside jit.")
+            raise TypeError(
+                "distinct() cannot be traced. Return the result and call it outside jit."
+            )
         if not radius >= 0:
             raise ValueError(f"radius must be at least 0, but is {radius}.")
         count = len(self.all.status)
@@ -54,6 +55,7 @@ class Multistart:
         return f"{self.all}\nBest: {self.best}"
 
 
+@suggests_keywords
 def multistart(
     F: Any,
     starts: PyTree,

@@ -23,7 +23,8 @@ from nlsfp_jax.problems.answer import conclude
 from nlsfp_jax.problems.inputs import Settings
 from nlsfp_jax.progress import show_batch
 from nlsfp_jax.sets.base import DRAW_ROWS
-from nlsfp_jax.solution import Solution, Status
+from nlsfp_jax.solution import Solution
+from nlsfp_jax.status import Status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +42,9 @@ class Budget(NamedTuple):
     restarts: tuple[Array, Array] | None = None  # how many, and their seed
 
 
-def solve_queue(queue: Queue, budget: Budget, plan: Plan, offset: Array | int, axes: tuple[str, ...]) -> Solution:
+def solve_queue(
+    queue: Queue, budget: Budget, plan: Plan, offset: Array | int, axes: tuple[str, ...]
+) -> Solution:
     """The flat solutions of one device's part of a batch, which begins at `offset`."""
     flat = _Pool(queue, budget, plan, offset, axes).run()
     if budget.restarts is None:
@@ -127,7 +130,9 @@ class _Pool:
 
         def going(state: State) -> Array:
             won = jnp.any(state.outcome.status == Status.FEASIBLE) & self.plan.stop_at_first
-            return self._anywhere(jnp.sum(state.running) > enough) & ~self._anywhere(won | cancelled)
+            return self._anywhere(jnp.sum(state.running) > enough) & ~self._anywhere(
+                won | cancelled
+            )
 
         def step(state: State) -> State:
             return self._each(self._step, lanes._replace(state=state))
@@ -190,7 +195,9 @@ class _Pool:
             return problem.C.draw(numbers.reshape(DRAW_ROWS, -1), x0)
 
         stepper = settings.method._bind_hasty(problem)
-        return Loop(problem, stepper, Restarting(count, draw, max_steps, stepper.is_quick), settings.rows)
+        return Loop(
+            problem, stepper, Restarting(count, draw, max_steps, stepper.is_quick), settings.rows
+        )
 
     def _step(self, lane: _Lane) -> State:
         """A finished lane steps too, which is cheaper than holding all of its state still."""
@@ -218,6 +225,8 @@ def _cancelled(state: State, where: Array) -> State:
 
 
 def _written(progress: _Progress, index: Array, flat: Solution, done: Array | bool) -> _Progress:
-    results = jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), progress.results, flat)
+    results = jax.tree.map(
+        lambda old, new: old.at[index].set(new, mode="drop"), progress.results, flat
+    )
     solved = progress.solved + jnp.sum(done & flat.success, dtype=jnp.int32)
     return progress._replace(results=results, solved=solved)

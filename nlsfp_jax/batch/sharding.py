@@ -43,7 +43,11 @@ def spread(
 
     # F was traced outside the mesh, so its values carry no types that vary by device.
     sharded = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(jax.P(axes), jax.P(), jax.P()), out_specs=jax.P(axes), check_vma=False
+        on_device,
+        mesh=mesh,
+        in_specs=(jax.P(axes), jax.P(), jax.P()),
+        out_specs=jax.P(axes),
+        check_vma=False,
     )
     results = sharded(jax.tree.map(pad, queue.own), queue.shared, common)
     return jax.tree.map(lambda leaf: leaf[:size], results)

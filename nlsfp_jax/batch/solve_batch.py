@@ -1,6 +1,5 @@
 """`solve_batch`: many problems with one F."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from jax.sharding import Mesh
 from nlsfp_jax.batch import sharding
 from nlsfp_jax.batch.pool import Budget, Plan, solve_queue
 from nlsfp_jax.batch.queue import Queue
-from nlsfp_jax.core.checks import check_choice, check_count
+from nlsfp_jax.core.checks import check_choice, check_count, suggests_keywords
 from nlsfp_jax.core.control import vary, varying_axes
 from nlsfp_jax.core.function import is_dynamic
 from nlsfp_jax.core.layout import PyTree
@@ -26,6 +25,7 @@ from nlsfp_jax.solution import Solution
 _BATCHABLE = ("x0", "C", "Q", "args")
 
 
+@suggests_keywords
 def solve_batch(
     F: Any,
     x0: PyTree,
@@ -71,11 +71,21 @@ def solve_batch(
         raise ValueError("restarts needs a key to draw starts with: pass key=jax.random.key(0).")
     spec, x0, names = prepare(F, x0, C, Q, args, tol, settings, batched)
     plan, mesh = make_plan(spec, settings, width, mesh, restarts), sharding.automatic(mesh)
-    return run_batch(spec, x0, steps, (np.int32(restarts), key) if restarts else None, names, plan, mesh)
+    return run_batch(
+        spec, x0, steps, (np.int32(restarts), key) if restarts else None, names, plan, mesh
+    )
 
 
 def prepare(
-    F: Any, x0: PyTree, C: PyTree, Q: PyTree, args: Any, tol: Any, settings: inputs.Settings, batched: Any, name: str = "x0"
+    F: Any,
+    x0: PyTree,
+    C: PyTree,
+    Q: PyTree,
+    args: Any,
+    tol: Any,
+    settings: inputs.Settings,
+    batched: Any,
+    name: str = "x0",
 ) -> tuple[Spec, PyTree, tuple[str, ...]]:
     """The spec of one problem, holding the batched arrays of all."""
     names = (batched,) if isinstance(batched, str) else tuple(batched)
@@ -88,19 +98,35 @@ def prepare(
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves(given[entry]) if is_dynamic(leaf)]
         label = name if entry == "x0" else entry
         if not any(shapes) or (entry == "x0" and not all(shapes)):
-            raise ValueError(f"{label} needs a leading axis, with one entry for each problem in the batch.")
+            raise ValueError(
+                f"{label} needs a leading axis, with one entry for each problem in the batch."
+            )
         sizes[label] = sorted({shape[0] for shape in shapes if shape})
-    if len({size for found in sizes.values() for size in found} - {0}) != 1 or [0] in sizes.values():
+    if (
+        len({size for found in sizes.values() for size in found} - {0}) != 1
+        or [0] in sizes.values()
+    ):
         raise ValueError(
             f"The batched arguments need one leading size above zero, but have {sizes}. "
             "Use jnp.broadcast_to on shared arrays, or close over them in F."
         )
     like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape["x0" in names :], a.dtype), x0)
-    spec = inputs.build(lambda s: s.spec(s.map(F), C, Q, tol, settings.method), like, args, x0, C, Q, tol, batched=names)
+    spec = inputs.build(
+        lambda s: s.spec(s.map(F), C, Q, tol, settings.method),
+        like,
+        args,
+        x0,
+        C,
+        Q,
+        tol,
+        batched=names,
+    )
     return spec, x0, names
 
 
-def make_plan(spec: Spec, settings: inputs.Settings, width: int | None, mesh: Mesh | None, restarts: int = 0) -> Plan:
+def make_plan(
+    spec: Spec, settings: inputs.Settings, width: int | None, mesh: Mesh | None, restarts: int = 0
+) -> Plan:
     """By default a CPU's pool fits its cache, and an accelerator's fills the device."""
     platform = mesh.devices.flat[0].platform if isinstance(mesh, Mesh) else jax.default_backend()
     if width is None:
@@ -123,8 +149,12 @@ def run_batch(
     mesh: Mesh | None,
 ) -> Solution:
     ravel = jax.vmap(spec.F.input.ravel) if "x0" in names else spec.F.input.ravel
-    queue = Queue.of((spec, vary(ravel(x0), varying_axes(spec))), (_marks(spec, names), "x0" in names))
-    budget = Budget(max_steps, restarts and (restarts[0], jax.random.bits(restarts[1], dtype=jnp.uint32)))
+    queue = Queue.of(
+        (spec, vary(ravel(x0), varying_axes(spec))), (_marks(spec, names), "x0" in names)
+    )
+    budget = Budget(
+        max_steps, restarts and (restarts[0], jax.random.bits(restarts[1], dtype=jnp.uint32))
+    )
 
     def work(part: Queue, budget: Budget, offset: Array | int, axes: tuple[str, ...]) -> Solution:
         flat = solve_queue(lax.stop_gradient(part), budget, plan, offset, axes)

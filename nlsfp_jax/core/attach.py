@@ -27,7 +27,9 @@ class Rule(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def attach(rules: tuple[Rule, ...], applies: tuple[Array, ...], values: PyTree, parameters: PyTree) -> PyTree:
+def attach(
+    rules: tuple[Rule, ...], applies: tuple[Array, ...], values: PyTree, parameters: PyTree
+) -> PyTree:
     """`values`, differentiable in `parameters` to any order by the one rule that applies.
 
     Where none does, the derivative is NaN if it is used, and zero if it is masked out.
@@ -61,7 +63,9 @@ def _attach_jvp(rules: tuple[Rule, ...], primals: tuple, tangents: tuple) -> tup
 
     failed = ~functools.reduce(jnp.logical_or, applies)
     signal = sum(jnp.sum(poison(True, direction)) for direction in directions)
-    total = jax.tree.map(lambda z: jnp.where(failed, poison(True, (z + signal).astype(z.dtype)), 0), zeros)
+    total = jax.tree.map(
+        lambda z: jnp.where(failed, poison(True, (z + signal).astype(z.dtype)), 0), zeros
+    )
     for rule, on in zip(rules, applies, strict=True):
         branch = functools.partial(follow, rule, on)
         part = lax.cond(over_lanes(on), branch, lambda: zeros) if rule.rare else branch()

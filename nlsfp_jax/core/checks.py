@@ -1,12 +1,16 @@
 """Checks on options, with errors that name the option and the remedy."""
 
 import difflib
+import functools
+import inspect
 import math
 import numbers
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar, cast
 
 import numpy as np
+
+T = TypeVar("T", bound=Callable)
 
 
 def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
@@ -37,3 +41,19 @@ def check_count(value: Any, name: str, least: int = 0) -> None:
 def check_flag(value: Any, name: str) -> None:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, but is {value!r}.")
+
+
+def suggests_keywords(fn: T) -> T:
+    """Make a function, or a class's constructor, answer a misspelt keyword with the right one."""
+    target: Any = fn.__init__ if isinstance(fn, type) else fn  # type: ignore[misc]
+    known = [name for name in inspect.signature(target).parameters if name != "self"]
+
+    @functools.wraps(target)
+    def checked(*args: Any, **options: Any) -> Any:
+        for word in options.keys() - known:
+            raise TypeError(f"{fn.__name__} has no option {word!r}. {suggest(word, known)}")
+        return target(*args, **options)
+
+    if isinstance(fn, type):
+        fn.__init__ = checked  # type: ignore[misc]
+    return cast(T, fn if isinstance(fn, type) else checked)

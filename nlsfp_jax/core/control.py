@@ -57,11 +57,25 @@ def when(needed: Array, update: Callable[[T], T], value: T) -> T:
     Under `vmap`, `lax.cond` runs both branches and copies their shared operands to every
     lane. A loop of at most one trip does neither, and is skipped when no lane needs it.
     """
-    return while_loop(lambda c: c[0], lambda c: (jnp.bool_(False), update(c[1])), (needed, value))[1]
+    return while_loop(lambda c: c[0], lambda c: (jnp.bool_(False), update(c[1])), (needed, value))[
+        1
+    ]
 
 
 def select(condition: Array, on_true: T, on_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)
+
+
+def stored(array: Array) -> Array:
+    """`array`, computed once. XLA's CPU fusion would recompute it inside each of its readers."""
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(array)
+    # Earlier versions drop barriers before they fuse, but never duplicate a division.
+    if array.dtype == bool:
+        return stored(array.astype(float)) > 0
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return array / jnp.minimum(jnp.maximum(lax.stop_gradient(array), 1), 1)
+    return array
 
 
 @jax.custom_batching.custom_vmap

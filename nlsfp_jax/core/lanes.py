@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
+from nlsfp_jax.core.control import stored
 from nlsfp_jax.core.layout import PyTree
 
 _LONGEST_UNROLLED = 32  # Shorter sums are written out, so that they fuse with their terms.
@@ -61,7 +62,9 @@ class _Replay:
     def widen(self, value: _Value, shape: tuple[int, ...] | None = None) -> Array:
         """The value with lanes, broadcast to `shape` in each lane."""
         array = value.array if value.laned else jnp.asarray(value.array)[..., None]
-        return jnp.broadcast_to(array, (*(array.shape[:-1] if shape is None else shape), self.width))
+        return jnp.broadcast_to(
+            array, (*(array.shape[:-1] if shape is None else shape), self.width)
+        )
 
     def run(self, closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
         constants = [_Value(constant, False) for constant in closed.consts]
@@ -97,7 +100,11 @@ class _Replay:
     def direct(self, equation: Any, bind: Callable, inputs: list[_Value]) -> list[Array] | None:
         """The results by a rule that moves no axis, or None if there is no such rule."""
         name, params, first = equation.primitive.name, equation.params, inputs[0].array
-        if not equation.outvars or any(jax.dtypes.issubdtype(v.aval.dtype, jax.dtypes.extended) for v in equation.invars if hasattr(v.aval, "dtype")):
+        if not equation.outvars or any(
+            jax.dtypes.issubdtype(v.aval.dtype, jax.dtypes.extended)
+            for v in equation.invars
+            if hasattr(v.aval, "dtype")
+        ):
             return None
         shape = getattr(equation.outvars[0].aval, "shape", ())
         wide = (*shape, self.width)
@@ -108,7 +115,9 @@ class _Replay:
         if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
             return [first.reshape(wide)]
         if name == "broadcast_in_dim":
-            return [lax.broadcast_in_dim(first, wide, (*params["broadcast_dimensions"], len(shape)))]
+            return [
+                lax.broadcast_in_dim(first, wide, (*params["broadcast_dimensions"], len(shape)))
+            ]
         if name == "transpose":
             return [lax.transpose(first, (*params["permutation"], len(shape)))]
         if name == "slice":
@@ -155,7 +164,9 @@ class _Replay:
             return [_Value(*pair) for pair in zip(carry, laned, strict=True)]
 
         def arrays(carry: list[_Value]) -> list[Array]:
-            return [self.widen(v) if wide else v.array for v, wide in zip(carry, laned, strict=True)]
+            return [
+                self.widen(v) if wide else v.array for v, wide in zip(carry, laned, strict=True)
+            ]
 
         def wanted(carry: list[Array]) -> _Value:
             return self.run(params["cond_jaxpr"], for_cond + values(carry))[0]
@@ -167,7 +178,9 @@ class _Replay:
                 return new
             return [jnp.where(going.array, a, b) for a, b in zip(new, carry, strict=True)]
 
-        return values(lax.while_loop(lambda carry: jnp.any(wanted(carry).array), body, arrays(init)))
+        return values(
+            lax.while_loop(lambda carry: jnp.any(wanted(carry).array), body, arrays(init))
+        )
 
 
 def _reused(jaxpr: Any) -> set:
@@ -183,18 +196,7 @@ def _reused(jaxpr: Any) -> set:
 
 
 def _fenced(value: _Value) -> _Value:
-    """Make XLA store a costly value, where it would fuse it into each reader and recompute it."""
-    array = value.array
-    if value.cost < _WORTH_STORING:
-        return value
-    if jax.__version_info__ >= (0, 12):
-        return _Value(lax.optimization_barrier(array), True)
-    # Earlier versions drop barriers before they fuse, but never duplicate a division.
-    if array.dtype == bool:
-        return _Value(_fenced(value._replace(array=array.astype(float))).array > 0, True)
-    if jnp.issubdtype(array.dtype, jnp.floating):
-        return _Value(array / jnp.minimum(jnp.maximum(array, 1), 1), True)
-    return value
+    return value if value.cost < _WORTH_STORING else _Value(stored(value.array), True)
 
 
 def _walk(closed: Any, inputs: Sequence, literal: Callable, apply: Callable) -> list:

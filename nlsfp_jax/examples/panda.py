@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+import nlsfp_jax as nl
+
 LOWER = np.array([-2.8973, -1.7628, -2.8973, -3.0718, -2.8973, -0.0175, -2.8973])
 UPPER = np.array([2.8973, 1.7628, 2.8973, -0.0698, 2.8973, 3.7525, 2.8973])
 
@@ -48,3 +50,17 @@ def random_problems(key: Array, count: int) -> tuple[Array, Array]:
     """Uniform random starts, and the poses of other uniform random joints as targets."""
     starts, joints = jax.random.uniform(key, (2, count, 7), minval=LOWER, maxval=UPPER)
     return starts, jax.vmap(pose)(joints)
+
+
+def solve_all(starts: Array, targets: Array, restarts: int = 60, tol: float = 1e-6) -> nl.Solution:
+    """Joint angles within the limits that reach each of the target poses."""
+    return nl.solve_batch(
+        pose_error,
+        starts,
+        nl.Box(LOWER, UPPER),
+        args=(targets,),
+        batched=("x0", "args"),
+        restarts=restarts,
+        key=jax.random.key(1),
+        tol=tol,
+    )

@@ -74,14 +74,18 @@ def feasible_tangent(build: Build, parameters: PyTree, push: Push, x: Array, dx0
         def pulled(p: PyTree, x: Array) -> Array:
             return jax.vjp(build(p).F, x + inward)[1](r)[0]
 
-        bend = jax.jvp(lambda x: pulled(parameters, x), (x,), (dx,))[1] + push(lambda p: pulled(p, x))
+        bend = jax.jvp(lambda x: pulled(parameters, x), (x,), (dx,))[1] + push(
+            lambda p: pulled(p, x)
+        )
         dx = dx - face(inverse @ (face(bend) @ inverse))
     return poison(_is_far(fixed, at, gap, rows), dx)
 
 
 def _is_far(problem: Problem, y: Array, gap: Array, rows: Array) -> Array:
     """Whether a solve that ran out of precision or steps is too far from Q for this rule."""
-    allowed = problem.weigh(2 * problem.tol + 8 * problem.eps * jnp.abs(y)) + problem.eps**0.5 * rows
+    allowed = (
+        problem.weigh(2 * problem.tol + 8 * problem.eps * jnp.abs(y)) + problem.eps**0.5 * rows
+    )
     return jnp.any(jnp.abs(gap) > allowed)
 
 

@@ -31,13 +31,12 @@ def truncated_cg(
     radius: Array | float,
     rtol: Array | float,
     limit: int,
-    floor: Array | float = -jnp.inf,
     precondition: Map | None = None,
 ) -> tuple[Array, Array]:
     """Lower q(w) = gradient·w + ½ w·product(w) within ‖offset + w‖ <= radius (Steihaug).
 
     It stops at the boundary, on negative curvature, when the residual has shrunk by `rtol`,
-    when q reaches `floor`, or after `limit` products. Returns w and q(w).
+    or after `limit` products. Returns w and q(w).
     """
     target = rtol**2 * (gradient @ gradient)
 
@@ -52,7 +51,7 @@ def truncated_cg(
         step = jnp.where(interior, divide(energy, curvature), jnp.where(reach < jnp.inf, reach, 0))
         residual = c.residual - step * image
         change = c.change - step * energy + step**2 * curvature / 2
-        running = interior & (residual @ residual > target) & (change > floor)
+        running = interior & (residual @ residual > target)
         return _Conjugate(
             c.w + step * direction, residual, direction, energy, change, c.count + 1, running
         )

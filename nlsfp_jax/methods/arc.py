@@ -93,5 +93,9 @@ def search(
     # With no guess, take the t at which a parabola with this slope would touch p = 0.
     guess = jnp.where(guess > 0, guess, divide(2 * at.p, jnp.sum((at.g / scale) ** 2)))
     first = jnp.minimum(guess, longest)
-    start = Arc(Candidate(at.x, at.x, zero, blank), zero, zero + jnp.inf, first, jnp.int32(0), active)
-    return iterate(lambda arc: arc.searching & (arc.tries < _MOST_TRIES), advance, start, 1 if hasty else None)
+    start = Arc(
+        Candidate(at.x, at.x, zero, blank), zero, zero + jnp.inf, first, jnp.int32(0), active
+    )
+    return iterate(
+        lambda arc: arc.searching & (arc.tries < _MOST_TRIES), advance, start, 1 if hasty else None
+    )

@@ -72,11 +72,15 @@ class _Stepper(FirstOrder):
         accepted = fresh | trial.is_smooth
         if self.settings.lam is None:
             lam = memory.lam
-            for (operator, new), (_, old) in zip(*map(self._operators, (trial.x, at.x)), strict=True):
+            for (operator, new), (_, old) in zip(
+                *map(self._operators, (trial.x, at.x)), strict=True
+            ):
                 change = operator(new) - operator(old)
                 alpha = (change @ (new - old)) / (change @ change)
                 clear = jnp.abs(new - old).max() > self.problem.eps**0.5 * jnp.abs(old).max()
-                lam = jnp.where(clear & (alpha > 0) & (alpha < lam), jnp.maximum(alpha, lam / 2), lam)
+                lam = jnp.where(
+                    clear & (alpha > 0) & (alpha < lam), jnp.maximum(alpha, lam / 2), lam
+                )
             memory = memory._replace(lam=lam)
         memory = _Memory(*(jnp.where(accepted, value, value / 2) for value in memory))
         return Verdict(accepted, when(fresh, lambda _: self._defaults(trial.x), memory))

@@ -21,7 +21,7 @@ from nlsfp_jax.core.control import select, when
 from nlsfp_jax.core.numerics import jitter, norm
 from nlsfp_jax.methods.base import RUNNING, Proposal, Stepper, Temper, Verdict
 from nlsfp_jax.methods.problem import Iterate, Problem
-from nlsfp_jax.solution import Status
+from nlsfp_jax.status import Status
 
 _JUMP_SIZES = (1e-2, 1e-1, 1.0, 1e-1, 1.0, 1e-4)  # relative to max(|x|, 1)
 _PROBES = 2  # Probes use only the first sizes; the search for a derivative uses all.
@@ -55,7 +55,9 @@ class Escape:
     def start(self, x: Array, temper: Array | int) -> Search:
         zero, no = jnp.int32(0), jnp.bool_(False)
         never = jnp.full((), jnp.inf, x.dtype)
-        return Search(x, zero + temper, zero, no, no, no, no, zero, zero, zero, zero + self.max_steps, never)
+        return Search(
+            x, zero + temper, zero, no, no, no, no, zero, zero, zero, zero + self.max_steps, never
+        )
 
     def compare(
         self, search: Search, best: Iterate, trial: Iterate, verdict: Verdict, fresh: Array
@@ -66,7 +68,9 @@ class Escape:
         """
         noise = self.problem.noise(best)
         margin = jnp.where(search.behind, -noise - self.problem.eps**0.5 * best.p, noise)
-        better = verdict.accepted & trial.is_smooth & ((trial.p <= best.p + margin) | ~best.is_smooth)
+        better = (
+            verdict.accepted & trial.is_smooth & ((trial.p <= best.p + margin) | ~best.is_smooth)
+        )
         off = ~fresh & ~search.probing & (jnp.abs(verdict.ratio - 1) > 0.5)
         return better, search._replace(
             behind=search.behind & ~better,
@@ -104,7 +108,9 @@ class Escape:
             away = jnp.where(jump & jnp.all(jnp.isfinite(away)), away, best.x)
             return jnp.where(retry, search.origin, away)
 
-        temper = jnp.where(retry, Temper.BOLD + search.retries, jnp.where(resume, Temper.CAREFUL, 0))
+        temper = jnp.where(
+            retry, Temper.BOLD + search.retries, jnp.where(resume, Temper.CAREFUL, 0)
+        )
         begun = search._replace(
             temper=temper.astype(jnp.int32),
             age=jnp.int32(0),
@@ -140,9 +146,13 @@ class Escape:
         converged = proposal.spent | (due & self.stepper.escapes & (jnp.abs(gain) <= 1e-10 * at.p))
 
         returning = norm(proposal.x - best.x) < 0.1 * norm(at.x - best.x)
-        failed_probe = (search.age >= _PROBE_STEPS) | (proposal.decrease < 0.1 * deficit) | returning
+        failed_probe = (
+            (search.age >= _PROBE_STEPS) | (proposal.decrease < 0.1 * deficit) | returning
+        )
         too_slow = due & (gain * search.steps_left < deficit * _WINDOW)
-        losing = jnp.where(search.probing, failed_probe, too_slow | (proposal.decrease < 1e-7 * at.p))
+        losing = jnp.where(
+            search.probing, failed_probe, too_slow | (proposal.decrease < 1e-7 * at.p)
+        )
         abandoned = (
             ~at.is_smooth
             | (search.behind & losing)

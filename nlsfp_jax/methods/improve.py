@@ -62,7 +62,9 @@ def improve(
         def is_worse(carry: tuple[Candidate, Array]) -> Array:
             return ~(carry[0].change < current.change) & (carry[1] > _SHORTEST)
 
-        new, length = iterate(is_worse, shorten, (current, jnp.ones_like(at.p)), 1 if hasty else None)
+        new, length = iterate(
+            is_worse, shorten, (current, jnp.ones_like(at.p)), 1 if hasty else None
+        )
         remaining = at.p + new.change
         surprise = jnp.abs(new.change - expected)
         settled = (length == _SHRINK) & (surprise <= 0.01 * jnp.minimum(remaining, -expected))
@@ -74,5 +76,10 @@ def improve(
         return _Pass(new, best, best_change, damping, state.count + 1, running)
 
     start = _Pass(cauchy, cauchy.z, cauchy.change, damping, jnp.int32(0), active)
-    end = iterate(lambda state: state.running & (state.count < passes), advance, start, passes if hasty else None)
+    end = iterate(
+        lambda state: state.running & (state.count < passes),
+        advance,
+        start,
+        passes if hasty else None,
+    )
     return end.best, end.best_change, end.damping

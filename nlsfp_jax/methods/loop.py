@@ -18,8 +18,8 @@ from nlsfp_jax.methods.base import RUNNING, Method, Stepper, Temper
 from nlsfp_jax.methods.escape import Escape
 from nlsfp_jax.methods.problem import Iterate, Problem
 from nlsfp_jax.methods.restarts import Restarting
-from nlsfp_jax.solution import History, Status
-
+from nlsfp_jax.solution import History
+from nlsfp_jax.status import Status
 
 
 class Outcome(NamedTuple):
@@ -105,7 +105,9 @@ class Loop:
         better, search = self.policy.compare(state.search, past.best, trial, verdict, state.fresh)
         best = select(better | feasible | first, trial, past.best)
         secant = divide(norm(trial.g - state.at.g), norm(trial.x - state.at.x))
-        curvature = jnp.where(better & ~state.fresh, jnp.fmax(secant, past.curvature / 10), past.curvature)
+        curvature = jnp.where(
+            better & ~state.fresh, jnp.fmax(secant, past.curvature / 10), past.curvature
+        )
 
         active = state.running & at.is_smooth & ~feasible
         proposal = self.stepper.propose(verdict.memory, at, active)
@@ -135,5 +137,7 @@ def final_status(problem: Problem, outcome: Outcome) -> Array:
     # A finite y with no projection means an empty Q.
     empty = jnp.all(jnp.isfinite(best.y)) & jnp.any(jnp.isnan(best.r))
     status = jnp.where(flat, Status.STATIONARY, Status.STALLED)
-    status = jnp.where(best.is_smooth, status, jnp.where(empty, Status.INVALID_SET, Status.NONFINITE))
+    status = jnp.where(
+        best.is_smooth, status, jnp.where(empty, Status.INVALID_SET, Status.NONFINITE)
+    )
     return jnp.where(outcome.status == Status.STALLED, status, outcome.status).astype(jnp.int32)

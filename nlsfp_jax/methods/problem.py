@@ -120,5 +120,9 @@ class Problem:
     def blocked(self, at: Iterate) -> Array:
         """The part of −∇p that the boundary of C holds back at x."""
         size = self.C.pool(jnp.abs(at.g))
-        t = self.eps**0.5 * jnp.maximum(self.C.pool(jnp.abs(at.x)), 1e-3) / jnp.where(size > 0, size, 1)
+        t = (
+            self.eps**0.5
+            * jnp.maximum(self.C.pool(jnp.abs(at.x)), 1e-3)
+            / jnp.where(size > 0, size, 1)
+        )
         return self.C.residual(at.x - t * at.g) / t

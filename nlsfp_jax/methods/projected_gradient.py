@@ -85,7 +85,9 @@ class _Gradient(FirstOrder):
     def propose(self, t: Array, at: Iterate, active: Array) -> Proposal:
         x = self.problem.C.project(at.x - t * at.g)
         decrease = at.g @ (at.x - x)
-        spent = self.stands_still(at, x) | (jnp.sum((x - at.x) ** 2) <= t * self.problem.eps ** (4 / 3) * at.p)
+        spent = self.stands_still(at, x) | (
+            jnp.sum((x - at.x) ** 2) <= t * self.problem.eps ** (4 / 3) * at.p
+        )
         return Proposal(x, spent, decrease, 0, t, {"t_a": t})
 
     def is_downhill(self, at: Iterate, trial: Iterate) -> Array:
@@ -104,7 +106,9 @@ class _Fixed(_Gradient):
             accepted = fresh | self.is_downhill(at, trial)
 
             def estimate(_: Array) -> Array:
-                return divide(1, squared_norm(lambda x: problem.weigh(problem.F(x)), trial.x, problem.reverse))
+                return divide(
+                    1, squared_norm(lambda x: problem.weigh(problem.F(x)), trial.x, problem.reverse)
+                )
 
             t = when(fresh, estimate, t)
         else:
@@ -122,7 +126,9 @@ class _Adaptive(_Gradient):
     ) -> Verdict:
         allowed = self.delta * norm(trial.x - at.x) / norm(trial.g - at.g)
         accepted = (t <= allowed) & self.is_downhill(at, trial)
-        following = jnp.where(accepted, jnp.minimum(0.9 * allowed, 10 * t), jnp.clip(0.9 * allowed, t / 100, 0.7 * t))
+        following = jnp.where(
+            accepted, jnp.minimum(0.9 * allowed, 10 * t), jnp.clip(0.9 * allowed, t / 100, 0.7 * t)
+        )
         following = jnp.where(jnp.isnan(following), t / 4, following)
         reach = jnp.maximum(norm(trial.x), 1)
         first = jnp.minimum(divide(2 * trial.p, trial.g @ trial.g), divide(reach, norm(trial.g)))

@@ -9,7 +9,7 @@ from jax import Array
 
 from nlsfp_jax.methods.base import RUNNING, Proposal, Temper, Verdict
 from nlsfp_jax.methods.problem import Iterate
-from nlsfp_jax.solution import Status
+from nlsfp_jax.status import Status
 
 
 class Tally(NamedTuple):

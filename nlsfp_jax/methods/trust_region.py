@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.checks import check_choice, check_count, check_flag, check_number
+from nlsfp_jax.core.checks import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
+    suggests_keywords,
+)
+from nlsfp_jax.core.control import when
 from nlsfp_jax.core.numerics import divide, norm
 from nlsfp_jax.methods import arc
 from nlsfp_jax.methods.base import Method, Proposal, Temper, Verdict
@@ -21,6 +28,7 @@ from nlsfp_jax.methods.problem import Iterate, Problem
 _UNSCALED_RANGE = 10.0  # Columns of J within this factor of the largest are not scaled.
 
 
+@suggests_keywords
 @dataclasses.dataclass(frozen=True)
 class TrustRegion(Method):
     """The projected-gradient trust-region method of Gibali, Küfer and Süss.
@@ -85,9 +93,15 @@ class TrustRegion(Method):
         }
         for rule, holds in rules.items():
             if not holds:
-                values = [f"{word} = {vars(self)[word]}" for word in rule.split() if word.isalnum() and not word.isdigit()]
+                values = [
+                    f"{word} = {vars(self)[word]}"
+                    for word in rule.split()
+                    if word.isalnum() and not word.isdigit()
+                ]
                 raise ValueError(f"TrustRegion needs {rule}, but has {', '.join(values)}.")
-        check_count(int(self.nonmonotone) if self.nonmonotone is False else self.nonmonotone, "nonmonotone")
+        check_count(
+            int(self.nonmonotone) if self.nonmonotone is False else self.nonmonotone, "nonmonotone"
+        )
         if self.passes is not None:
             check_count(self.passes, "passes")
         for name in ("scaling", "escape", "retry"):
@@ -96,7 +110,7 @@ class TrustRegion(Method):
             check_flag(self.matrix_free, "matrix_free")
 
     def _bind(self, problem: Problem) -> "_Stepper":
-        return _Stepper(self, problem, choose(self.model, problem, self.matrix_free))
+        return _Stepper(self, problem, choose(self.model, problem, self.matrix_free, self.scaling))
 
     def _bind_hasty(self, problem: Problem) -> "_Stepper":
         stepper = self._bind(problem)
@@ -114,6 +128,18 @@ class _Memory(NamedTuple):
     damping: Array  # where the next search for a Levenberg-Marquardt parameter starts
     length: Array  # of the step on trial, as the radius limits it
     decrease: Array  # p − m for the step on trial
+
+
+class _Step(NamedTuple):
+    trial: Array
+    model_decrease: Array
+    cauchy_decrease: Array
+    t_a: Array
+    t_b: Array
+    t_next: Array
+    damping: Array
+    length: Array
+    evaluations: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -206,34 +232,55 @@ class _Stepper:
         return jnp.where(relative > 0, jnp.clip(relative, 1e-15, 1), 1)
 
     def propose(self, memory: _Memory, at: Iterate, active: Array) -> Proposal:
-        k, problem, scale = self.k, self.problem, self._scale(memory.norms)
-        local = self.model.around(at, memory.data, scale)
-        found = arc.search(problem.C, at, local.change, scale, memory.radius, memory.t, k, active, self.model.hasty)
-        x, change, damping = found.cauchy.z, found.cauchy.change, memory.damping
-        length = found.t_a * norm(at.g / scale)
-        passes = self.model.passes if k.passes is None else k.passes
-        if local.minimise is not None and passes:
-            bound = k.nu5 * memory.radius
-            x, change, damping = improve(
-                problem, at, local, found.cauchy, scale, bound, damping, passes, active, self.model.hasty
-            )
-            length = norm(scale * (x - at.x))
+        scale, zero = self._scale(memory.norms), jnp.zeros_like(at.p)
+        step = _Step(at.x, *[zero] * 7, jnp.int32(0))
+        for chosen, model, data in self.model.phases(memory.data):
+
+            def find(_: _Step, model: Model = model, data: Any = data) -> _Step:
+                return self._find(model, data, memory, at, scale, active)
+
+            step = find(step) if chosen is True else when(chosen & active, find, step)
 
         # Below the rounding error of p, go on only while the model shows steady
         # convergence, or a region that is still growing.
-        decrease = -change
+        decrease = step.model_decrease
         converging = decrease <= 0.7 * memory.decrease
         widening = (decrease >= 1.5 * memory.decrease) | jnp.isinf(memory.decrease)
-        promising = jnp.where(length > memory.radius / 2, widening, converging)
-        spent = (decrease <= problem.noise(at)) & ~promising
-        spent |= ~(decrease > problem.eps ** (4 / 3) * at.p)
-        memory = memory._replace(t=found.t_next, damping=damping, length=length, decrease=decrease)
-        notes = {
-            "scale": scale,
-            "radius": memory.radius,
-            "t_a": found.t_a,
-            "t_b": found.t_b,
-            "cauchy_decrease": -found.cauchy.change,
-            "model_decrease": decrease,
-        }
-        return Proposal(x, spent, decrease, found.tries * self.model.evaluates_f, memory, notes)
+        promising = jnp.where(step.length > memory.radius / 2, widening, converging)
+        spent = (decrease <= self.problem.noise(at)) & ~promising
+        spent |= ~(decrease > self.problem.eps ** (4 / 3) * at.p)
+        notes = step._asdict() | {"scale": scale, "radius": memory.radius}
+        memory = memory._replace(
+            t=step.t_next, damping=step.damping, length=step.length, decrease=decrease
+        )
+        return Proposal(step.trial, spent, decrease, step.evaluations, memory, notes)
+
+    def _find(
+        self, model: Model, data: Any, memory: _Memory, at: Iterate, scale: Array, active: Array
+    ) -> _Step:
+        """Algorithm 3.1."""
+        k, problem, local = self.k, self.problem, model.around(at, data, scale)
+        found = arc.search(
+            problem.C, at, local.change, scale, memory.radius, memory.t, k, active, model.hasty
+        )
+        x, change, damping = found.cauchy.z, found.cauchy.change, memory.damping
+        length = found.t_a * norm(at.g / scale)
+        passes = model.passes if k.passes is None else k.passes
+        if local.minimise is not None and passes:
+            bound = k.nu5 * memory.radius
+            x, change, damping = improve(
+                problem, at, local, found.cauchy, scale, bound, damping, passes, active, model.hasty
+            )
+            length = norm(scale * (x - at.x))
+        evaluations = found.tries * model.evaluates_f
+        return _Step(
+            x,
+            -change,
+            -found.cauchy.change,
+            found.t_a,
+            found.t_b,
+            found.t_next,
+            damping,
+            length,
+            evaluations,
+        )

@@ -15,7 +15,8 @@ from nlsfp_jax.methods import history as recording
 from nlsfp_jax.methods.loop import Outcome, final_status
 from nlsfp_jax.methods.problem import Problem
 from nlsfp_jax.problems.spec import Spec
-from nlsfp_jax.solution import Solution, Status
+from nlsfp_jax.solution import Solution
+from nlsfp_jax.status import Status
 
 
 class Values(NamedTuple):

@@ -77,7 +77,11 @@ class Space:
             F = real_array(F, "F")
         if callable(F) and not isinstance(F, SparseMatrix):
             return self.function(F, "F")
-        if len(F.shape) != 2 or self.layout.shapes[0][:1] != F.shape[1:] or len(self.layout.shapes) > 1:
+        if (
+            len(F.shape) != 2
+            or self.layout.shapes[0][:1] != F.shape[1:]
+            or len(self.layout.shapes) > 1
+        ):
             raise ValueError(
                 f"F is an array of shape {F.shape} and x0 is {self.layout.describe()}. F must be "
                 "a function, or a matrix with a column for each entry of the vector x0."
@@ -85,16 +89,22 @@ class Space:
         return trace(jax.tree_util.Partial(_product, F), self.layout, (), "F", self.axes)
 
     def domain(self, C: Any, name: str = "C") -> ConvexSet:
-        return Product(Reals() if C is None else C, name, "x0")._capture(self.layout, self.axes, name in self.batched)
+        return Product(Reals() if C is None else C, name, "x0")._capture(
+            self.layout, self.axes, name in self.batched
+        )
 
     def target(self, Q: Any, F: Function, name: str = "Q") -> ConvexSet:
-        return Product(Point(0.0) if Q is None else Q, name, "F(x)")._capture(F.output, self.axes, name in self.batched)
+        return Product(Point(0.0) if Q is None else Q, name, "F(x)")._capture(
+            F.output, self.axes, name in self.batched
+        )
 
     def spec(self, F: Function, C: Any, Q: Any, tol: Any, method: Method, **more: Any) -> Spec:
         inverse = getattr(method, "preconditioner", None)
         if inverse is not None:
             pair = Layout.of((self.layout.like(),) * 2)
-            inverse = self.function(jax.tree_util.Partial(_on_pair, inverse), "preconditioner", pair)
+            inverse = self.function(
+                jax.tree_util.Partial(_on_pair, inverse), "preconditioner", pair
+            )
             if inverse.output.size != self.layout.size:
                 raise ValueError("preconditioner must return a value shaped like x0.")
         return Spec(F, self.domain(C), self.target(Q, F), _tolerance(tol, F), inverse, **more)
@@ -123,7 +133,10 @@ def _tolerance(tol: Any, F: Function) -> Any:
 
 def start(x0: Any, name: str = "x0") -> PyTree:
     """The start, as a pytree of float32 or float64 arrays."""
-    if any(isinstance(leaf, ConvexSet) for leaf in jax.tree.leaves(x0, lambda n: isinstance(n, ConvexSet))):
+    if any(
+        isinstance(leaf, ConvexSet)
+        for leaf in jax.tree.leaves(x0, lambda n: isinstance(n, ConvexSet))
+    ):
         raise TypeError(f"{name} is a set. The order of the arguments is F, {name}, C, Q.")
     x0 = real_tree(x0, name)
     leaves = jax.tree.leaves(x0)
@@ -135,7 +148,11 @@ def start(x0: Any, name: str = "x0") -> PyTree:
 
 
 def build(
-    make: Callable[[Space], Spec], like: PyTree, args: Any, *others: Any, batched: tuple[str, ...] = ()
+    make: Callable[[Space], Spec],
+    like: PyTree,
+    args: Any,
+    *others: Any,
+    batched: tuple[str, ...] = (),
 ) -> Spec:
     """`make` a spec for an unknown shaped `like` the start.
 
@@ -143,7 +160,9 @@ def build(
     must be traced for that. Values that they close over show only once they are traced.
     """
     if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, but is a {type(args).__name__}: write args=(value,).")
+        raise TypeError(
+            f"args must be a tuple, but is a {type(args).__name__}: write args=(value,)."
+        )
     axes = varying_axes((like, args, others))
     while True:
         spec = make(Space(Layout.of(like), tuple(args), axes, batched))

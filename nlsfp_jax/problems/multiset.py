@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from nlsfp_jax.core.checks import suggests_keywords
 from nlsfp_jax.core.function import Function, trace
 from nlsfp_jax.core.layout import PyTree, real_array
 from nlsfp_jax.methods.base import Method
@@ -16,6 +17,7 @@ from nlsfp_jax.sets.base import concrete
 from nlsfp_jax.solution import Solution
 
 
+@suggests_keywords
 def solve_multiset(
     F: Any,
     x0: PyTree,

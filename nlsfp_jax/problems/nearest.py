@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlsfp_jax.core.attach import Push, Rule, attach
+from nlsfp_jax.core.checks import suggests_keywords
 from nlsfp_jax.core.control import select, while_loop
 from nlsfp_jax.core.layout import Layout, PyTree
 from nlsfp_jax.core.numerics import divide, largest, norm
@@ -29,7 +30,8 @@ from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.progress import show_solve
 from nlsfp_jax.sets.base import Projector
 from nlsfp_jax.sets.product import product
-from nlsfp_jax.solution import Solution, Status
+from nlsfp_jax.solution import Solution
+from nlsfp_jax.status import Status
 
 _MOST_ROUNDS = 12
 _LAGRANGIAN_STEPS = 60  # in each round
@@ -37,6 +39,7 @@ _KKT_STEPS = 25
 _NEWTON = TrustRegion(escape=False, retry=False)
 
 
+@suggests_keywords
 def nearest(
     F: Any,
     z: PyTree,
@@ -73,8 +76,12 @@ def nearest(
     if x0 is not None:
         x0 = inputs.start(x0)
         if Layout.of(x0).describe() != Layout.of(z).describe():
-            raise ValueError(f"x0 is {Layout.of(x0).describe()}, but z is {Layout.of(z).describe()}.")
-    spec = inputs.build(lambda s: s.spec(s.map(F), C, Q, tol, settings.method), z, args, C, Q, x0, tol)
+            raise ValueError(
+                f"x0 is {Layout.of(x0).describe()}, but z is {Layout.of(z).describe()}."
+            )
+    spec = inputs.build(
+        lambda s: s.spec(s.map(F), C, Q, tol, settings.method), z, args, C, Q, x0, tol
+    )
     return _nearest(spec, z, x0, budget, settings)
 
 
@@ -89,7 +96,9 @@ class _Round(NamedTuple):
 
 
 @jax.jit(static_argnums=4)
-def _nearest(spec: Spec, z: PyTree, x0: PyTree, max_steps: Array, settings: inputs.Settings) -> Solution:
+def _nearest(
+    spec: Spec, z: PyTree, x0: PyTree, max_steps: Array, settings: inputs.Settings
+) -> Solution:
     with jax.default_matmul_precision("highest"):
         target = inputs.flat_start(spec, z)
         start = None if x0 is None else inputs.flat_start(spec, x0)
@@ -143,7 +152,9 @@ class _Search:
             return state
 
         ones = jnp.ones(problem.m, x.dtype)
-        start = _Round(outcome, outcome.best.x, 0 * ones, ones, ones[0], ones[0] * jnp.nan, jnp.int32(0))
+        start = _Round(
+            outcome, outcome.best.x, 0 * ones, ones, ones[0], ones[0] * jnp.nan, jnp.int32(0)
+        )
         return while_loop(lambda state: state.outcome.status == RUNNING, advance, start)
 
     def _round(self, state: _Round) -> _Round:
@@ -163,7 +174,9 @@ class _Search:
         status = jnp.where(steps >= self.max_steps, Status.MAX_STEPS, status)
         status = jnp.where(first & (descent.status != Status.FEASIBLE), descent.status, status)
         status = jnp.where(optimal & feasible, Status.FEASIBLE, status).astype(jnp.int32)
-        history = past.history and recording.write(past.history, state.count, at, jnp.nan, {}, feasible)
+        history = past.history and recording.write(
+            past.history, state.count, at, jnp.nan, {}, feasible
+        )
         best, optimality = select(first | feasible, (at, optimality), (past.best, state.optimality))
         evaluations = past.evaluations + descent.evaluations + polish.evaluations + 2
         return _Round(
@@ -193,7 +206,7 @@ class _Search:
         lagrangian = dataclasses.replace(
             problem,
             F=lambda x: jnp.concatenate([x, problem.F(x) + shift]),
-            Q=product([Projector(lambda v: self.z), problem.Q], [n, problem.m]),
+            Q=product([Projector(lambda v: self.z, is_point=True), problem.Q], [n, problem.m]),
             m=n + problem.m,
             tol=jnp.where(first, jnp.concatenate([jnp.inf * each, problem.tol + 0 * shift]), 0),
             weights=jnp.concatenate([jnp.where(first, 0, each), weights]),
@@ -206,7 +219,11 @@ class _Search:
         loop = Loop.of(lagrangian, method, budget)
         outcome = loop.run(loop.start(state.x, jnp.where(first, Temper.TIMID, Temper.NORMAL)))
         multipliers = jnp.where(first, 0, weights**2 * outcome.best.r[n:])
-        return outcome.best.x, multipliers, outcome._replace(status=final_status(lagrangian, outcome))
+        return (
+            outcome.best.x,
+            multipliers,
+            outcome._replace(status=final_status(lagrangian, outcome)),
+        )
 
     def _polish(
         self, x: Array, multipliers: Array, weights: Array, budget: Array
@@ -218,7 +235,7 @@ class _Search:
         system = Problem(
             F=lambda v: _kkt(problem, self.z, weights, v),
             C=product([problem.C, Projector(lambda v: v)], [n, m]),
-            Q=Projector(jnp.zeros_like),
+            Q=Projector(jnp.zeros_like, is_point=True),
             n=n + m,
             m=n + m,
             tol=allowed / 20,

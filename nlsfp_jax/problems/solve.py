@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from nlsfp_jax.core.checks import suggests_keywords
 from nlsfp_jax.core.layout import PyTree
 from nlsfp_jax.methods.base import Method
 from nlsfp_jax.methods.loop import Loop
@@ -16,6 +17,7 @@ from nlsfp_jax.progress import show_solve
 from nlsfp_jax.solution import Solution
 
 
+@suggests_keywords
 def solve(
     F: Any,
     x0: PyTree,
@@ -76,7 +78,9 @@ def proximity(F: Any, x: PyTree, Q: PyTree = None, *, args: tuple = ()) -> Array
         4.5
     """
     x = inputs.start(x, "x")
-    return _proximity(inputs.build(lambda s: s.spec(s.map(F), None, Q, None, Method()), x, args, Q), x)
+    return _proximity(
+        inputs.build(lambda s: s.spec(s.map(F), None, Q, None, Method()), x, args, Q), x
+    )
 
 
 @jax.jit

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nlsfp_jax.core.checks import suggests_keywords
 from nlsfp_jax.core.function import Function, trace
 from nlsfp_jax.core.layout import Layout, PyTree
 from nlsfp_jax.methods.base import Method
@@ -21,6 +22,7 @@ from nlsfp_jax.sets.product import product
 from nlsfp_jax.solution import Solution
 
 
+@suggests_keywords
 def solve_split_vi(
     F: Any,
     x0: PyTree,
@@ -78,7 +80,9 @@ def solve_split_vi(
         )
         residuals = trace(_residuals, space.layout, (split,), "F, f or g", space.axes)
         targets = {"x": _each(split.in_x, _Pair.target), "y": _each(split.in_y, _Pair.target)}
-        return space.spec(residuals, in_x[0][1], targets, tol, settings.method, image=image, split=split)
+        return space.spec(
+            residuals, in_x[0][1], targets, tol, settings.method, image=image, split=split
+        )
 
     return run(inputs.build(make, x0, args, C, Q, tol), x0, budget, settings)
 

@@ -46,7 +46,9 @@ class Ball(ConvexSet):
             reach = jnp.where(inside, 1, radius)  # Keeps an infinite radius out of derivatives.
             if self.ord == 2:
                 return jnp.where(inside, v, center + reach * divide(offset, length))
-            return jnp.where(inside, v, center + jnp.sign(offset) * project_simplex(abs(offset), reach))
+            return jnp.where(
+                inside, v, center + jnp.sign(offset) * project_simplex(abs(offset), reach)
+            )
 
         def sampler(uniforms: Array, like: Array) -> Array:
             ray = ndtri(uniforms[0]) if self.ord == 2 else jnp.log(uniforms[0] / uniforms[1])
@@ -91,7 +93,9 @@ class Ellipsoid(ConvexSet):
             def solve(_: object, b: Array) -> Array:
                 return basis @ (b @ basis / (1 + lax.stop_gradient(mu) * values))
 
-            return lax.custom_linear_solve(lambda w: w + mu * (P @ w), offset, solve, symmetric=True)
+            return lax.custom_linear_solve(
+                lambda w: w + mu * (P @ w), offset, solve, symmetric=True
+            )
 
         def project(v: Array) -> Array:
             offset = v - center

@@ -28,11 +28,13 @@ class Projector:
             entries one by one, so they may be scaled one by one.
         sampler: Maps uniform numbers of shape (DRAW_ROWS, n) and a typical point to a random
             point of the set, if the set knows a better way than `draw` does.
+        is_point: Whether it is known to be one point, so that as Q it makes equations.
     """
 
     project: Map
     blocks: tuple[tuple[int, int], ...] = ()
     sampler: Callable[[Array, Array], Array] | None = None
+    is_point: bool = False
 
     def residual(self, v: Array) -> Array:
         return v - self.project(v)

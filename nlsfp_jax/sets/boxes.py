@@ -28,7 +28,7 @@ class Point(ConvexSet):
 
     def _bind(self, layout: Layout) -> Projector:
         value = layout.spread(self.value, "Point's value")
-        return Projector(lambda v: value, sampler=lambda u, like: value)
+        return Projector(lambda v: value, sampler=lambda u, like: value, is_point=True)
 
 
 class Box(ConvexSet):
@@ -45,7 +45,9 @@ class Box(ConvexSet):
         self._assign(lower=lower, upper=upper)
 
     def _bind(self, layout: Layout) -> Projector:
-        return box(layout.spread(self.lower, "Box's lower"), layout.spread(self.upper, "Box's upper"))
+        return box(
+            layout.spread(self.lower, "Box's lower"), layout.spread(self.upper, "Box's upper")
+        )
 
 
 class NonNegative(ConvexSet):

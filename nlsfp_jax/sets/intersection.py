@@ -93,7 +93,9 @@ def _onto_intersection(z: Array, sets: tuple[ConvexSet, ...], layout: Layout) ->
         return jnp.concatenate([balance, copies(x) - stacked(sets).project(copies(x) + normals)])
 
     def tangent(v: Array, parameters: tuple, push: Push) -> Array:
-        return root_tangent(lambda v: conditions(parameters, v), v, push(lambda p: conditions(p, v)))
+        return root_tangent(
+            lambda v: conditions(parameters, v), v, push(lambda p: conditions(p, v))
+        )
 
     point, fixed = lax.stop_gradient((z, sets))
     x, normals = project_preimage(point, copies, stacked(fixed))

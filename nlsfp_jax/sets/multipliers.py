@@ -67,7 +67,12 @@ def project_preimage(z: Array, G: Map, K: Projector) -> tuple[Array, Array]:
         )
 
     def unfinished(s: _State) -> Array:
-        return ~s.converged & (s.steps < _MOST_STEPS) & (s.updates < _MOST_UPDATES) & ~jnp.isnan(s.x[0])
+        return (
+            ~s.converged
+            & (s.steps < _MOST_STEPS)
+            & (s.updates < _MOST_UPDATES)
+            & ~jnp.isnan(s.x[0])
+        )
 
     outside, count = K.residual(G(z)), jnp.int32(0)
     penalty, gap = jnp.asarray(100, z.dtype), jnp.asarray(jnp.inf, z.dtype)

@@ -50,7 +50,9 @@ class Product(ConvexSet):
 
     def _capture(self, layout: Layout, axes: frozenset[str], batched: bool = False) -> ConvexSet:
         structure, parts = self._parts(layout)
-        factors = structure.unflatten(factor._capture(part, axes, batched) for _, factor, part in parts)
+        factors = structure.unflatten(
+            factor._capture(part, axes, batched) for _, factor, part in parts
+        )
         return self._unflatten((self.name, self.subject), [factors])
 
     def _bind(self, layout: Layout) -> Projector:
@@ -81,7 +83,7 @@ def product(factors: Sequence[Projector], sizes: Sequence[int]) -> Projector:
         return jnp.concatenate([factor.draw(uniforms[:, run], like[run]) for factor, run in runs])
 
     blocks = tuple((run.start + a, run.start + b) for f, run in runs for a, b in f.blocks)
-    return Projector(project, blocks, sampler)
+    return Projector(project, blocks, sampler, all(f.is_point for f in factors))
 
 
 def _is_factor(node: Any) -> bool:

@@ -80,6 +80,10 @@ class Model:
         """The norms of the columns of the Jacobian, if the model knows them."""
         return None
 
+    def phases(self, data: Any) -> list[tuple[Array | bool, "Model", Any]]:
+        """The models that may choose the next step: whether each does, and its data."""
+        return [(True, self, data)]
+
     def around(self, at: Iterate, data: Any, scale: Array) -> Local:
         return Local(lambda z: (at.g @ (z - at.x), None))
 

@@ -2,6 +2,7 @@
 
 from nlsfp_jax.methods.models.base import Exact, Model
 from nlsfp_jax.methods.models.gauss_newton import GaussNewton
+from nlsfp_jax.methods.models.hybrid import Hybrid
 from nlsfp_jax.methods.models.lbfgs import LimitedMemoryBFGS
 from nlsfp_jax.methods.models.matrix_free import MatrixFreeGaussNewton, Newton
 from nlsfp_jax.methods.problem import Problem
@@ -10,7 +11,7 @@ _NAMED = {"newton": Newton, "lbfgs": LimitedMemoryBFGS, "linear": Model, "exact"
 MODELS = ("auto", "gauss_newton", *_NAMED)
 
 
-def choose(name: str, problem: Problem, matrix_free: bool | None) -> Model:
+def choose(name: str, problem: Problem, matrix_free: bool | None, scaling: bool) -> Model:
     if name in _NAMED:
         return _NAMED[name](problem)
     if matrix_free and not problem.reverse:
@@ -18,6 +19,10 @@ def choose(name: str, problem: Problem, matrix_free: bool | None) -> Model:
             "matrix_free=True needs reverse-mode derivatives, and F has a lax.while_loop. "
             "Use lax.scan in F, or leave matrix_free unset."
         )
-    if matrix_free is None:
-        matrix_free = problem.reverse and (not problem.is_small or bool(problem.preconditioner))
-    return MatrixFreeGaussNewton(problem) if matrix_free else GaussNewton(problem)
+    large = problem.reverse and not problem.is_small
+    plain = matrix_free is None and problem.preconditioner is None
+    if name == "auto" and plain and large and problem.m > problem.n and not problem.Q.is_point:
+        return Hybrid(problem)
+    if matrix_free or (matrix_free is None and (large or problem.preconditioner)):
+        return MatrixFreeGaussNewton(problem, scaled=scaling and not problem.preconditioner)
+    return GaussNewton(problem)

@@ -6,7 +6,11 @@ from jax import Array
 
 from nlsfp_jax.core.control import while_loop
 from nlsfp_jax.core.numerics import divide, epsilon, identity, norm, tiny
-from nlsfp_jax.linalg.dense import damped_least_squares, damped_least_squares_unrolled, semidefinite_root
+from nlsfp_jax.linalg.dense import (
+    damped_least_squares,
+    damped_least_squares_unrolled,
+    semidefinite_root,
+)
 from nlsfp_jax.methods.arc import Candidate
 from nlsfp_jax.methods.models.base import Face, Local, Model
 from nlsfp_jax.methods.problem import Iterate, Problem
@@ -64,7 +68,9 @@ class GaussNewton(Model):
 
         def minimise(current: Candidate, face: Face, damping: Array) -> tuple[Array, Array, Array]:
             r = linearised_residual(problem, at, current.image)
-            At = self._face_matrix(problem.weigh(Jt) / scale[:, None], r, at.y + current.image, face)
+            At = self._face_matrix(
+                problem.weigh(Jt) / scale[:, None], r, at.y + current.image, face
+            )
             r = jnp.pad(r, (0, At.shape[1] - problem.m))
             v, damping = self._fit(At, face.offset @ At - r, face.radius, damping)
             w = v - face.offset
@@ -107,7 +113,12 @@ class GaussNewton(Model):
             fits = (length <= radius) & ((length >= 0.8 * radius) | undamped)
             return v * jnp.minimum(1, divide(radius, length)), following, count + 1, fits
 
-        start = (jnp.zeros_like(At[:, 0]), jnp.clip(guess, floor, ceiling), jnp.int32(0), jnp.bool_(False))
+        start = (
+            jnp.zeros_like(At[:, 0]),
+            jnp.clip(guess, floor, ceiling),
+            jnp.int32(0),
+            jnp.bool_(False),
+        )
         v, damping, _, _ = while_loop(lambda c: ~c[3] & (c[2] < 8), refine, start)
         return v, jnp.where(damping <= floor, 0, damping)
 

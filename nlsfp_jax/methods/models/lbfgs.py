@@ -33,6 +33,7 @@ class LimitedMemoryBFGS(Model):
         """Learn from rejected steps too: they are where the model was most wrong."""
         length = norm(trial.x - at.x)
         s, y = divide(trial.x - at.x, length), divide(trial.g - at.g, length)
+        y = jnp.where(s == 0, 0, y)  # Learn the Hessian on the face, not across fixed variables.
         useful = (s @ y > self.problem.eps**0.5 * norm(y)) & (trial.p < 1e3 * at.p)
         longer = _Pairs(jnp.vstack([data.S[1:], s]), jnp.vstack([data.Y[1:], y]))
         return select(fresh, self.init(s), select(useful, longer, data))

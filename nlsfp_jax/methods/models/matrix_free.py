@@ -1,5 +1,6 @@
 """Models that are minimised by truncated conjugate gradients, from products alone."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +27,6 @@ def minimise_on_face(
     face: Face,
     scale: Array,
     rtol: Array | float,
-    floor: Array | float = -jnp.inf,
     limit: int = _MOST_PRODUCTS,
 ) -> tuple[Array, Array]:
     """A scaled step along `face` that lowers a quadratic, and the change in the quadratic."""
@@ -48,14 +48,18 @@ def minimise_on_face(
         offset=face.offset,
         radius=face.radius,
         rtol=rtol,
-        floor=floor,
         limit=min(limit, 4 * problem.n + 10),
         precondition=precondition if problem.preconditioner else None,
     )
 
 
 def quadratic(
-    problem: Problem, at: Iterate, hessian: Map, scale: Array, rtol: float, limit: int = _MOST_PRODUCTS
+    problem: Problem,
+    at: Iterate,
+    hessian: Map,
+    scale: Array,
+    rtol: float,
+    limit: int = _MOST_PRODUCTS,
 ) -> Local:
     """The model p + g·s + ½ s·hessian(s)."""
 
@@ -85,8 +89,12 @@ class _Data(NamedTuple):
     age: Array  # of the estimates
 
 
+@dataclasses.dataclass(frozen=True)
 class MatrixFreeGaussNewton(Model):
     """The Gauss-Newton model, from JVPs and VJPs of F in O(n + m) memory."""
+
+    scaled: bool = True  # whether to estimate the norms of the columns of J
+    limit: int = _MOST_PRODUCTS
 
     def init(self, x: Array) -> _Data:
         return _Data(jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0))
@@ -104,13 +112,13 @@ class MatrixFreeGaussNewton(Model):
         # Solve more exactly as the residual falls faster: Eisenstat and Walker's second choice.
         rtol = jnp.clip(divide(trial.p, at.p), 1e-3, 0.1)
         return _Data(
-            when(stale & trial.is_smooth, estimate, data.norms),
+            when(stale & trial.is_smooth, estimate, data.norms) if self.scaled else data.norms,
             select(fresh, 0.1, jnp.where(accepted, rtol, data.rtol)),
             jnp.where(stale, 0, data.age + 1),
         )
 
-    def column_norms(self, data: _Data) -> Array | None:
-        return None if self.problem.preconditioner else data.norms
+    def column_norms(self, data: _Data) -> Array:
+        return data.norms
 
     def around(self, at: Iterate, data: _Data, scale: Array) -> Local:
         problem = self.problem
@@ -132,7 +140,9 @@ class MatrixFreeGaussNewton(Model):
                 return pull(problem.weigh(image - slack(image)))
 
             gradient = pull(linearised_residual(problem, at, current.image))
-            w, fall = minimise_on_face(problem, at, hessian, gradient, face, scale, data.rtol)
+            w, fall = minimise_on_face(
+                problem, at, hessian, gradient, face, scale, data.rtol, self.limit
+            )
             return w, current.change + fall, damping
 
         return Local(change, minimise)

@@ -1,0 +1,134 @@
+"""Pictures of solutions. They need matplotlib, from the `plot` extra.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nlsfp_jax import report
+from nlsfp_jax.batch.multistart import Multistart
+from nlsfp_jax.core.layout import Layout, PyTree
+from nlsfp_jax.problems.solve import proximity
+from nlsfp_jax.sets.boxes import Reals
+from nlsfp_jax.sets.product import Product
+from nlsfp_jax.solution import History, Solution
+
+__all__ = ["basins", "convergence", "iterates", "violations"]
+
+
+def convergence(sol: Solution, ax: Any = None) -> Any:
+    """The violation, p and the radius by step. For a batch, the violation of each solve."""
+    history, ax = _history(sol), _axes(ax)
+    if np.ndim(sol.status):
+        rows = np.reshape(history.violation, (-1, history.violation.shape[-1]))
+        ax.semilogy(rows.T, color="C0", alpha=0.3)
+        ax.set_ylabel("violation")
+    else:
+        curves = {"violation": history.violation, "p": history.proximity, "radius": history.radius}
+        for label, values in curves.items():
+            if np.isfinite(values).any():
+                ax.semilogy(np.where(values > 0, values, np.nan), ".-", label=label)
+    ax.axhline(np.max(sol.tol), color="gray", linestyle=":", label="tol")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set_xlabel("step")
+    ax.legend()
+    return ax
+
+
+def iterates(
+    sol: Solution,
+    F: Any,
+    C: PyTree = None,
+    Q: PyTree = None,
+    *,
+    args: tuple = (),
+    limits: Sequence[float] | None = None,
+    ax: Any = None,
+) -> Any:
+    """The path of a solve in two variables, over C, the preimage of Q and the contours of p.
+
+    `limits` is (left, right, bottom, top); by default it surrounds the path.
+    """
+    path = _plane(_history(_single(sol)).x, "sol.x")
+    path, ax = path[np.isfinite(path[:, 0])], _axes(ax)
+    if limits is None:
+        margin = 0.5 * max(np.ptp(path, axis=0).max(), 1e-3)
+        limits = np.column_stack([path.min(0) - margin, path.max(0) + margin]).ravel().tolist()
+    u, v = np.meshgrid(np.linspace(*limits[:2], 301), np.linspace(*limits[2:], 301))
+    points = Layout.of(sol.x).unravel(jnp.column_stack([u.ravel(), v.ravel()]))
+    to_q = np.sqrt(2 * jax.vmap(lambda x: proximity(F, x, Q, args=args))(points)).reshape(u.shape)
+    to_c = jax.vmap(Product(Reals() if C is None else C, "C", "x").distance)(points)
+    ax.contour(u, v, to_q, 12, colors="lightgray", linewidths=0.6, zorder=0)
+    for label, distance, color in (("C", to_c.reshape(u.shape), "C0"), ("F(x) in Q", to_q, "C2")):
+        # Within a cell of the set counts as in it, so that curves and points show too.
+        inside = distance <= np.hypot(*np.gradient(np.asarray(distance)))
+        if not inside.all():
+            ax.contourf(u, v, inside, [0.5, 1.5], colors=color, alpha=0.3)
+            ax.fill([], [], color=color, alpha=0.3, label=label)
+    ax.plot(*path.T, "k.-", label="iterates")
+    ax.plot(*Layout.of(sol.x).ravel(sol.x), "C3*", markersize=13, label="answer")
+    ax.set(xlim=limits[:2], ylim=limits[2:], xlabel="x[0]", ylabel="x[1]")
+    ax.legend()
+    return ax
+
+
+def basins(result: Multistart, starts: PyTree, *, radius: float = 1e-3, ax: Any = None) -> Any:
+    """Starts in two variables, coloured by the solution that they reach; failures are grey."""
+    origins, ends, ax = _plane(starts, "starts"), _plane(result.all.x, "x"), _axes(ax)
+    solved = np.asarray(result.all.success)
+    if not solved.all():
+        ax.scatter(*origins[~solved].T, s=12, color="lightgray", label="not feasible")
+    if solved.any():
+        roots = _plane(result.distinct(radius).x, "x")
+        owner = np.linalg.norm(ends[solved, None] - roots, axis=-1).argmin(1)
+        ax.scatter(*origins[solved].T, s=12, color=[f"C{i}" for i in owner], alpha=0.6)
+        ax.scatter(*roots.T, s=160, marker="*", color="black", label="solutions")
+    ax.set(xlabel="x[0]", ylabel="x[1]")
+    ax.legend(loc="upper right")
+    return ax
+
+
+def violations(sol: Solution, limit: int = 15, ax: Any = None) -> Any:
+    """The `limit` largest entries of y − P_Q(y) by name: bars to the right are too high."""
+    root, ax = report.constraint_root(_single(sol)), _axes(ax)
+    count, worst = report.ranked(sol.residual, root, float(sol.tol), limit)
+    values = [value for _, value in worst]
+    ax.barh([name for name, _ in worst], values, color=["C3" if v > 0 else "C0" for v in values])
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.invert_yaxis()
+    ax.set(xlabel="distance past the bound", title=f"Violated constraints: {count}")
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: run `pip install matplotlib`.") from error
+    return plt.subplots(layout="constrained")[1]
+
+
+def _history(sol: Solution) -> History:
+    if sol.history is None:
+        raise ValueError("sol has no history. Solve with history=True.")
+    return sol.history
+
+
+def _single(sol: Solution) -> Solution:
+    if np.ndim(sol.status):
+        raise ValueError("sol is a batch. Pick one with jax.tree.map(lambda a: a[i], sol).")
+    return sol
+
+
+def _plane(points: PyTree, name: str) -> np.ndarray:
+    flat = np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(points)])
+    if flat.shape[1] != 2:
+        raise ValueError(f"This plot is for two variables, but {name} has {flat.shape[1]}.")
+    return flat

@@ -1,0 +1,89 @@
+"""Matrix-free steps and sparse storage."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+import nlsfp_jax as nl
+from nlsfp_jax.examples import radiotherapy
+
+
+def test_dense_jacobian_too_large():
+    n = 200_000
+    solved = jax.value_and_grad(lambda p: nl.solve(lambda x: x + x**3 - p, jnp.zeros(n)).x.sum())
+    compiled = jax.jit(solved).lower(jnp.full(n, 2.0)).compile()
+    value, gradient = compiled(jnp.full(n, 2.0))
+    assert_allclose(value, n)
+    assert_allclose(gradient, 0.25)
+    assert compiled.memory_analysis().temp_size_in_bytes < 100 * 8 * n
+
+
+def test_large_captured_array_is_an_argument():
+    A = np.random.default_rng(0).normal(size=(20_000, 200))
+    b = A @ np.ones(200)
+    assert_allclose(nl.solve(lambda x: A @ x - b, np.zeros(200)).x, 1)
+    call = jax.make_jaxpr(lambda x: nl.solve(lambda x: A @ x - b, x))(np.zeros(200)).eqns[-1]
+    assert A.shape in [operand.aval.shape for operand in call.invars]
+
+
+def test_wide_badly_scaled_and_preconditioned():
+    assert nl.solve(lambda x: jnp.array([x @ x - 4, x.sum()]), np.linspace(0, 1, 5000)).success
+    d = np.logspace(-4, 4, 2000)
+    for method in (None, nl.TrustRegion(preconditioner=lambda x, v: v / d**2)):
+        sol = nl.solve(lambda x: d * x - 1, np.zeros(2000), method=method)
+        assert sol.success
+        assert sol.steps < 25
+
+
+def test_failed_backward_solve_is_visible():
+    def total(p):
+        def F(x):
+            return jnp.diff(x, 4, prepend=jnp.zeros(4)) - p
+
+        return nl.solve(F, jnp.zeros(3000)).x.sum()
+
+    assert np.isnan(jax.grad(total)(jnp.zeros(3000))).all()
+
+
+@pytest.mark.parametrize(("shape", "density"), [((37, 53), 0.1), ((1100, 600), 0.6), ((5, 3), 0.0)])
+def test_sparse_products(shape, density):
+    rng = np.random.default_rng(0)
+    S = scipy.sparse.random_array(shape, density=density, rng=rng)
+    A, D, x, y = (
+        nl.SparseMatrix(S),
+        S.toarray(),
+        rng.normal(size=shape[1]),
+        rng.normal(size=shape[0]),
+    )
+    y[40:] = 0
+    assert_allclose(A @ x, D @ x, atol=1e-12)
+    assert_allclose(y @ A, y @ D, atol=1e-12)
+    assert_allclose(jax.jit(jax.grad(lambda x, A: y @ (A @ x)))(x, A), y @ D, atol=1e-12)
+    assert_allclose(jax.jacfwd(lambda x: A @ x)(x), D, atol=1e-12)
+    assert_allclose(jax.jacrev(lambda x: A @ x)(x), D, atol=1e-12)
+
+
+def test_very_sparse_matrix_is_small():
+    n = 200_000
+    S = scipy.sparse.diags_array([-1.0, 4, -1], offsets=[-1, 0, 1], shape=(n, n))
+    assert sum(leaf.nbytes for leaf in jax.tree.leaves(nl.SparseMatrix(S))) < 60 * S.nnz
+    assert_allclose(nl.solve(S, np.zeros(n), Q=nl.Point(S @ np.ones(n))).x, 1, atol=1e-7)
+
+
+@pytest.mark.parametrize("goals", ["nonlinear", "dose-volume"])
+def test_radiotherapy_phantom(goals):
+    patient = radiotherapy.phantom()
+    sol = radiotherapy.plan(
+        nl.SparseMatrix(patient.influence), patient.rows, radiotherapy.GOALS[goals]
+    )
+    dose = patient.influence @ np.asarray(sol.x)
+    target, core = dose[patient.rows["target"]], dose[patient.rows["core"]]
+    assert sol.success and sol.x.min() >= 0
+    assert radiotherapy.dose_at_volume(target, 95) >= 49.99
+    if goals == "nonlinear":
+        assert np.mean(core**8) ** (1 / 8) <= 14.01
+    else:
+        assert np.mean(core > 10.01) <= 0.05

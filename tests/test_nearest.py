@@ -1,0 +1,85 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+from helpers import check_jacobian
+from numpy.testing import assert_allclose
+
+import nlsfp_jax as nl
+from nlsfp_jax.examples import constrained_network
+
+
+def on_sphere(z):
+    return nl.nearest(lambda x: x @ x, z, Q=nl.Point(1))
+
+
+def test_sphere_to_second_order():
+    z = jnp.array([3.0, -1, 2])
+    for transform in (lambda f: f, jax.jacrev, jax.hessian):
+        expected = transform(lambda z: z / jnp.linalg.norm(z))(z)
+        assert_allclose(jax.jit(transform(lambda z: on_sphere(z).x))(z), expected, atol=1e-7)
+
+
+def test_any_distance_and_float32():
+    z = np.random.default_rng(0).normal(size=(60, 3)) * np.logspace(-2, 2, 60)[:, None]
+    for dtype, atol in ((np.float64, 1e-6), (np.float32, 2e-3)):
+        sol = jax.vmap(on_sphere)(z.astype(dtype))
+        assert sol.success.all()
+        assert_allclose(sol.x, z / np.linalg.norm(z, axis=1, keepdims=True), atol=atol)
+
+
+def test_identity_on_feasible_points():
+    z = jnp.array([0.3, 0.1])
+    sol = nl.nearest(jnp.sin, z, Q=nl.Ball(), x0=-z)
+    assert sol.success
+    assert (sol.x == z).all()
+    assert_allclose(jax.jacfwd(lambda z: nl.nearest(jnp.sin, z, Q=nl.Ball()).x)(z), np.eye(2))
+
+
+def test_convex_problems_agree_with_slsqp():
+    A = np.random.default_rng(1).normal(size=(2, 3))
+
+    def solved(p):
+        def F(x):
+            return jnp.sum(jnp.exp(x)), A @ x, jnp.array([1, 2]) * (x[0] - x[1] / 2)
+
+        Q = (nl.Box(upper=p[3]), nl.Ball(0, p[4]), nl.Point(0))
+        return nl.nearest(F, p[:3], nl.Box(lower=-p[4] / 4), Q, tol=1e-11).x
+
+    points = np.c_[3 * np.random.default_rng(2).normal(size=(5, 3)), np.full(5, 4.0), np.ones(5)]
+    constraints = [
+        {
+            "type": "ineq",
+            "fun": lambda x: np.r_[4 - np.exp(x).sum(), 1 - np.sum((A @ x) ** 2), x + 0.25],
+        },
+        {"type": "eq", "fun": lambda x: x[0] - x[1] / 2},
+    ]
+    for p, x in zip(points, jax.vmap(solved)(points), strict=True):
+        reference = scipy.optimize.minimize(
+            lambda x, p=p: np.sum((x - p[:3]) ** 2), np.zeros(3), constraints=constraints, tol=1e-13
+        )
+        assert_allclose(x, reference.x, atol=1e-5)
+    check_jacobian(solved, *points)
+
+
+def test_a_maximum_of_the_distance_is_not_an_answer():
+    sol = nl.nearest(lambda x: x[1] - x[0] ** 2, [0.0, 2.0])
+    assert sol.success
+    assert_allclose(np.abs(sol.x), [1.5**0.5, 1.5], atol=1e-7)
+
+
+def test_failure_is_reported_and_can_be_masked():
+    def loss(r):
+        sol = jax.vmap(lambda r: nl.nearest(lambda x: x**2 - r, 3.0))(r)
+        return jnp.sum(jnp.where(sol.success, sol.x, 0)), sol.status
+
+    gradient, status = jax.grad(loss, has_aux=True)(jnp.array([4.0, -1]))
+    assert status.tolist() == [nl.Status.FEASIBLE, nl.Status.STATIONARY]
+    assert_allclose(gradient, [0.25, 0])
+
+
+def test_training_through_nearest():
+    figures = constrained_network.compare(steps=60, tests=200)
+    assert figures["nearest"]["feasible"] == 1
+    assert figures["nearest"]["rms error"] < 0.2
+    assert figures["penalty"]["feasible"] < 0.1

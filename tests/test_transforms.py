@@ -1,0 +1,91 @@
+"""Compilation, `jit`, `vmap`, `shard_map` and lowering for accelerators."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import nlsfp_jax as nl
+from nlsfp_jax.examples import panda
+
+STARTS, TARGETS = panda.random_problems(jax.random.key(0), 6)
+
+
+def reach(x0, target):
+    return nl.solve(
+        panda.pose_error,
+        x0,
+        nl.Box(panda.LOWER, panda.UPPER),
+        args=(target,),
+        history=True,
+        max_steps=15,
+    )
+
+
+def test_plain_jit_and_vmap_agree_and_stay_in_c():
+    batch = jax.vmap(reach)(STARTS, TARGETS)
+    for call in (reach, jax.jit(reach)):
+        for i in range(6):
+            sol = call(STARTS[i], TARGETS[i])
+            assert sol.status == batch.status[i]
+            assert_allclose(sol.x, batch.x[i], atol=1e-6)
+    assert not ((batch.history.trial < panda.LOWER) | (batch.history.trial > panda.UPPER)).any()
+
+
+def test_one_compilation(caplog):
+    @chex.assert_max_traces(n=1)
+    def F(x, p):
+        return x**2 - p
+
+    with jax.log_compiles():
+        for i in range(1, 21):
+            sol = nl.solve(F, i, nl.Box(0, 5 + i), args=(float(i),), tol=1e-9 * i, max_steps=50 + i)
+            assert_allclose(sol.x, i**0.5, rtol=1e-7)
+    assert caplog.text.count("Finished XLA compilation of jit(run)") == 1
+
+
+def test_rebinding_a_captured_value_is_seen():
+    p = 1.0
+
+    def F(x):
+        return x - p
+
+    assert_allclose(nl.solve(F, 0.0).x, 1)
+    p = 2.0
+    assert_allclose(nl.solve(F, 0.0).x, 2)
+
+
+def test_args_may_hold_flags_and_functions():
+    sol = nl.solve(lambda x, fn, flip: fn(x) - (2 if flip else 3), 0.0, args=(jnp.exp, True))
+    assert_allclose(sol.x, np.log(2))
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    "call", [lambda x, t: reach(x[0], t[0]).x, lambda x, t: panda.solve_all(x, t).x]
+)
+def test_lowers_for_accelerators_without_callbacks(call, platform):
+    exported = jax.export.export(jax.jit(call), platforms=[platform])(
+        STARTS.astype("float32"), TARGETS.astype("float32")
+    )
+    assert "stablehlo.while" in exported.mlir_module()
+    assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize(
+    "roots",
+    [
+        jax.vmap(lambda p: nl.solve(lambda x: x**2 - p, 1.0).x),
+        lambda p: nl.solve(lambda x, p: x**2, jnp.ones(4), Q=nl.Point(p), args=(p,)).x,
+        lambda p: nl.solve_batch(lambda x, p: x**2 - p, 1.0, args=(p,), batched=("args",)).x,
+        jax.vmap(lambda p: nl.nearest(lambda x: x**2 - p, 1.0).x),
+    ],
+)
+def test_inside_shard_map(roots):
+    mesh, p = jax.sharding.Mesh(jax.devices(), ("d",)), jnp.arange(1.0, 9)
+    sharded = jax.jit(jax.shard_map(roots, mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P("d")))
+    value, pull = jax.vjp(sharded, p)
+    assert_allclose(value, np.sqrt(p))
+    assert_allclose(pull(jnp.ones(8))[0], 0.5 / np.sqrt(p))
