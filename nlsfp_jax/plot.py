@@ -59,7 +59,9 @@ def iterates(
     if limits is None:
         margin = 0.5 * max(np.ptp(path, axis=0).max(), 1e-3)
         limits = np.column_stack([path.min(0) - margin, path.max(0) + margin]).ravel().tolist()
-    u, v = np.meshgrid(np.linspace(*limits[:2], 301), np.linspace(*limits[2:], 301))
+    u, v = np.meshgrid(
+        np.linspace(limits[0], limits[1], 301), np.linspace(limits[2], limits[3], 301)
+    )
     points = Layout.of(sol.x).unravel(jnp.column_stack([u.ravel(), v.ravel()]))
     to_q = np.sqrt(2 * jax.vmap(lambda x: proximity(F, x, Q, args=args))(points)).reshape(u.shape)
     to_c = jax.vmap(Product(Reals() if C is None else C, "C", "x").distance)(points)

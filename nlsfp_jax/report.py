@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from nlsfp_jax.core.layout import flatten
 from nlsfp_jax.status import Status
 
 if TYPE_CHECKING:
@@ -128,7 +129,7 @@ def violations(sol: "Solution", limit: int) -> str:
 
 def constraint_root(sol: "Solution") -> str:
     """Reduced problems have residuals of their own, such as one for each of several sets."""
-    return "F" if jax.tree.structure(sol.residual) == jax.tree.structure(sol.y) else "residual"
+    return "F" if flatten(sol.residual)[1] == flatten(sol.y)[1] else "residual"
 
 
 def ranked(

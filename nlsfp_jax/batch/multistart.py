@@ -85,9 +85,10 @@ def multistart(
         >>> sorted(found.distinct(0.1).x.round(4).tolist())
         [-2.0, 2.0]
     """
-    settings, steps = inputs.options(method, max_steps, history, progress)
+    method = inputs.algorithm(method)
     check_flag(stop_at_first, "stop_at_first")
-    spec, starts, names = prepare(F, starts, C, Q, args, tol, settings, "x0", "starts")
+    spec, starts, names = prepare(F, starts, C, Q, args, tol, method, "x0", "starts")
+    settings, steps = inputs.options(spec, method, max_steps, history, progress)
     plan = dataclasses.replace(make_plan(spec, settings, width, mesh), stop_at_first=stop_at_first)
     solutions = run_batch(spec, starts, steps, None, names, plan, sharding.automatic(mesh))
     return Multistart(_best(solutions), solutions)

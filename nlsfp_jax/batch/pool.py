@@ -63,7 +63,7 @@ def solve_queue(
 
 
 class _Lane(NamedTuple):
-    index: Array  # of its problem; the size of the queue if it has none
+    number: Array  # of its problem; the size of the queue if it has none
     own: list[Any]
     state: State
 
@@ -103,29 +103,29 @@ class _Pool:
         stragglers = max(width // 8, 1) if singly else 0
 
         def unfinished(carry: tuple[_Progress, _Lane]) -> Array:
-            busy = jnp.sum(carry[1].index < size) > stragglers
+            busy = jnp.sum(carry[1].number < size) > stragglers
             return self._anywhere(busy | self._has_more(carry[0]))
 
         def advance(carry: tuple[_Progress, _Lane]) -> tuple[_Progress, _Lane]:
             progress, lanes = self._refill(carry[0], self._work(*carry))
-            self._show(progress.taken - jnp.sum(lanes.index < size), progress)
+            self._show(progress.taken - jnp.sum(lanes.number < size), progress)
             return progress, lanes
 
         def finish_one(carry: tuple[_Progress, _Lane]) -> tuple[_Progress, _Lane]:
             progress, lanes = carry
-            place = jnp.argmin(lanes.index)
+            place = jnp.argmin(lanes.number)
             progress = self._finish(progress, jax.tree.map(lambda a: a[..., place], lanes))
-            return progress, lanes._replace(index=lanes.index.at[place].set(size))
+            return progress, lanes._replace(number=lanes.number.at[place].set(size))
 
         lanes = self._load(jnp.arange(width, dtype=jnp.int32))
         carry = while_loop(unfinished, advance, (progress._replace(taken=jnp.int32(width)), lanes))
         if singly:
-            carry = while_loop(lambda carry: jnp.any(carry[1].index < size), finish_one, carry)
+            carry = while_loop(lambda carry: jnp.any(carry[1].number < size), finish_one, carry)
         return carry[0]
 
     def _work(self, progress: _Progress, lanes: _Lane) -> _Lane:
         """Step until an eighth of the busy lanes are done, which is worth a refill."""
-        enough = jnp.sum(lanes.index < self.queue.size) * 7 // 8
+        enough = jnp.sum(lanes.number < self.queue.size) * 7 // 8
         cancelled = self._anywhere((progress.solved > 0) & self.plan.stop_at_first)
 
         def going(state: State) -> Array:
@@ -142,10 +142,10 @@ class _Pool:
 
     def _refill(self, progress: _Progress, lanes: _Lane) -> tuple[_Progress, _Lane]:
         size = self.queue.size
-        done = ~lanes.state.running & (lanes.index < size)
+        done = ~lanes.state.running & (lanes.number < size)
         flat = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), self._each(self._conclude, lanes))
         places = progress.taken + jnp.cumsum(done, dtype=jnp.int32)
-        progress = _written(progress, jnp.where(done, lanes.index, size), flat, done)
+        progress = _written(progress, jnp.where(done, lanes.number, size), flat, done)
         lanes = select(done, self._load(places - 1), lanes)
         return progress._replace(taken=jnp.minimum(places[-1], size)), lanes
 
@@ -155,9 +155,9 @@ class _Pool:
         return self._finish(progress._replace(taken=progress.taken + 1), lane)
 
     def _finish(self, progress: _Progress, lane: _Lane) -> _Progress:
-        outcome = self._loop(lane.index, lane.own).run(lane.state)
+        outcome = self._loop(lane.number, lane.own).run(lane.state)
         flat = self._conclude(lane._replace(state=lane.state._replace(outcome=outcome)))
-        return _written(progress, lane.index, flat, True)
+        return _written(progress, lane.number, flat, True)
 
     def _index(self, place: Array) -> Array:
         if self.order is None:
@@ -201,7 +201,7 @@ class _Pool:
 
     def _step(self, lane: _Lane) -> State:
         """A finished lane steps too, which is cheaper than holding all of its state still."""
-        state = self._loop(lane.index, lane.own).step(lane.state)
+        state = self._loop(lane.number, lane.own).step(lane.state)
         return state._replace(outcome=select(lane.state.running, state.outcome, lane.state.outcome))
 
     def _conclude(self, lane: _Lane) -> Solution:

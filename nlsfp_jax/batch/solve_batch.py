@@ -65,11 +65,12 @@ def solve_batch(
         >>> sol.x.round(4).tolist()
         [2.0, 3.0]
     """
-    settings, steps = inputs.options(method, max_steps, history, progress)
+    method = inputs.algorithm(method)
     check_count(restarts, "restarts")
     if restarts and key is None:
         raise ValueError("restarts needs a key to draw starts with: pass key=jax.random.key(0).")
-    spec, x0, names = prepare(F, x0, C, Q, args, tol, settings, batched)
+    spec, x0, names = prepare(F, x0, C, Q, args, tol, method, batched)
+    settings, steps = inputs.options(spec, method, max_steps, history, progress)
     plan, mesh = make_plan(spec, settings, width, mesh, restarts), sharding.automatic(mesh)
     return run_batch(
         spec, x0, steps, (np.int32(restarts), key) if restarts else None, names, plan, mesh
@@ -83,7 +84,7 @@ def prepare(
     Q: PyTree,
     args: Any,
     tol: Any,
-    settings: inputs.Settings,
+    method: Method,
     batched: Any,
     name: str = "x0",
 ) -> tuple[Spec, PyTree, tuple[str, ...]]:
@@ -112,7 +113,7 @@ def prepare(
         )
     like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape["x0" in names :], a.dtype), x0)
     spec = inputs.build(
-        lambda s: s.spec(s.map(F), C, Q, tol, settings.method),
+        lambda s: s.spec(s.map(F), C, Q, tol, method),
         like,
         args,
         x0,

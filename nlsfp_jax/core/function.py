@@ -17,7 +17,7 @@ from jax.extend import core as jax_core
 
 from nlsfp_jax.core import cache
 from nlsfp_jax.core.control import vary, varying_axes
-from nlsfp_jax.core.layout import Layout, PyTree, real_tree
+from nlsfp_jax.core.layout import Layout, PyTree, flatten, real_tree
 
 _LARGEST_CONSTANT = 1024  # Captured arrays with more entries are passed at run time.
 
@@ -91,7 +91,7 @@ def trace(
     own, values = vary((own, values), axes)
     types = [_type(value, batched_args) for value in values]
     own_types = [_type(value, False) for value in own]
-    context = (axes, jax.config.jax_enable_x64, jax.sharding.get_abstract_mesh().manual_axes)
+    context = (axes, jnp.result_type(float), jax.sharding.get_abstract_mesh().manual_axes)
     key = (layout, own_static, static, *own_types, *types, context)
 
     def call(x: PyTree, leaves: list[Array]) -> PyTree:
@@ -181,7 +181,7 @@ def moving_part(
     fn: Callable[..., PyTree], primals: tuple, tangents: tuple
 ) -> tuple[Callable[[list[Array]], PyTree], list[Array], list[Array]]:
     """`fn` as a function of the leaves whose tangent is not a symbolic zero, and those leaves."""
-    leaves, structure = jax.tree.flatten(primals)
+    leaves, structure = flatten(primals)
     directions = structure.flatten_up_to(tangents)
     moving = [
         i

@@ -52,7 +52,7 @@ def lanewise(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*jax.tree.map(lambda a: a[..., 0], args))
     replay = _Replay(leaves[0].shape[-1])
     results = replay.run(closed, [_Value(leaf, True) for leaf in leaves])
-    return jax.tree.structure(shapes).unflatten(map(replay.widen, results))
+    return jax.tree.unflatten(jax.tree.structure(shapes), map(replay.widen, results))
 
 
 class _Replay:
@@ -127,8 +127,8 @@ class _Replay:
         if name == "pad" and not inputs[1].laned:
             return [lax.pad(first, inputs[1].array, (*params["padding_config"], (0, 0, 0)))]
         if name == "dynamic_slice" and not any(value.laned for value in inputs[1:]):
-            starts = [value.array for value in inputs[1:]]
-            return bind(first, *starts, jnp.zeros_like(starts[0]), slice_sizes=wide)
+            corner = [value.array for value in inputs[1:]]
+            return bind(first, *corner, jnp.zeros_like(corner[0]), slice_sizes=wide)
         if name in _REDUCTIONS:
             if all(0 < first.shape[axis] <= _LONGEST_UNROLLED for axis in params["axes"]):
                 return [_unrolled(_REDUCTIONS[name], first, params["axes"])]

@@ -14,6 +14,11 @@ from jax import Array
 PyTree = Any
 
 
+def flatten(tree: PyTree) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose declared type for the structure hides its methods."""
+    return jax.tree.flatten(tree)
+
+
 def is_number_list(node: object) -> bool:
     """Whether `node` is a (nested) list of plain numbers, which stands for an array."""
     return (
@@ -100,7 +105,7 @@ class Layout:
 
     def spread(self, value: PyTree, name: str) -> Array:
         """`value` as a flat vector: broadcast from a prefix of the tree, or flat already."""
-        values, structure = jax.tree.flatten(value)
+        values, structure = flatten(value)
         if structure.num_nodes == 1 and len(values) == 1:
             array = jnp.asarray(value, self.dtype)
             if array.ndim == 0 or array.shape == (self.size,) or array.size == self.size == 1:

@@ -19,7 +19,7 @@ class _Conjugate(NamedTuple):
     direction: Array
     energy: Array  # residual · preconditioned residual, of the previous iteration
     change: Array
-    count: Array
+    iterations: Array
     running: Array
 
 
@@ -53,12 +53,12 @@ def truncated_cg(
         change = c.change - step * energy + step**2 * curvature / 2
         running = interior & (residual @ residual > target)
         return _Conjugate(
-            c.w + step * direction, residual, direction, energy, change, c.count + 1, running
+            c.w + step * direction, residual, direction, energy, change, c.iterations + 1, running
         )
 
     zeros, zero = jnp.zeros_like(gradient), jnp.zeros((), gradient.dtype)
     start = _Conjugate(zeros, -gradient, zeros, zero, zero, jnp.int32(0), gradient @ gradient > 0)
-    end = while_loop(lambda c: c.running & (c.count < limit), advance, start)
+    end = while_loop(lambda c: c.running & (c.iterations < limit), advance, start)
     return end.w, end.change
 
 
@@ -100,7 +100,7 @@ class _Normal(NamedTuple):
     primal_direction: Array
     energy: Array
     size: Array  # an estimate of ‖A‖²
-    count: Array
+    iterations: Array
     converged: Array
 
 
@@ -124,12 +124,12 @@ def solve_gram(product: Map, transposed: Map, b: Array) -> Array:
             slope + keep * c.primal_direction,
             energy,
             size,
-            c.count + 1,
+            c.iterations + 1,
             ~(left > rtol**2 * (b @ b)) | ~(energy > rtol**2 * size * left),
         )
 
     zero = jnp.zeros((), b.dtype)
     start = _Normal(0 * b, b, b, slope, slope @ slope, zero, jnp.int32(0), ~jnp.any(slope != 0))
     limit = min(10 * b.size + 100, 20_000)
-    end = while_loop(lambda c: ~c.converged & (c.count < limit), advance, start)
+    end = while_loop(lambda c: ~c.converged & (c.iterations < limit), advance, start)
     return jnp.where(end.converged, unit * end.dual, jnp.nan)

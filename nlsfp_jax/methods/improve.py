@@ -20,7 +20,7 @@ class _Pass(NamedTuple):
     best: Array
     best_change: Array
     damping: Array
-    count: Array
+    iterations: Array
     running: Array
 
 
@@ -73,11 +73,11 @@ def improve(
         better = new.change < state.best_change
         best, best_change = select(better, (new.z, new.change), (state.best, state.best_change))
         running = ~settled & ~finished & jnp.isfinite(new.change)
-        return _Pass(new, best, best_change, damping, state.count + 1, running)
+        return _Pass(new, best, best_change, damping, state.iterations + 1, running)
 
     start = _Pass(cauchy, cauchy.z, cauchy.change, damping, jnp.int32(0), active)
     end = iterate(
-        lambda state: state.running & (state.count < passes),
+        lambda state: state.running & (state.iterations < passes),
         advance,
         start,
         passes if hasty else None,

@@ -102,6 +102,7 @@ class Loop:
             state.memory, state.at, trial, extra, state.fresh, state.search.temper
         )
         at = select(verdict.accepted | feasible, trial, state.at)
+        search: Any
         better, search = self.policy.compare(state.search, past.best, trial, verdict, state.fresh)
         best = select(better | feasible | first, trial, past.best)
         secant = divide(norm(trial.g - state.at.g), norm(trial.x - state.at.x))

@@ -233,7 +233,7 @@ class _Stepper:
 
     def propose(self, memory: _Memory, at: Iterate, active: Array) -> Proposal:
         scale, zero = self._scale(memory.norms), jnp.zeros_like(at.p)
-        step = _Step(at.x, *[zero] * 7, jnp.int32(0))
+        step = _Step(at.x, zero, zero, zero, zero, zero, zero, zero, jnp.int32(0))
         for chosen, model, data in self.model.phases(memory.data):
 
             def find(_: _Step, model: Model = model, data: Any = data) -> _Step:

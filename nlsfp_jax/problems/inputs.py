@@ -12,6 +12,7 @@ from nlsfp_jax.core.checks import check_count, check_flag, check_number
 from nlsfp_jax.core.control import vary, varying_axes
 from nlsfp_jax.core.function import Function, trace
 from nlsfp_jax.core.layout import Layout, PyTree, real_array, real_tree
+from nlsfp_jax.linalg.dense import suits_dense
 from nlsfp_jax.linalg.sparse import SparseMatrix, is_scipy_sparse
 from nlsfp_jax.methods.base import Method
 from nlsfp_jax.methods.trust_region import TrustRegion
@@ -32,17 +33,26 @@ class Settings:
     progress: bool
 
 
-def options(method: Any, max_steps: Any, history: Any, progress: Any) -> tuple[Settings, Any]:
-    """The static settings, and the step budget, which may change without a new compilation."""
+def algorithm(method: Any) -> Method:
     method = _DEFAULT_METHOD if method is None else method
     if not isinstance(method, Method):
         raise TypeError(
             "method must be an instance such as TrustRegion(), TrustRegion(model='lbfgs'), CQ() "
             f"or SelfAdaptive(), but is {method!r}."
         )
+    return method
+
+
+def options(
+    spec: Spec, method: Method, max_steps: Any, history: Any, progress: Any
+) -> tuple[Settings, Any]:
+    """The static settings, and the step budget, which may change without a new compilation."""
     check_flag(history, "history")
     check_flag(progress, "progress")
-    max_steps = method._default_steps if max_steps is None else max_steps
+    if max_steps is None:
+        # The models for large problems take cheaper steps, and more of them.
+        large = not suits_dense(spec.F.output.size, spec.F.input.size)
+        max_steps = max(method._default_steps, 3000 * large)
     if isinstance(max_steps, jax.core.Tracer):
         if history:
             raise ValueError("history=True needs a max_steps that is not traced: make it static.")

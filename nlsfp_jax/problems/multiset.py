@@ -50,7 +50,7 @@ def solve_multiset(
         >>> bool(sol.success)
         True
     """
-    settings, budget = inputs.options(method, max_steps, history, progress)
+    method = inputs.algorithm(method)
     x0 = inputs.start(x0)
     weights = {"Cs": _roots(alpha, "alpha", Cs, "Cs"), "Qs": _roots(beta, "beta", Qs, "Qs")}
     if not Cs and not Qs:
@@ -64,9 +64,11 @@ def solve_multiset(
         }
         counts = ((None,) * len(Cs), (None,) * len(Qs))  # Static, as part of the tree structure.
         stacked = trace(_copies, space.layout, (image, *counts), "F", space.axes)
-        return space.spec(stacked, C, sets, tol, settings.method, weights=weights, image=image)
+        return space.spec(stacked, C, sets, tol, method, weights=weights, image=image)
 
-    return run(inputs.build(make, x0, args, Cs, Qs, C, weights, tol), x0, budget, settings)
+    spec = inputs.build(make, x0, args, Cs, Qs, C, weights, tol)
+    settings, budget = inputs.options(spec, method, max_steps, history, progress)
+    return run(spec, x0, budget, settings)
 
 
 def _copies(x: PyTree, F: Function, for_x: tuple, for_y: tuple) -> dict[str, list]:

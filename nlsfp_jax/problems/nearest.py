@@ -71,7 +71,7 @@ def nearest(
         >>> [round(v, 4) for v in sol.x.tolist()]
         [0.6, 0.8]
     """
-    settings, budget = inputs.options(method, max_steps, history, progress)
+    method = inputs.algorithm(method)
     z = inputs.start(z, "z")
     if x0 is not None:
         x0 = inputs.start(x0)
@@ -79,9 +79,8 @@ def nearest(
             raise ValueError(
                 f"x0 is {Layout.of(x0).describe()}, but z is {Layout.of(z).describe()}."
             )
-    spec = inputs.build(
-        lambda s: s.spec(s.map(F), C, Q, tol, settings.method), z, args, C, Q, x0, tol
-    )
+    spec = inputs.build(lambda s: s.spec(s.map(F), C, Q, tol, method), z, args, C, Q, x0, tol)
+    settings, budget = inputs.options(spec, method, max_steps, history, progress)
     return _nearest(spec, z, x0, budget, settings)
 
 
@@ -92,7 +91,7 @@ class _Round(NamedTuple):
     weights: Array  # 1 over the norm of each row of J, which puts F in the units of x
     penalty: Array
     optimality: Array
-    count: Array
+    iterations: Array
 
 
 @jax.jit(static_argnums=4)
@@ -158,7 +157,7 @@ class _Search:
         return while_loop(lambda state: state.outcome.status == RUNNING, advance, start)
 
     def _round(self, state: _Round) -> _Round:
-        problem, past, first = self.problem, state.outcome, state.count == 0
+        problem, past, first = self.problem, state.outcome, state.iterations == 0
         left = self.max_steps - past.steps
         x, multipliers, descent = self._descend(state, first, left)
         weights = self._weights(x)
@@ -170,12 +169,12 @@ class _Search:
         at = problem.evaluate(jnp.where(optimal, point, x))
         feasible, steps = problem.is_feasible(at), past.steps + descent.steps + polish.steps
 
-        status = jnp.where(state.count + 1 >= _MOST_ROUNDS, Status.STALLED, RUNNING)
+        status = jnp.where(state.iterations + 1 >= _MOST_ROUNDS, Status.STALLED, RUNNING)
         status = jnp.where(steps >= self.max_steps, Status.MAX_STEPS, status)
         status = jnp.where(first & (descent.status != Status.FEASIBLE), descent.status, status)
         status = jnp.where(optimal & feasible, Status.FEASIBLE, status).astype(jnp.int32)
         history = past.history and recording.write(
-            past.history, state.count, at, jnp.nan, {}, feasible
+            past.history, state.iterations, at, jnp.nan, {}, feasible
         )
         best, optimality = select(first | feasible, (at, optimality), (past.best, state.optimality))
         evaluations = past.evaluations + descent.evaluations + polish.evaluations + 2
@@ -186,7 +185,7 @@ class _Search:
             weights,
             jnp.minimum(10 * state.penalty, problem.eps**-0.4),
             optimality,
-            state.count + 1,
+            state.iterations + 1,
         )
 
     def _weights(self, x: Array) -> Array:

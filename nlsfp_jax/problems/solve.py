@@ -43,7 +43,8 @@ def solve(
         args: Further arguments of F.
         method: The algorithm; `TrustRegion()` by default.
         tol: The violation allowed in each entry; 1e-8 in float64 and 1e-5 in float32 by default.
-        max_steps: The budget; 1,000 by default, and 10,000 for the first-order methods.
+        max_steps: The budget; by default 1,000, or 3,000 for a large problem, or 10,000 for
+            the first-order methods.
         history: Whether to record every step in `Solution.history`.
         progress: Whether to show a live progress bar.
 
@@ -52,9 +53,10 @@ def solve(
         >>> bool(sol.success)
         True
     """
-    settings, budget = inputs.options(method, max_steps, history, progress)
+    method = inputs.algorithm(method)
     x0 = inputs.start(x0)
-    spec = inputs.build(lambda s: s.spec(s.map(F), C, Q, tol, settings.method), x0, args, C, Q, tol)
+    spec = inputs.build(lambda s: s.spec(s.map(F), C, Q, tol, method), x0, args, C, Q, tol)
+    settings, budget = inputs.options(spec, method, max_steps, history, progress)
     return run(spec, x0, budget, settings)
 
 

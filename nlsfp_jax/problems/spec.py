@@ -47,7 +47,9 @@ class Spec:
             forward=F.program.forward,
             reverse=F.program.reverse,
             as_written=F.as_written,
-            preconditioner=inverse and (lambda x, v: inverse(jnp.concatenate([x, v]))),
+            preconditioner=None
+            if inverse is None
+            else lambda x, v: inverse(jnp.concatenate([x, v])),
             split=self.split and self.split.flat(),
         )
 

@@ -57,7 +57,7 @@ def solve_split_vi(
         >>> sol.x.round(4).tolist()
         [2.0, 0.0]
     """
-    settings, budget = inputs.options(method, max_steps, history, progress)
+    method = inputs.algorithm(method)
     x0 = inputs.start(x0)
     in_x, in_y = _pairs(f, "f", C, "C"), _pairs(g, "g", Q, "Q")
 
@@ -80,11 +80,11 @@ def solve_split_vi(
         )
         residuals = trace(_residuals, space.layout, (split,), "F, f or g", space.axes)
         targets = {"x": _each(split.in_x, _Pair.target), "y": _each(split.in_y, _Pair.target)}
-        return space.spec(
-            residuals, in_x[0][1], targets, tol, settings.method, image=image, split=split
-        )
+        return space.spec(residuals, in_x[0][1], targets, tol, method, image=image, split=split)
 
-    return run(inputs.build(make, x0, args, C, Q, tol), x0, budget, settings)
+    spec = inputs.build(make, x0, args, C, Q, tol)
+    settings, budget = inputs.options(spec, method, max_steps, history, progress)
+    return run(spec, x0, budget, settings)
 
 
 def _identity(x: PyTree, *args: Any) -> PyTree:

@@ -32,6 +32,7 @@ class Product(ConvexSet):
         self._assign(factors=factors, name=name, subject=subject)
 
     def _parts(self, layout: Layout) -> tuple[Any, list[tuple[str, ConvexSet, Layout]]]:
+        structure: Any
         keyed, structure = jax.tree.flatten_with_path(self.factors, is_leaf=_is_factor)
         if structure.num_nodes == 1 and keyed:
             return structure, [(self.name, self.factors, layout)]

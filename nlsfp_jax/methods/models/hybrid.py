@@ -1,4 +1,4 @@
-"""L-BFGS while it makes headway, then matrix-free Gauss-Newton."""
+"""L-BFGS while it makes headway, and matrix-free Gauss-Newton when it does not."""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +11,8 @@ from nlsfp_jax.methods.models.matrix_free import MatrixFreeGaussNewton
 from nlsfp_jax.methods.problem import Iterate
 
 _PATIENCE = 40  # L-BFGS steps in which p must halve
-_MOST_PRODUCTS = 50  # in one Gauss-Newton pass, after which the violated rows have changed
+_TRIAL = 4  # Gauss-Newton steps in which it must
+_MOST_PRODUCTS = 100  # in one Gauss-Newton pass, after which the violated rows have changed
 
 
 class _Data(NamedTuple):
@@ -19,6 +20,8 @@ class _Data(NamedTuple):
     gauss_newton: Any
     mark: Array  # p when it last halved
     idle: Array  # steps since
+    slow: Array  # whether Gauss-Newton has the turn
+    patience: Array
 
 
 class Hybrid(Model):
@@ -26,28 +29,32 @@ class Hybrid(Model):
 
     While the set of violated rows keeps changing, products spent on one Gauss-Newton model
     are wasted, and L-BFGS needs only two a step. But it crawls when J is ill-conditioned.
+    So each keeps the turn while it halves p, and L-BFGS gets longer after every change.
     """
 
     def init(self, x: Array) -> _Data:
-        inner = (model.init(x) for model in self._models())
-        return _Data(*inner, jnp.zeros((), x.dtype), jnp.int32(0))
+        pairs, gauss_newton = (model.init(x) for model in self._models())
+        zero = jnp.int32(0)
+        return _Data(pairs, gauss_newton, jnp.zeros((), x.dtype), zero, jnp.bool_(False), zero)
 
     def update(
         self, data: _Data, extra: Any, at: Iterate, trial: Iterate, accepted: Array, fresh: Array
     ) -> _Data:
         cheap, strong = self._models()
-        halved = fresh | (accepted & (trial.p <= data.mark / 2) & (data.idle < _PATIENCE))
+        halved = fresh | (accepted & (trial.p <= data.mark / 2))
+        change = ~halved & (data.idle >= jnp.where(data.slow, _TRIAL, data.patience))
         return _Data(
             cheap.update(data.pairs, extra, at, trial, accepted, fresh),
             strong.update(data.gauss_newton, extra, at, trial, accepted, fresh),
             jnp.where(halved, trial.p, data.mark),
-            jnp.where(halved, 0, data.idle + 1),
+            jnp.where(halved | change, 0, data.idle + 1),
+            ~fresh & (data.slow ^ change),
+            jnp.where(fresh, _PATIENCE, data.patience + _PATIENCE * change),
         )
 
     def phases(self, data: _Data) -> list[tuple[Array | bool, Model, Any]]:
         cheap, strong = self._models()
-        slow = data.idle >= _PATIENCE
-        return [(~slow, cheap, data.pairs), (slow, strong, data.gauss_newton)]
+        return [(~data.slow, cheap, data.pairs), (data.slow, strong, data.gauss_newton)]
 
     def _models(self) -> tuple[Model, Model]:
         return LimitedMemoryBFGS(self.problem), MatrixFreeGaussNewton(

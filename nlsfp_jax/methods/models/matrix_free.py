@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.control import select, when
+from nlsfp_jax.core.control import when
 from nlsfp_jax.core.numerics import divide
 from nlsfp_jax.linalg.krylov import row_norms, truncated_cg
 from nlsfp_jax.methods.arc import Candidate
@@ -113,7 +113,7 @@ class MatrixFreeGaussNewton(Model):
         rtol = jnp.clip(divide(trial.p, at.p), 1e-3, 0.1)
         return _Data(
             when(stale & trial.is_smooth, estimate, data.norms) if self.scaled else data.norms,
-            select(fresh, 0.1, jnp.where(accepted, rtol, data.rtol)),
+            jnp.where(fresh, 0.1, jnp.where(accepted, rtol, data.rtol)),
             jnp.where(stale, 0, data.age + 1),
         )
 

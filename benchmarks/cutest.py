@@ -1,0 +1,85 @@
+"""Robustness and single-solve speed on CUTEst, beside SciPy and IPOPT.
+
+python benchmarks/cutest.py DATA    # DATA holds cutest_names.txt, one name a line
+"""
+
+import argparse
+import concurrent.futures
+import functools
+import multiprocessing
+import sys
+import warnings
+from pathlib import Path
+
+import cutest_peers
+import cutest_problems
+import jax
+import numpy as np
+from cutest_problems import MAX_STEPS, TOL, Problem
+from timing import header, row, timed
+
+import nlsfp_jax as nl
+
+OURS = "nlsfp_jax"
+TRFS = ("SciPy TRF", "SciPy TRF, scaled")
+
+
+def measure(problem: Problem) -> dict[str, dict]:
+    compiled, small = cutest_peers.Compiled(problem), problem.x0.size <= 20
+    C, Q = nl.Box(problem.lower, problem.upper), nl.Box(0, problem.ceiling)
+    solve = jax.jit(lambda x0: nl.solve(problem.F, x0, C, Q, tol=TOL, max_steps=MAX_STEPS))
+    sol, _, seconds = timed(functools.partial(solve, jax.device_put(problem.x0)), 21 * small)
+    results = {OURS: problem.score(compiled.F, np.asarray(sol.x))}
+    results[OURS] |= {"evaluations": int(sol.evaluations), "seconds": seconds}
+    results[OURS]["false"] = bool(sol.success) and results[OURS]["violation"] > 1.001 * TOL
+    for name, peer in cutest_peers.PEERS.items():
+        call = functools.partial(peer, problem, compiled)
+        x, evaluations = call()
+        results[name] = problem.score(compiled.F, x) | {"evaluations": evaluations}
+        if small and name in TRFS and results[name]["violation"] <= TOL:
+            results[name]["seconds"] = timed(call, 3).warm
+    return results
+
+
+def measure_all(names: list[str]) -> dict[str, dict]:
+    warnings.simplefilter("ignore")
+    results = {}
+    for problem in cutest_problems.load(names):
+        results[problem.name] = measure(problem)
+        print(problem.name, results[problem.name], file=sys.stderr, flush=True)
+        jax.clear_caches()
+    return results
+
+
+def summarise(results: list[dict]) -> None:
+    def solved(result: dict, name: str) -> bool:
+        return result[name]["violation"] <= TOL
+
+    def ratio(name: str, key: str) -> float:
+        both = [r for r in results if solved(r, OURS) and solved(r, name) and key in r[name]]
+        return float(np.exp(np.mean([np.log(r[name][key] / r[OURS][key]) for r in both])))
+
+    header(f"{len(results)} problems", ["solver", "solved", "lowest p on the rest"])
+    for name in results[0]:
+        rest = [r for r in results if not solved(r, name)]
+        lowest = sum(r[name]["p"] <= 1.001 * min(v["p"] for v in r.values()) for r in rest)
+        row(name, len(results) - len(rest), f"{lowest} of {len(rest)}")
+    row("any peer", sum(any(solved(r, name) for name in cutest_peers.PEERS) for r in results), "")
+    print(f"\nFalse successes: {sum(r[OURS]['false'] for r in results)}")
+    for name in TRFS:
+        print(
+            f"Against {name}: {1 / ratio(name, 'evaluations'):.2f} times the evaluations, "
+            f"{ratio(name, 'seconds'):.1f} times faster for n <= 20"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--jobs", type=int, default=1, help="processes to run side by side")
+    options = parser.parse_args()
+    names = (options.data / "cutest_names.txt").read_text().split()
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(options.jobs, context) as pool:
+        parts = pool.map(measure_all, [names[i :: options.jobs] for i in range(options.jobs)])
+        summarise([result for part in parts for result in part.values()])
