@@ -86,7 +86,7 @@ def test_reverse_mode_only():
     def decay(k):
         return jnp.exp(-k)
 
-    decay.defvjp(lambda k: (decay(k), k), lambda k, c: (-c * jnp.exp(-k),))
+    decay.defvjp(lambda k: (decay(k), decay(k)), lambda y, c: (-c * y,))
     both_modes(lambda p: nl.solve(lambda k: decay(k * p) - 0.5, 0.0).x, 1.0, -np.log(2))
 
 

@@ -54,7 +54,7 @@ def test_recorded_steps_follow_the_paper(model, C):
         assert np.linalg.norm(s) <= k.nu5 * radius + SLACK
         assert C.contains(x) and C.contains(x + s)
         ratio = (p(x) - p(x + s)) / (p(x) - m(s))
-        assert h.ratio[i] == pytest.approx(ratio, rel=1e-4)  # (3.10)
+        assert h.ratio[i] == pytest.approx(float(ratio), rel=1e-4)  # (3.10)
         assert (h.x[i + 1] == (h.trial[i] if ratio > k.eta1 else x)).all()
         low, high = (
             (1, k.gamma3)

@@ -66,7 +66,7 @@ def test_args_may_hold_flags_and_functions():
 @pytest.mark.parametrize(
     "call", [lambda x, t: reach(x[0], t[0]).x, lambda x, t: panda.solve_all(x, t).x]
 )
-def test_lowers_for_accelerators_without_callbacks(call, platform):
+def test_lowers_for_accelerators(call, platform):
     exported = jax.export.export(jax.jit(call), platforms=[platform])(
         STARTS.astype("float32"), TARGETS.astype("float32")
     )

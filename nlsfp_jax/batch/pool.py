@@ -182,9 +182,10 @@ class _Pool:
         state = self._loop(index, own).start(self.queue.problem(own)[1])
         return _Lane(index, own, _cancelled(state, index >= self.queue.size))
 
-    def _loop(self, index: Array, own: list[Any]) -> Loop:
+    def _loop(self, index: Array, own: list[Any], in_lanes: bool = False) -> Loop:
         spec, x0 = self.queue.problem(own)
-        problem, settings, max_steps = spec.problem(), self.plan.settings, self.budget.max_steps
+        problem = dataclasses.replace(spec.problem(), in_lanes=in_lanes)
+        settings, max_steps = self.plan.settings, self.budget.max_steps
         if self.budget.restarts is None:
             return Loop.of(problem, settings.method, max_steps, settings.rows)
         count, seed = self.budget.restarts
@@ -201,7 +202,7 @@ class _Pool:
 
     def _step(self, lane: _Lane) -> State:
         """A finished lane steps too, which is cheaper than holding all of its state still."""
-        state = self._loop(lane.number, lane.own).step(lane.state)
+        state = self._loop(lane.number, lane.own, in_lanes=True).step(lane.state)
         return state._replace(outcome=select(lane.state.running, state.outcome, lane.state.outcome))
 
     def _conclude(self, lane: _Lane) -> Solution:

@@ -17,7 +17,8 @@ from jax.extend import core as jax_core
 
 from nlsfp_jax.core import cache
 from nlsfp_jax.core.control import vary, varying_axes
-from nlsfp_jax.core.layout import Layout, PyTree, flatten, real_tree
+from nlsfp_jax.core.layout import Layout, PyTree, real_tree
+from nlsfp_jax.core.tangents import with_forward_mode
 
 _LARGEST_CONSTANT = 1024  # Captured arrays with more entries are passed at run time.
 
@@ -67,7 +68,7 @@ class Function:
         """The value, differentiable in forward mode even if the user gave only a VJP."""
         if self.program.forward:
             return self.as_written(x)
-        return _with_forward_mode(self.program.run)(x, self.captured, self.args)
+        return with_forward_mode(self.program.run)(x, self.captured, self.args)
 
 
 def trace(
@@ -161,40 +162,6 @@ def _has_reverse_mode(closed: Any, x: Any, types: list[Any]) -> bool:
     except ValueError:
         return False
     return True
-
-
-def _with_forward_mode(run: Callable[..., Array]) -> Callable[..., Array]:
-    """Give a function with only a VJP the JVP that is the transpose of that VJP."""
-    wrapped = jax.custom_jvp(run)
-
-    def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        restricted, values, directions = moving_part(run, primals, tangents)
-        y, pull = jax.vjp(restricted, values)
-        _, push = jax.vjp(pull, jnp.zeros_like(y))
-        return wrapped(*primals), push((directions,))[0]
-
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped
-
-
-def moving_part(
-    fn: Callable[..., PyTree], primals: tuple, tangents: tuple
-) -> tuple[Callable[[list[Array]], PyTree], list[Array], list[Array]]:
-    """`fn` as a function of the leaves whose tangent is not a symbolic zero, and those leaves."""
-    leaves, structure = flatten(primals)
-    directions = structure.flatten_up_to(tangents)
-    moving = [
-        i
-        for i, direction in enumerate(directions)
-        if not isinstance(direction, jax.custom_derivatives.SymbolicZero)
-        and direction.dtype != jax.dtypes.float0
-    ]
-
-    def restricted(values: list[Array]) -> PyTree:
-        replaced = dict(zip(moving, values, strict=True))
-        return fn(*structure.unflatten(replaced.get(i, leaf) for i, leaf in enumerate(leaves)))
-
-    return restricted, [leaves[i] for i in moving], [directions[i] for i in moving]
 
 
 @dataclasses.dataclass(frozen=True)

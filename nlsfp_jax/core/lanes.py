@@ -24,7 +24,8 @@ _LONGEST_UNROLLED = 32  # Shorter sums are written out, so that they fuse with t
 _ELEMENTWISE = frozenset(
     """abs acos add add_any and asin atan atan2 cbrt ceil clamp convert_element_type copy cos cosh
     div eq erf erf_inv exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max
-    min mul ne neg not or pow rem round rsqrt select_n shift_left shift_right_logical sign sin sinh
+    min mul ne neg not or pow rem round rsqrt select_n shift_left shift_right_logical
+    shift_right_arithmetic sign sin sinh
     sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
 )
 _REDUCTIONS = {

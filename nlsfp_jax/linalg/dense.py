@@ -44,23 +44,28 @@ def damped_least_squares(At: Array, b: Array, damping: Array) -> tuple[Array, Ar
     return v, jnp.sum(jnp.sum(inverse[:n] * v, axis=1) ** 2 / jnp.sum(columns[:n] ** 2, axis=1))
 
 
-def damped_least_squares_unrolled(At: Array, b: Array, damping: Array) -> Array:
-    """The same v by Householder reflections, written out on a shrinking matrix.
+def damped_least_squares_unrolled(At: Array, b: Array, damping: Array) -> tuple[Array, Array]:
+    """The same by Householder reflections, written out on a shrinking matrix.
 
     Across lanes it runs about three times as fast, and it takes longer to compile.
     """
     if len(At) > _MOST_COLUMNS_UNROLLED:
-        return damped_least_squares(At, b, damping)[0]
-    rest, rows = jnp.concatenate([At, b[None]]), []
+        return damped_least_squares(At, b, damping)
+    rest, rows, squares = jnp.concatenate([At, b[None]]), [], []
     for _ in range(len(At)):
         overlaps = jnp.sum(rest * rest[0], axis=1)
-        pivot = jnp.sqrt(overlaps[0] + damping)
-        rows.append(overlaps[1:] / pivot**2)
-        rest = rest[1:] - (overlaps[1:] / (pivot * (pivot + jnp.sqrt(damping))))[:, None] * rest[0]
+        squares.append(overlaps[0] + damping)
+        rows.append(overlaps[1:] / squares[-1])
+        factors = overlaps[1:] / (squares[-1] + jnp.sqrt(squares[-1]) * jnp.sqrt(damping))
+        rest = rest[1:] - factors[:, None] * rest[0]
+    # R is √squares times a unit upper triangle U, whose rows end in the right-hand side.
     v: list[Array] = []
     for row in reversed(rows):
         v.insert(0, row[-1] - sum(row[i] * known for i, known in enumerate(v)))
-    return jnp.stack(v)
+    q: list[Array] = []
+    for k, entry in enumerate(v):
+        q.append(entry - sum(rows[i][k - i - 1] * known for i, known in enumerate(q)))
+    return jnp.stack(v), jnp.sum(jnp.stack(q) ** 2 / jnp.stack(squares))
 
 
 def semidefinite_root(K: Array, noise: Array) -> Array:

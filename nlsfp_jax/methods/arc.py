@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.core.control import iterate
-from nlsfp_jax.core.numerics import divide, norm
+from nlsfp_jax.core.numerics import divide, norm, tiny
 from nlsfp_jax.methods.problem import Iterate
 from nlsfp_jax.sets.base import Projector
 
@@ -58,12 +58,13 @@ def search(
     k: Constants,
     active: Array,
     hasty: bool,
+    blur: Array | None,
 ) -> Arc:
     """Find a t_A that meets (3.7) and is not needlessly short, starting from `guess`.
 
     `model(z)` gives m(z) − p(x). Each new t is the minimiser of the parabola through the
     last, so a good guess takes one evaluation of the model and a poor one two or three.
-    A `hasty` search keeps its first t.
+    A `hasty` search keeps its first t. `blur` is the rounding error of the model, if any.
     """
     reach = divide(radius, norm(at.g / scale))
     longest = k.nu1 * reach  # P_C is nonexpansive, so ‖d(t)‖ <= ν₁Δ up to here.
@@ -75,6 +76,11 @@ def search(
         z = C.project(u)
         change, image = model(z)
         slope = at.g @ (z - at.x)
+        if blur is not None:
+            # A step lost in rounding keeps its t, and the decrease that suits that t.
+            lost = (jnp.abs(slope) <= blur) & (jnp.abs(change) <= blur)
+            slope = jnp.where(lost, -jnp.sum((scale * (z - at.x)) ** 2) / t - tiny(t), slope)
+            change = jnp.where(lost, slope / 2, change)
         # The share of the linear decrease that the model keeps: (3.7) is share >= mu1 and
         # (3.8) is share <= mu2, so a t that fails (3.7) serves as t_B.
         share = jnp.where(slope < 0, change / slope, 1)

@@ -35,6 +35,7 @@ def improve(
     passes: int,
     active: Array,
     hasty: bool,
+    blur: Array | None,
 ) -> tuple[Array, Array, Array]:
     """A point of C within `bound` of x whose model value is at most the Cauchy point's.
 
@@ -56,6 +57,9 @@ def improve(
             u = current.u + length * w / scale
             z = problem.C.project(u)
             change, image = model.change(z)
+            if blur is not None:  # Where rounding hides the model, trust the face.
+                lost = (jnp.abs(change) <= blur) & (jnp.abs(expected) <= blur)
+                change = jnp.where(lost, expected, change)
             change = jnp.where(norm(scale * (z - at.x)) <= bound, change, jnp.inf)
             return Candidate(u, z, change, image), length * _SHRINK
 

@@ -65,10 +65,10 @@ class Loop:
 
     def run(self, state: State, observe: Callable[[Outcome], None] | None = None) -> Outcome:
         def advance(state: State) -> State:
-            state = self.step(state)
-            if observe is not None:
-                observe(state.outcome)
-            return state
+            new = self.step(state)
+            if observe is not None:  # Under vmap, finished lanes pass through here too.
+                observe(select(state.running, new.outcome, state.outcome))
+            return new
 
         return while_loop(lambda state: state.running, advance, state).outcome
 

@@ -50,6 +50,7 @@ class Problem:
         as_written: F without an added forward mode, if it has one.
         preconditioner: Maps (x, v) to an approximation of (JᵀJ)⁻¹v.
         split: The split variational inequality whose residual F is, if any.
+        in_lanes: Whether it is stepped in a pool, where other kernels are the fastest.
     """
 
     F: Map
@@ -65,6 +66,7 @@ class Problem:
     as_written: Map | None = None
     preconditioner: Callable[[Array, Array], Array] | None = None
     split: Split | None = None
+    in_lanes: bool = False
 
     @property
     def is_small(self) -> bool:
@@ -111,7 +113,8 @@ class Problem:
 
     def noise(self, at: Iterate) -> Array:
         """The rounding error in p: smaller changes of p cannot be observed."""
-        return 4 * self.eps * (at.p + jnp.sum(jnp.abs(self.weigh(at.r) * self.weigh(at.y))))
+        size = at.p + jnp.sum(jnp.abs(self.weigh(at.r) * self.weigh(at.y)))
+        return 4 * self.eps * (size + jnp.abs(at.g) @ jnp.abs(at.x) if self.C.blocks else size)
 
     def optimality(self, at: Iterate) -> Array:
         """The largest entry of x − P_C(x − ∇p), which is zero just where (3.4) holds."""

@@ -260,16 +260,37 @@ class _Stepper:
     ) -> _Step:
         """Algorithm 3.1."""
         k, problem, local = self.k, self.problem, model.around(at, data, scale)
+        passes = 0 if local.minimise is None else model.passes if k.passes is None else k.passes
+        # Projections onto boxes are exact, but other sets round the model as they round p.
+        blur = problem.noise(at) if passes and (problem.C.blocks or problem.Q.blocks) else None
         found = arc.search(
-            problem.C, at, local.change, scale, memory.radius, memory.t, k, active, model.hasty
+            problem.C,
+            at,
+            local.change,
+            scale,
+            memory.radius,
+            memory.t,
+            k,
+            active,
+            model.hasty,
+            blur,
         )
         x, change, damping = found.cauchy.z, found.cauchy.change, memory.damping
         length = found.t_a * norm(at.g / scale)
-        passes = model.passes if k.passes is None else k.passes
-        if local.minimise is not None and passes:
+        if passes:
             bound = k.nu5 * memory.radius
             x, change, damping = improve(
-                problem, at, local, found.cauchy, scale, bound, damping, passes, active, model.hasty
+                problem,
+                at,
+                local,
+                found.cauchy,
+                scale,
+                bound,
+                damping,
+                passes,
+                active,
+                model.hasty,
+                blur,
             )
             length = norm(scale * (x - at.x))
         evaluations = found.tries * model.evaluates_f

@@ -145,10 +145,10 @@ class _Search:
         outcome = Loop.of(problem, _NEWTON, self.max_steps, rows).start(x).outcome
 
         def advance(state: _Round) -> _Round:
-            state = self._round(state)
+            new = select(state.outcome.status == RUNNING, self._round(state), state)
             if self.settings.progress:
-                show_solve(self.max_steps, state.outcome)
-            return state
+                show_solve(self.max_steps, new.outcome)
+            return new
 
         ones = jnp.ones(problem.m, x.dtype)
         start = _Round(

@@ -96,31 +96,34 @@ class GaussNewton(Model):
         root = semidefinite_root((curvature + curvature.T) / 2, 10 * epsilon(r) * size)
         return jnp.concatenate([At, root], axis=1)
 
+    def _solve(self, At: Array, b: Array, damping: Array) -> tuple[Array, Array]:
+        solve = damped_least_squares_unrolled if self.problem.in_lanes else damped_least_squares
+        return solve(At, b, damping)
+
     def _fit(self, At: Array, b: Array, radius: Array, guess: Array) -> tuple[Array, Array]:
         """Minimise ‖Av − b‖ within ‖v‖ <= radius, by Moré and Sorensen's iteration."""
         size, eps = norm(At), epsilon(b)
-        # The floor keeps rounding errors from moving v along the null space of A.
-        floor = eps**0.75 * size * norm(b) / radius + (eps * size) ** 2 + tiny(b) ** 0.8
-        ceiling = jnp.maximum(norm(At @ b) / (0.9 * radius), floor)
+        # Rounding moves v along the null space of A by about eps·pull/damping of the radius.
+        # So the damping stops at `usual`, and goes on to `least` only if it still holds v back.
+        pull, slight = size * norm(b) / radius, (eps * size) ** 2 + tiny(b) ** 0.8
+        usual, least = eps**0.5 * pull + slight, eps**0.75 * pull + slight
+        most = jnp.maximum(norm(At @ b) / (0.9 * radius), usual)
 
         def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             _, damping, count, _ = carry
-            v, weighted = damped_least_squares(At, b, damping)
+            v, weighted = self._solve(At, b, damping)
             length = norm(v)
             shift = divide(length**2, weighted) * (length / (0.9 * radius) - 1)
-            following = jnp.clip(damping + shift, floor, ceiling)
-            undamped = (damping <= floor) | (damping * weighted <= 1e-8 * length**2)
-            fits = (length <= radius) & ((length >= 0.8 * radius) | undamped)
-            return v * jnp.minimum(1, divide(radius, length)), following, count + 1, fits
+            following = jnp.clip(damping + shift, jnp.where(damping > usual, usual, least), most)
+            harmless = (damping <= usual) & (damping * weighted <= 1e-3 * length**2)
+            interior = (length <= radius) & (harmless | (damping <= least))
+            fits = interior | ((length <= radius) & (length >= 0.8 * radius))
+            v = v * jnp.minimum(1, divide(radius, length))
+            return v, jnp.where(interior, 0, following), count + 1, fits
 
-        start = (
-            jnp.zeros_like(At[:, 0]),
-            jnp.clip(guess, floor, ceiling),
-            jnp.int32(0),
-            jnp.bool_(False),
-        )
-        v, damping, _, _ = while_loop(lambda c: ~c[3] & (c[2] < 8), refine, start)
-        return v, jnp.where(damping <= floor, 0, damping)
+        first = jnp.where(guess > 0, jnp.clip(guess, least, most), usual)
+        start = (jnp.zeros_like(At[:, 0]), first, jnp.int32(0), jnp.bool_(False))
+        return while_loop(lambda c: ~c[3] & (c[2] < 8), refine, start)[:2]
 
 
 class HastyGaussNewton(GaussNewton):
@@ -135,4 +138,4 @@ class HastyGaussNewton(GaussNewton):
     def _fit(self, At: Array, b: Array, radius: Array, guess: Array) -> tuple[Array, Array]:
         # This damping alone keeps ‖v‖ within half the radius.
         damping = (b @ b) / radius**2 + tiny(b) ** 0.8
-        return damped_least_squares_unrolled(At, b, damping), guess
+        return self._solve(At, b, damping)[0], guess
