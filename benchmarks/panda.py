@@ -86,9 +86,7 @@ def compilation() -> None:
 
 def single_start() -> None:
     sol, _, warm = timed(lambda: panda.solve_all(STARTS, TARGETS, restarts=0), 1)
-    print(
-        f"\nOne start each: {sol.success.mean():.1%} solved, {sol.success.sum() / warm:.0f} a second"
-    )
+    print(f"\nOne start: {sol.success.mean():.1%} solved, {sol.success.sum() / warm:.0f} a second")
 
 
 def straggler() -> None:
@@ -107,8 +105,9 @@ def straggler() -> None:
         15,
     )
     print(
-        f"\nOne lane of {slow.result.steps.max()} steps among lanes of {base.result.steps.mean():.0f}: "
-        f"{1e3 * base.warm:.0f} ms becomes {1e3 * slow.warm:.0f} ms ({slow.warm / base.warm - 1:+.0%})"
+        f"\n{slow.result.steps.max()} steps among lanes of {base.result.steps.mean():.0f}: "
+        f"{1e3 * base.warm:.0f} ms becomes {1e3 * slow.warm:.0f} ms "
+        f"({slow.warm / base.warm - 1:+.0%})"
     )
 
 

@@ -85,7 +85,8 @@ def _batch_summary(sol: "Solution") -> str:
             finite = violation[found][np.isfinite(violation[found])]
             worst = f", violation up to {finite.max():.3g}" if finite.size else ""
             lines.append(
-                f"  {found.size} {status.name} (first at {found[0]}{worst}): {_MEANINGS[status][0]}."
+                f"  {found.size} {status.name} (first at {found[0]}{worst}): "
+                f"{_MEANINGS[status][0]}."
             )
             if advice := _advice(sol, status):
                 lines.append(f"    Next: {advice}")

@@ -38,6 +38,13 @@ def test_equals_a_loop_of_solve(options):
         assert not sol.success or sol.steps == batch.steps[i]
 
 
+def test_inputs_already_on_an_explicit_mesh():
+    mesh = jax.make_mesh((2,), ("d",))
+    p = jax.device_put(jnp.array([4.0, 9]), jax.NamedSharding(mesh, jax.P("d")))
+    with jax.set_mesh(mesh):
+        assert_allclose(roots(p, mesh=mesh).x + p, [6, 12])
+
+
 def test_batched_sets_history_and_gradient():
     def total(upper):
         sol = nl.solve_batch(

@@ -121,5 +121,8 @@ def test_demo_runs():
 
 
 def test_import_changes_no_setting():
-    code = "import jax; old = dict(jax.config.values); import nlsfp_jax; print(old.items() <= jax.config.values.items())"
+    code = (
+        "import jax; old = dict(jax.config.values); import nlsfp_jax; "
+        "print(old.items() <= jax.config.values.items())"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "True"

@@ -57,6 +57,18 @@ def test_rebinding_a_captured_value_is_seen():
     assert_allclose(nl.solve(F, 0.0).x, 2)
 
 
+def test_a_counter_in_f_is_not_an_input():
+    traces = []
+
+    def F(x):
+        traces.append(1)
+        return x - 1
+
+    nl.solve(F, 0.0)
+    traces.clear()
+    assert nl.solve(F, 2.0).success and not traces
+
+
 def test_args_may_hold_flags_and_functions():
     sol = nl.solve(lambda x, fn, flip: fn(x) - (2 if flip else 3), 0.0, args=(jnp.exp, True))
     assert_allclose(sol.x, np.log(2))

@@ -56,6 +56,7 @@ class Multistart:
 
 
 @suggests_keywords
+@sharding.on_automatic_mesh
 def multistart(
     F: Any,
     starts: PyTree,
@@ -90,7 +91,7 @@ def multistart(
     spec, starts, names = prepare(F, starts, C, Q, args, tol, method, "x0", "starts")
     settings, steps = inputs.options(spec, method, max_steps, history, progress)
     plan = dataclasses.replace(make_plan(spec, settings, width, mesh), stop_at_first=stop_at_first)
-    solutions = run_batch(spec, starts, steps, None, names, plan, sharding.automatic(mesh))
+    solutions = run_batch(spec, starts, steps, None, names, plan, mesh)
     return Multistart(_best(solutions), solutions)
 
 

@@ -1,7 +1,9 @@
 """Spreads a queue over the devices of a mesh."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +13,47 @@ from jax.sharding import Mesh
 from nlsfp_jax.batch.queue import Queue
 from nlsfp_jax.core.layout import PyTree
 
+Solver = TypeVar("Solver", bound=Callable)
 
-def automatic(mesh: Mesh | None) -> Mesh | None:
-    """The same devices, with axes whose shardings stay out of the types of results."""
-    if mesh is None:
-        return None
-    if not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, but is a {type(mesh).__name__}.")
-    return Mesh(mesh.devices, mesh.axis_names, (jax.sharding.AxisType.Auto,) * len(mesh.axis_names))
+
+def on_automatic_mesh(solver: Solver) -> Solver:
+    """Run `solver` with its `mesh`, and the inputs placed on it, given automatic axes.
+
+    `jax.make_mesh` makes explicit axes, whose shardings are part of each array's type, and
+    those do not allow a batch of any size to be padded and cut.
+    """
+
+    @functools.wraps(solver)
+    def wrapped(F: Any, *args: Any, mesh: Mesh | None = None, **options: Any) -> Any:
+        if mesh is None:
+            return solver(F, *args, **options)
+        if not isinstance(mesh, Mesh):
+            raise TypeError(f"mesh must be a jax.sharding.Mesh, but is a {type(mesh).__name__}.")
+        kinds = (jax.sharding.AxisType.Auto,) * len(mesh.axis_names)
+        automatic = Mesh(mesh.devices, mesh.axis_names, kinds)
+
+        def place(leaf: Any) -> Any:
+            if not _is_explicit(leaf):
+                return leaf
+            spec = jax.typeof(leaf).sharding.spec
+            if isinstance(leaf, jax.core.Tracer):
+                leaf = jax.reshard(leaf, jax.NamedSharding(mesh, jax.P()))
+            return jax.device_put(leaf, jax.NamedSharding(automatic, spec))
+
+        explicit = any(map(_is_explicit, jax.tree.leaves((args, options))))
+        explicit |= bool(jax.sharding.get_abstract_mesh().explicit_axes)
+        args, options = jax.tree.map(place, (args, options))
+        # F is traced once, so it must not take on a mesh from `jax.set_mesh`.
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            result = solver(F, *args, mesh=automatic, **options)
+            # A caller who works with explicit shardings gets results that mix with theirs.
+            return jax.device_put(result, jax.NamedSharding(mesh, jax.P())) if explicit else result
+
+    return cast(Solver, wrapped)
+
+
+def _is_explicit(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
 
 
 def spread(

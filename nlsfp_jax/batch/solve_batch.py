@@ -26,6 +26,7 @@ _BATCHABLE = ("x0", "C", "Q", "args")
 
 
 @suggests_keywords
+@sharding.on_automatic_mesh
 def solve_batch(
     F: Any,
     x0: PyTree,
@@ -71,7 +72,7 @@ def solve_batch(
         raise ValueError("restarts needs a key to draw starts with: pass key=jax.random.key(0).")
     spec, x0, names = prepare(F, x0, C, Q, args, tol, method, batched)
     settings, steps = inputs.options(spec, method, max_steps, history, progress)
-    plan, mesh = make_plan(spec, settings, width, mesh, restarts), sharding.automatic(mesh)
+    plan = make_plan(spec, settings, width, mesh, restarts)
     return run_batch(
         spec, x0, steps, (np.int32(restarts), key) if restarts else None, names, plan, mesh
     )

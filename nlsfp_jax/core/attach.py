@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlsfp_jax.core.control import over_lanes, vary, varying_axes
-from nlsfp_jax.core.tangents import moving_part
 from nlsfp_jax.core.layout import PyTree
+from nlsfp_jax.core.tangents import moving_part
 
 # Maps a function of the parameters to its derivative along their tangent.
 Push = Callable[[Callable[[PyTree], PyTree]], PyTree]

@@ -8,6 +8,7 @@ import numbers
 from collections.abc import Callable, Collection
 from typing import Any, TypeVar, cast
 
+import jax
 import numpy as np
 
 T = TypeVar("T", bound=Callable)
@@ -24,11 +25,22 @@ def suggest(word: str, choices: Collection[str]) -> str:
     return f"{hint}The choices are {', '.join(map(repr, choices))}."
 
 
-def check_number(value: Any, name: str, finite: bool = True) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a Python number, but is {value!r}.")
-    if not float(value) > 0 or (finite and math.isinf(value)):
-        raise ValueError(f"{name} must be positive and finite, but is {value!r}.")
+def positive(value: Any, name: str, finite: bool = True) -> float:
+    """`value` as a Python float, which adopts the precision of the arrays that it meets."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} cannot be traced. Give a plain number.")
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number, but is {value!r}.")
+    if not value > 0 or (finite and math.isinf(value)):
+        raise ValueError(f"{name} must be positive and finite, but is {value}.")
+    return float(value)
+
+
+def make_positive(settings: Any, *names: str, finite: bool = True) -> None:
+    """Apply `positive` to those of these fields of a frozen dataclass that are set."""
+    for name in names:
+        if getattr(settings, name) is not None:
+            object.__setattr__(settings, name, positive(getattr(settings, name), name, finite))
 
 
 def check_count(value: Any, name: str, least: int = 0) -> None:

@@ -102,10 +102,11 @@ def trace(
     owner = type(fn) if is_pytree else fn
     entry = cache.lookup(owner, key)
     if entry is None:
+        before = cache.reads(owner)
         with _explained(name, layout):
             entry = _trace(call, layout, own_types + types, name, axes)
         if not any(isinstance(value, jax.core.Tracer) for value in entry[1]):
-            cache.store(owner, key, entry)
+            cache.store(owner, key, entry, before)
     program, captured = entry
     return Function(program, captured + own, values)
 

@@ -39,7 +39,7 @@ class SparseMatrix:
     def __init__(self, matrix: Any) -> None:
         if not is_scipy_sparse(matrix) or matrix.ndim != 2:
             raise TypeError(
-                f"matrix must be a two-dimensional SciPy sparse matrix, but is a {type(matrix).__name__}. "
+                f"matrix must be a 2-D SciPy sparse matrix, but is a {type(matrix).__name__}. "
                 "Convert it with scipy.sparse.csr_array."
             )
         if matrix.dtype.kind == "c":

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.checks import check_number
+from nlsfp_jax.core.checks import make_positive
 from nlsfp_jax.core.control import when
 from nlsfp_jax.core.numerics import divide
 from nlsfp_jax.linalg.krylov import squared_norm
@@ -34,9 +34,7 @@ class CensorGibaliReich(Method):
     _default_steps = 10_000
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if value is not None:
-                check_number(value, name)
+        make_positive(self, "gamma", "lam")
 
     def _bind(self, problem: Problem) -> "_Stepper":
         if problem.split is None:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.checks import check_number
+from nlsfp_jax.core.checks import make_positive
 from nlsfp_jax.core.control import when
 from nlsfp_jax.core.numerics import divide, norm
 from nlsfp_jax.linalg.krylov import squared_norm
@@ -29,8 +29,7 @@ class CQ(Method):
     _default_steps = 10_000
 
     def __post_init__(self) -> None:
-        if self.step is not None:
-            check_number(self.step, "step")
+        make_positive(self, "step")
 
     def _bind(self, problem: Problem) -> "_Fixed":
         return _Fixed(problem, self.step)
@@ -51,7 +50,7 @@ class SelfAdaptive(Method):
     _default_steps = 10_000
 
     def __post_init__(self) -> None:
-        check_number(self.delta, "delta")
+        make_positive(self, "delta")
         if self.delta >= 1:
             raise ValueError(f"delta must lie in (0, 1), but is {self.delta}.")
 

@@ -12,7 +12,7 @@ from nlsfp_jax.core.checks import (
     check_choice,
     check_count,
     check_flag,
-    check_number,
+    make_positive,
     suggests_keywords,
 )
 from nlsfp_jax.core.control import when
@@ -80,9 +80,9 @@ class TrustRegion(Method):
 
     def __post_init__(self) -> None:
         check_choice(self.model, "model", MODELS)
-        for name, value in vars(self).items():
-            if name[-1].isdigit() or (name == "initial_radius" and value is not None):
-                check_number(value, name, finite=name != "nu4")
+        constants = [name for name in vars(self) if name[-1].isdigit() and name != "nu4"]
+        make_positive(self, *constants, "initial_radius")
+        make_positive(self, "nu4", finite=False)
         rules = {
             "0 < mu1 < mu2 < 1": self.mu1 < self.mu2 < 1,
             "0 < mu3 <= 1": self.mu3 <= 1,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nlsfp_jax.core.checks import check_count, check_flag, check_number
+from nlsfp_jax.core.checks import check_count, check_flag, positive
 from nlsfp_jax.core.control import vary, varying_axes
 from nlsfp_jax.core.function import Function, trace
 from nlsfp_jax.core.layout import Layout, PyTree, real_array, real_tree
@@ -135,10 +135,7 @@ def _tolerance(tol: Any, F: Function) -> Any:
         raise ValueError("tol must be a scalar. To weigh constraints differently, scale F.")
     if isinstance(tol, jax.core.Tracer):
         return tol
-    tol = tol.item() if isinstance(tol, jax.Array | np.ndarray) else tol
-    if tol != 0:
-        check_number(tol, "tol")
-    return np.asarray(tol, F.input.dtype)
+    return np.asarray(0 if tol == 0 else positive(tol, "tol"), F.input.dtype)
 
 
 def start(x0: Any, name: str = "x0") -> PyTree:

@@ -53,7 +53,7 @@ def solve_split_vi(
         x0, args, tol, max_steps, history, progress: As in `solve`.
 
     Example:
-        >>> sol = solve_split_vi(None, [1.0, 1.0], NonNegative(), f=lambda x: x - jnp.array([2, -3]))
+        >>> sol = solve_split_vi(None, [1, 1], NonNegative(), f=lambda x: x - jnp.array([2, -3]))
         >>> sol.x.round(4).tolist()
         [2.0, 0.0]
     """
