@@ -20,6 +20,8 @@ from nlsfp_jax.solution import History, Solution
 
 __all__ = ["basins", "convergence", "iterates", "violations"]
 
+_ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "frameon": False}
+
 
 def convergence(sol: Solution, ax: Any = None) -> Any:
     """The violation, p and the radius by step. For a batch, the violation of each solve."""
@@ -75,7 +77,7 @@ def iterates(
     ax.plot(*path.T, "k.-", label="iterates")
     ax.plot(*Layout.of(sol.x).ravel(sol.x), "C3*", markersize=13, label="answer")
     ax.set(xlim=limits[:2], ylim=limits[2:], xlabel="x[0]", ylabel="x[1]")
-    ax.legend()
+    ax.legend(**_ABOVE)
     return ax
 
 
@@ -91,7 +93,7 @@ def basins(result: Multistart, starts: PyTree, *, radius: float = 1e-3, ax: Any 
         ax.scatter(*origins[solved].T, s=12, color=[f"C{i}" for i in owner], alpha=0.6)
         ax.scatter(*roots.T, s=160, marker="*", color="black", label="solutions")
     ax.set(xlabel="x[0]", ylabel="x[1]")
-    ax.legend(loc="upper right")
+    ax.legend(**_ABOVE)
     return ax
 
 
