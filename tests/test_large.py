@@ -87,3 +87,8 @@ def test_radiotherapy_phantom(goals):
         assert np.mean(core**8) ** (1 / 8) <= 14.01
     else:
         assert np.mean(core > 10.01) <= 0.05
+
+
+def test_dose_at_a_whole_number_of_voxels():
+    doses = np.arange(1.0, 21)
+    assert [radiotherapy.dose_at_volume(doses, x) for x in (5, 12, 95)] == [19, 18, 2]

@@ -94,8 +94,13 @@ def plan(
 
 
 def dose_at_volume(doses: np.ndarray, percent: float) -> float:
-    """Dx: the least dose among the hottest x percent of the voxels."""
-    return float(np.sort(doses)[::-1][int(np.ceil(percent * len(doses) / 100)) - 1])
+    """Dx: the dose at which the histogram crosses x percent of the voxels.
+
+    If that is a whole number of voxels, the histogram is flat there between two doses. As in
+    `DoseVolume`, the one nearer the median counts.
+    """
+    hotter = percent * len(doses) / 100
+    return float(np.sort(doses)[::-1][int(np.ceil(hotter) - 1 if percent > 50 else hotter)])
 
 
 def draw(patient: Patient, weights: Array) -> Any:
