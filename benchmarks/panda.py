@@ -15,7 +15,7 @@ import optimistix
 from timing import header, row, timed
 
 import nlsfp_jax as nl
-from nlsfp_jax.core.lanes import lanewise
+from nlsfp_jax.control.lanes import lanewise
 from nlsfp_jax.examples import panda
 
 STARTS, TARGETS = panda.random_problems(jax.random.key(0), 4096)

@@ -4,7 +4,7 @@ from nlsfp_jax import plot
 from nlsfp_jax.batch.multistart import Multistart, multistart
 from nlsfp_jax.batch.sample import sample
 from nlsfp_jax.batch.solve_batch import solve_batch
-from nlsfp_jax.linalg.sparse import SparseMatrix
+from nlsfp_jax.linalg.sparse_matrix import SparseMatrix
 from nlsfp_jax.methods.censor_gibali_reich import CensorGibaliReich
 from nlsfp_jax.methods.projected_gradient import CQ, SelfAdaptive
 from nlsfp_jax.methods.trust_region import TrustRegion

@@ -12,7 +12,7 @@ import numpy as np
 
 from nlsfp_jax import report
 from nlsfp_jax.batch.multistart import Multistart
-from nlsfp_jax.core.layout import Layout, PyTree
+from nlsfp_jax.tracing.layout import Layout, PyTree
 from nlsfp_jax.problems.solve import proximity
 from nlsfp_jax.sets.boxes import Reals
 from nlsfp_jax.sets.product import Product
@@ -100,7 +100,7 @@ def basins(result: Multistart, starts: PyTree, *, radius: float = 1e-3, ax: Any 
 def violations(sol: Solution, limit: int = 15, ax: Any = None) -> Any:
     """The `limit` largest entries of y − P_Q(y) by name: bars to the right are too high."""
     root, ax = report.constraint_root(_single(sol)), _axes(ax)
-    count, worst = report.ranked(sol.residual, root, float(sol.tol), limit)
+    count, worst = report.ranked(report.excess(sol), root, limit)
     values = [value for _, value in worst]
     ax.barh([name for name, _ in worst], values, color=["C3" if v > 0 else "C0" for v in values])
     ax.axvline(0, color="black", linewidth=0.8)

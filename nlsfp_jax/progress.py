@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.control import over_lanes
-from nlsfp_jax.core.numerics import largest
-from nlsfp_jax.methods.base import RUNNING
-from nlsfp_jax.methods.loop import Outcome
+from nlsfp_jax.control.loops import over_lanes
+from nlsfp_jax.linalg.numerics import largest
+from nlsfp_jax.engine.loop import Outcome
+from nlsfp_jax.status import RUNNING
 
 _bars: dict[tuple[str, int], Any] = {}
 _lock = threading.Lock()
@@ -27,10 +27,9 @@ def show_solve(max_steps: Array, outcome: Outcome) -> None:
     jax.debug.callback(update, *(over_lanes(jnp.asarray(value)) for value in values))
 
 
-def show_batch(
-    done: Array | int, total: int, solved: Array, part: Array | int, going: bool
-) -> None:
+def show_batch(solved: Array, total: int, part: Array | int, going: bool) -> None:
     """Each device's `part` of a batch has a bar of its own."""
+    done = solved if going else total
     update = functools.partial(_update, "problem", "{} feasible")
     jax.debug.callback(update, part, done, total, solved, going)
 

@@ -1,15 +1,14 @@
 """A solution in words: what happened, the numbers behind it, and what to try next."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
-from nlsfp_jax.core.layout import flatten
 from nlsfp_jax.status import Status
+from nlsfp_jax.tracing.layout import flatten, freeze
 
-if TYPE_CHECKING:
-    from nlsfp_jax.solution import Solution
+Result = Any  # A `Solution`, whose methods call on this module.
 
 _MEANINGS = {
     Status.FEASIBLE: ("x is in C and F(x) is in Q", ""),
@@ -19,15 +18,15 @@ _MEANINGS = {
         "multistart.",
     ),
     Status.STALLED: (
-        "no representable step lowers the violation",
-        "Raise tol or rescale F. If the violation is large, look for a kink in F.",
+        "no representable step makes progress",
+        "Raise tol, or leave it unset. If the violation is large, look for a kink in F.",
     ),
     Status.MAX_STEPS: (
         "the step budget ran out",
         "Raise max_steps, or solve again from sol.x. history=True shows whether p still falls.",
     ),
     Status.NONFINITE: (
-        "F is not finite at the start, or has no finite derivative near it",
+        "a value or a derivative that the solve needs is not finite",
         "Check x0 and args for NaN and F(x0) for overflow, and keep C inside the domain of F.",
     ),
     Status.INVALID_SET: (
@@ -35,42 +34,67 @@ _MEANINGS = {
         "Check for lower > upper, a negative radius, NaN, or constraints that conflict.",
     ),
     Status.CANCELLED: ("another start won first", ""),
+    Status.UNBOUNDED: (
+        "the objective falls without bound on the feasible set",
+        "Check its sign, and look for a missing bound or constraint.",
+    ),
 }
+_MINIMUM = "x is feasible, and meets the conditions for a local minimum"
 _FLOAT32 = (
     "float32 has about 7 digits, too few for this tol. Raise tol, or use float64 with "
     'jax.config.update("jax_enable_x64", True).'
 )
 
 
-def summary(sol: "Solution") -> str:
+def summary(sol: Result) -> str:
     if not isinstance(sol.status, np.ndarray | np.generic | jax.Array) or _is_traced(sol):
         return "Solution(traced or abstract: print it outside jit, vmap and grad)"
     if np.ndim(sol.status):
         return _batch_summary(sol)
-    status = Status(int(sol.status))
+    status, optimised = Status(int(sol.status)), sol.objective is not None
+    meaning = _MINIMUM if optimised and sol.success else _cause(sol) or _MEANINGS[status][0]
+    value = f"objective {sol.objective:.8g}" if optimised else f"proximity {sol.proximity:.3g}"
     lines = [
-        f"{status.name}: {_MEANINGS[status][0]}.",
-        f"  violation {sol.violation:.3g} (tol {sol.tol:.3g}), proximity {sol.proximity:.3g}, "
+        f"{status.name}: {meaning}.",
+        f"  violation {sol.violation:.3g} (tol {sol.tol:.3g}), {value}, "
         f"optimality {sol.optimality:.3g}",
-        f"  {sol.steps} steps, {sol.evaluations} evaluations of F",
+        f"  {sol.steps} steps, {sol.evaluations} evaluations of F, {sol.algebra} linear algebra",
     ]
     advice = _advice(sol, status)
     return "\n".join([*lines, f"  Next: {advice}"] if advice else lines)
 
 
-def _is_traced(sol: "Solution") -> bool:
+def _is_traced(sol: Result) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(sol))
 
 
-def _advice(sol: "Solution", status: Status) -> str:
-    single = any(leaf.dtype == np.float32 for leaf in jax.tree.leaves((sol.x, sol.y)))
+def _cause(sol: Result) -> str:
+    """What is not finite, for that status."""
+    if sol.status != Status.NONFINITE:
+        return ""
+    sol, root = freeze(sol), constraint_root(sol)
+    suspects = (
+        (jax.tree.map(lambda a: ~np.isfinite(a), sol.x), "x0", "is not finite"),
+        (jax.tree.map(lambda a: ~np.isfinite(a), sol.residual), root, "is not finite"),
+        (sol.singular, root, "has no finite derivative"),
+        (sol.objective is not None and ~np.isfinite(sol.objective), "The objective", "is not finite"),
+    )
+    for tree, name, fault in suspects:
+        count, first = ranked(tree, name, 1)
+        if count:
+            return f"{first[0][0]} {fault}" + (f", like {count - 1} more" if count > 1 else "")
+    return ""
+
+
+def _advice(sol: Result, status: Status) -> str:
+    single = any(leaf.dtype == np.float32 for leaf in jax.tree.leaves(freeze((sol.x, sol.y))))
     below_precision = np.max(sol.tol) < 1e-7 and status in (Status.STATIONARY, Status.MAX_STEPS)
     if single and (status == Status.STALLED or below_precision):
         return f"{_FLOAT32} {_MEANINGS[status][1] if status != Status.STALLED else ''}".strip()
     return _MEANINGS[status][1]
 
 
-def _batch_summary(sol: "Solution") -> str:
+def _batch_summary(sol: Result) -> str:
     statuses, steps, violation = (np.ravel(a) for a in (sol.status, sol.steps, sol.violation))
     if not statuses.size:
         return "No solutions."
@@ -93,9 +117,10 @@ def _batch_summary(sol: "Solution") -> str:
     return "\n".join(lines)
 
 
-def violations(sol: "Solution", limit: int) -> str:
+def violations(sol: Result, limit: int) -> str:
     if _is_traced(sol):
         raise TypeError("report() needs values. Return the solution and call it outside jit.")
+    sol = freeze(sol)
     if np.ndim(sol.status):
         failed = np.argwhere(~np.asarray(sol.success))
         if not len(failed):
@@ -104,44 +129,73 @@ def violations(sol: "Solution", limit: int) -> str:
         worst = tuple(failed[np.argmax(badness)].tolist())
         one = jax.tree.map(lambda leaf: leaf[worst], sol)
         return f"{summary(sol)}\nThe worst, at {list(worst)}:\n{violations(one, limit)}"
-    if sol.success:
-        return f"No constraint is violated by more than tol = {sol.tol:.3g}."
-    count, violated = ranked(sol.residual, constraint_root(sol), float(sol.tol), limit)
-    lines = [f"{Status(int(sol.status)).name}. Violated constraints: {count}, worst first."]
-    for name, value in violated:
-        side = "too high" if value > 0 else "too low"
-        lines.append(
-            f"  {name} is not finite" if np.isnan(value) else f"  {name} is {abs(value):.4g} {side}"
-        )
-    if count > limit:
-        lines.append(f"  and {count - limit} more")
-    count, held = ranked(jax.tree.map(np.nan_to_num, sol.blocked), "x", 0.0, limit)
-    if count:
-        lines.append(f"Held back by C: {count}, strongest first.")
-    for name, value in held:
-        side = "upper" if value > 0 else "lower"
-        lines.append(
-            f"  {name} is at its {side} bound; p would fall {abs(value):.3g} per unit past it"
-        )
-    if count > limit:
-        lines.append(f"  and {count - limit} more")
-    return "\n".join(lines)
+    root, name = constraint_root(sol), Status(int(sol.status)).name
+    count, violated = ranked(excess(sol), root, limit)
+    if not count:
+        lines = [f"No constraint is violated by more than its tolerance (tol = {sol.tol:.3g})."]
+        lines = lines if sol.success else [f"{name}. {lines[0]}"]
+        return "\n".join(lines + (_binding(sol, limit) if sol.multipliers is not None else []))
+    lines = [f"{name}. Violated constraints: {count}, worst first."]
+    lines += _listed([f"{entry} is {_how_far(value)}" for entry, value in violated], count)
+    count, singular = ranked(sol.singular, root, limit)
+    if sol.status == Status.NONFINITE and np.isfinite(sol.violation):
+        lines += _listed([f"{entry} has no finite derivative" for entry, _ in singular], count)
+    return "\n".join(lines + _held_back(sol, "p", limit))
 
 
-def constraint_root(sol: "Solution") -> str:
+def _how_far(gap: float) -> str:
+    side = "too high" if gap > 0 else "too low"
+    return f"{abs(gap):.4g} {side}" if np.isfinite(gap) else "not finite"
+
+
+def _binding(sol: Result, limit: int) -> list[str]:
+    count, binding = ranked(sol.multipliers, "F", limit)
+    texts = [
+        f"{name} has multiplier {value:.4g}: the objective falls as it is allowed "
+        f"{'higher' if value > 0 else 'lower'}"
+        for name, value in binding
+    ]
+    heading = [f"Binding constraints: {count}, largest multiplier first."]
+    return heading + _listed(texts, count) + _held_back(sol, "the objective", limit)
+
+
+def _held_back(sol: Result, subject: str, limit: int) -> list[str]:
+    finite = jax.tree.map(lambda a: np.where(np.isfinite(a), a, 0), sol.blocked)
+    count, held = ranked(finite, "x", limit)
+    texts = [
+        f"{name} is at its {'upper' if value > 0 else 'lower'} bound; "
+        f"{subject} would fall {abs(value):.3g} per unit past it"
+        for name, value in held
+    ]
+    return [f"Held back by C: {count}, strongest first.", *_listed(texts, count)] if count else []
+
+
+def _listed(texts: list[str], count: int) -> list[str]:
+    more = [f"and {count - len(texts)} more"] if count > len(texts) else []
+    return [f"  {text}" for text in texts + more]
+
+
+def excess(sol: Result) -> Any:
+    """The residual, with zeros where it is within its tolerance."""
+    allowed = sol.tolerances
+    if allowed is None:
+        allowed = jax.tree.map(lambda _: sol.tol, sol.residual)
+    pairs = freeze((sol.residual, allowed))
+    return jax.tree.map(lambda r, tol: np.where(np.abs(r) <= tol, 0, r), *pairs)
+
+
+def constraint_root(sol: Result) -> str:
     """Reduced problems have residuals of their own, such as one for each of several sets."""
     return "F" if flatten(sol.residual)[1] == flatten(sol.y)[1] else "residual"
 
 
-def ranked(
-    tree: Any, root: str, threshold: float, limit: int
-) -> tuple[int, list[tuple[str, float]]]:
-    """How many entries exceed `threshold` in size, and the largest with their names."""
+def ranked(tree: Any, root: str, limit: int) -> tuple[int, list[tuple[str, float]]]:
+    """How many entries are not zero, and the largest with their names."""
     count, entries = 0, []
     for path, leaf in jax.tree.leaves_with_path(tree):
-        values = np.asarray(leaf)
+        values = np.asarray(leaf, float)
         sizes = np.nan_to_num(np.abs(values), nan=np.inf).ravel()
-        over = np.flatnonzero(sizes > threshold)
+        over = np.flatnonzero(sizes)
         count += over.size
         for place in over[np.argsort(-sizes[over], kind="stable")[:limit]]:
             index = [int(i) for i in np.unravel_index(place, values.shape)]

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from nlsfp_jax import report as words
-from nlsfp_jax.core.layout import PyTree
+from nlsfp_jax.tracing.layout import PyTree
 from nlsfp_jax.status import Status
 
 
@@ -62,8 +62,15 @@ class Solution:
         evaluations: The number of evaluations of F.
         residual: y − P_Q(y), in the structure of y.
         blocked: The part of −∇p that the boundary of C holds back, in the structure of x.
-        tol: The tolerance that applied.
+        tol: The tolerance of the output that decides: `violation <= tol` just when all are met.
         history: A `History` if one was asked for, else None.
+        tolerances: The violation allowed in each entry, in the structure of `residual`.
+        singular: Likewise, whether a failed solve found the entry to have no finite derivative.
+        aux: The second result of F at x, with `has_aux`; else None.
+        objective: Its value, for `minimize` and `nearest`; else None.
+        multipliers: For those two, the λ in the normal cone of Q, shaped like y, for which
+            −(∇objective + Jᵀλ) lies in the normal cone of C; else None.
+        algebra: How the steps held the Jacobian: "dense", "sparse" or "matrix-free".
     """
 
     x: PyTree
@@ -78,6 +85,12 @@ class Solution:
     blocked: PyTree
     tol: Array
     history: History | None = None
+    tolerances: PyTree = None
+    singular: PyTree = None
+    aux: PyTree = None
+    objective: Array | None = None
+    multipliers: PyTree = None
+    algebra: str = dataclasses.field(default="dense", metadata={"static": True})
 
     @property
     def success(self) -> Array:
@@ -87,7 +100,7 @@ class Solution:
     def report(self, limit: int = 10) -> str:
         """The `limit` worst violated constraints by name, and the bounds of C in their way.
 
-        For a batch, it describes the problem with the largest violation.
+        For a minimum, the binding constraints by their multipliers. For a batch, it describes the problem with the largest violation.
         """
         return words.violations(self, limit)
 

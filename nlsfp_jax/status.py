@@ -1,6 +1,12 @@
 """How a solve ended."""
 
 import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+RUNNING = -1  # The status of a solve that has not ended.
 
 
 class Status(enum.IntEnum):
@@ -13,3 +19,9 @@ class Status(enum.IntEnum):
     NONFINITE = 4
     INVALID_SET = 5
     CANCELLED = 6
+    UNBOUNDED = 7
+
+
+def code(condition: Any, on_true: Any, on_false: Any) -> Array:
+    """`jnp.where` between members of an integer enumeration, as int32."""
+    return jnp.where(condition, *(jnp.asarray(v, jnp.int32) for v in (on_true, on_false)))

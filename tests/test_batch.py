@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
-from nlsfp_jax.core.lanes import lanewise
+from nlsfp_jax.control.lanes import lanewise
 from nlsfp_jax.examples import panda
 
 KEY = jax.random.key(0)

@@ -9,10 +9,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from nlsfp_jax.batch import sharding
-from nlsfp_jax.batch.solve_batch import make_plan, prepare, run_batch
-from nlsfp_jax.core.checks import check_flag, suggests_keywords
-from nlsfp_jax.core.layout import PyTree
-from nlsfp_jax.methods.base import Method
+from nlsfp_jax.batch.solve_batch import Request, solve_many
+from nlsfp_jax.checks import check_flag, suggests_keywords
+from nlsfp_jax.tracing.layout import PyTree, freeze, thaw
+from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.problems import inputs
 from nlsfp_jax.solution import Solution
 
@@ -42,14 +42,14 @@ class Multistart:
         if not radius >= 0:
             raise ValueError(f"radius must be at least 0, but is {radius}.")
         count = len(self.all.status)
-        values = jax.lax.stop_gradient(self.all)
+        values = jax.lax.stop_gradient(freeze(self.all))
         points = np.hstack([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(values.x)])
         order = np.argsort(values.proximity, kind="stable")
         left, kept = order[np.asarray(values.success)[order]], []
         while left.size:
             kept.append(left[0])
             left = left[np.linalg.norm(points[left] - points[left[0]], axis=1) > radius]
-        return jax.tree.map(lambda leaf: leaf[np.array(kept, int)], self.all)
+        return thaw(jax.tree.map(lambda leaf: leaf[np.array(kept, int)], freeze(self.all)))
 
     def __str__(self) -> str:
         return f"{self.all}\nBest: {self.best}"
@@ -68,10 +68,11 @@ def multistart(
     width: int | None = None,
     args: tuple = (),
     method: Method | None = None,
-    tol: float | None = None,
+    tol: PyTree = None,
     max_steps: int | None = None,
     history: bool = False,
     progress: bool = False,
+    has_aux: bool = False,
 ) -> Multistart:
     """Solve one problem from each of `starts`.
 
@@ -79,20 +80,21 @@ def multistart(
         starts: Like x0, with a leading axis. `sample` makes them.
         stop_at_first: Whether to end at the first feasible point. Unfinished starts are CANCELLED.
         mesh, width: As in `solve_batch`.
-        F, C, Q, args, method, tol, max_steps, history, progress: As in `solve`.
+        F, C, Q, args, method, tol, max_steps, history, progress, has_aux: As in `solve`.
 
     Example:
         >>> found = multistart(lambda x: x**2 - 4, jnp.linspace(-3, 3, 8))
         >>> sorted(found.distinct(0.1).x.round(4).tolist())
         [-2.0, 2.0]
     """
-    method = inputs.algorithm(method)
+    options = inputs.Options.among(locals())
     check_flag(stop_at_first, "stop_at_first")
-    spec, starts, names = prepare(F, starts, C, Q, args, tol, method, "x0", "starts")
-    settings, steps = inputs.options(spec, method, max_steps, history, progress)
-    plan = dataclasses.replace(make_plan(spec, settings, width, mesh), stop_at_first=stop_at_first)
-    solutions = run_batch(spec, starts, steps, None, names, plan, mesh)
-    return Multistart(_best(solutions), solutions)
+    starts = inputs.start(starts, "starts")
+    if any(leaf.shape[:1] == (0,) for leaf in jax.tree.leaves(starts)):
+        raise ValueError("starts is empty, so there is no best solution. Give at least one start.")
+    request = Request(options, "x0", mesh, width, stop_at_first=stop_at_first, label="starts")
+    solutions = solve_many(F, starts, C, Q, request)
+    return Multistart(thaw(_best(freeze(solutions))), solutions)
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""A fixed pool of lanes that works through a queue of problems inside one compiled loop.
+"""A fixed pool of lanes that runs the openings of a queue of problems inside one compiled loop.
 
 All lanes step together. When enough have finished, their results are written out and they take
 the next problems, so no lane waits for a slow one. Every array of the pool has its lanes last.
@@ -10,56 +10,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from nlsfp_jax.batch.plan import Plan, Share
 from nlsfp_jax.batch.queue import Queue
-from nlsfp_jax.core.control import select, while_loop
-from nlsfp_jax.core.lanes import lanewise
-from nlsfp_jax.core.layout import PyTree
-from nlsfp_jax.core.numerics import scramble, uniform
-from nlsfp_jax.methods.loop import Loop, State
-from nlsfp_jax.methods.restarts import Restarting
+from nlsfp_jax.control.lanes import lanewise
+from nlsfp_jax.control.loops import select, while_loop
+from nlsfp_jax.engine.loop import Loop, State, unstarted
 from nlsfp_jax.problems.answer import conclude
-from nlsfp_jax.problems.inputs import Settings
+from nlsfp_jax.problems.stages import opening, unfinished
 from nlsfp_jax.progress import show_batch
-from nlsfp_jax.sets.base import DRAW_ROWS
 from nlsfp_jax.solution import Solution
-from nlsfp_jax.status import Status
+from nlsfp_jax.status import Status, code
+from nlsfp_jax.tracing.layout import PyTree
 
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """The options of a batch that shape the compiled program."""
-
-    settings: Settings
-    width: int
-    on_cpu: bool
-    stop_at_first: bool = False
-
-
-class Budget(NamedTuple):
-    max_steps: Array
-    restarts: tuple[Array, Array] | None = None  # how many, and their seed
-
-
-def solve_queue(
-    queue: Queue, budget: Budget, plan: Plan, offset: Array | int, axes: tuple[str, ...]
-) -> Solution:
-    """The flat solutions of one device's part of a batch, which begins at `offset`."""
-    flat = _Pool(queue, budget, plan, offset, axes).run()
-    if budget.restarts is None:
-        return flat
-    # A problem whose every start was dropped is solved to the end, from its best point.
-    again = flat.status == Status.MAX_STEPS
-    order = jnp.nonzero(again, size=queue.size, fill_value=queue.size)[0].astype(jnp.int32)
-    settings = dataclasses.replace(plan.settings, progress=False)
-    plan = Plan(settings, 1 if plan.on_cpu else plan.width, plan.on_cpu)
-    final = _Pool(queue.started_at(flat.x), Budget(budget.max_steps), plan, order=order).run(flat)
-    return dataclasses.replace(
-        final,
-        steps=final.steps + again * (flat.steps + 1),
-        evaluations=final.evaluations + again * flat.evaluations,
-    )
+import os
+_BUSY_EIGHTHS = int(os.environ.get("BE",6))  # A refill costs about a step, so it waits until only these are busy.
 
 
 class _Lane(NamedTuple):
@@ -69,70 +35,49 @@ class _Lane(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    taken: Array  # places of the order so far
+    taken: Array  # problems so far
     solved: Array
     results: Solution
 
 
 @dataclasses.dataclass(frozen=True)
-class _Pool:
+class Pool:
     queue: Queue
-    budget: Budget
     plan: Plan
-    offset: Array | int = 0
-    axes: tuple[str, ...] = ()
-    order: Array | None = None  # the problems to solve, padded with the size; by default all
+    share: Share
 
-    def run(self, results: Solution | None = None) -> Solution:
-        size, width = self.queue.size, min(self.plan.width, self.queue.size)
-        if results is None:
-            shapes = jax.eval_shape(lambda: self._conclude(self._lane(jnp.int32(0))))
-            results = jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes)
-        progress = _Progress(jnp.int32(0), jnp.int32(0), results)
-        if width == 1 and not self.plan.stop_at_first:
-            progress = while_loop(self._has_more, self._solve_next, progress, self.queue)
-        else:
-            progress = self._run_lanes(progress, width)
-        self._show(size, progress, going=False)
-        return progress.results
+    def run(self) -> Solution:
+        """The flat solutions, with the status RUNNING where the opening gave up."""
+        size, width = self.queue.size, self.plan.width
+        width = width if jax.export.is_symbolic_dim(size) else min(width, size)
+        lanes = self._load(jnp.arange(width, dtype=jnp.int32))
+        shapes = jax.eval_shape(lambda lanes: self._each(self._conclude, lanes), lanes)
+        results = jax.tree.map(lambda s: jnp.zeros((size, *s.shape[:-1]), s.dtype), shapes)
 
-    def _run_lanes(self, progress: _Progress, width: int) -> _Progress:
-        size = self.queue.size
-        # On a CPU, the last few lanes run faster one by one than in a nearly empty pool.
-        singly = self.plan.on_cpu and not self.plan.stop_at_first and self.budget.restarts is None
-        stragglers = max(width // 8, 1) if singly else 0
-
-        def unfinished(carry: tuple[_Progress, _Lane]) -> Array:
-            busy = jnp.sum(carry[1].number < size) > stragglers
-            return self._anywhere(busy | self._has_more(carry[0]))
+        def has_work(carry: tuple[_Progress, _Lane]) -> Array:
+            return self.share.anywhere(jnp.any(carry[1].number < self.queue.end), self.plan)
 
         def advance(carry: tuple[_Progress, _Lane]) -> tuple[_Progress, _Lane]:
             progress, lanes = self._refill(carry[0], self._work(*carry))
-            self._show(progress.taken - jnp.sum(lanes.number < size), progress)
+            if self.plan.settings.progress:
+                show_batch(progress.solved, size, self.share.offset, True)
             return progress, lanes
 
-        def finish_one(carry: tuple[_Progress, _Lane]) -> tuple[_Progress, _Lane]:
-            progress, lanes = carry
-            place = jnp.argmin(lanes.number)
-            progress = self._finish(progress, jax.tree.map(lambda a: a[..., place], lanes))
-            return progress, lanes._replace(number=lanes.number.at[place].set(size))
-
-        lanes = self._load(jnp.arange(width, dtype=jnp.int32))
-        carry = while_loop(unfinished, advance, (progress._replace(taken=jnp.int32(width)), lanes))
-        if singly:
-            carry = while_loop(lambda carry: jnp.any(carry[1].number < size), finish_one, carry)
-        return carry[0]
+        start = _Progress(jnp.int32(width), jnp.int32(0), results)
+        return while_loop(has_work, advance, (start, lanes))[0].results
 
     def _work(self, progress: _Progress, lanes: _Lane) -> _Lane:
-        """Step until an eighth of the busy lanes are done, which is worth a refill."""
-        enough = jnp.sum(lanes.number < self.queue.size) * 7 // 8
-        cancelled = self._anywhere((progress.solved > 0) & self.plan.stop_at_first)
+        """Step until it is worth a refill."""
+        plan, anywhere = self.plan, self.share.anywhere
+        enough = jnp.sum(lanes.number < self.queue.end, dtype=jnp.int32) * _BUSY_EIGHTHS // 8
+        cancelled = anywhere((progress.solved > 0) & plan.stop_at_first, plan)
 
         def going(state: State) -> Array:
-            won = jnp.any(state.outcome.status == Status.FEASIBLE) & self.plan.stop_at_first
-            return self._anywhere(jnp.sum(state.running) > enough) & ~self._anywhere(
-                won | cancelled
-            )
+            busy = anywhere(jnp.sum(state.running, dtype=jnp.int32) > enough, plan)
+            if not plan.stop_at_first:
+                return busy
+            won = jnp.any(state.outcome.status == int(Status.FEASIBLE))
+            return busy & ~anywhere(won | cancelled, plan)
 
         def step(state: State) -> State:
             return self._each(self._step, lanes._replace(state=state))
@@ -141,93 +86,57 @@ class _Pool:
         return lanes._replace(state=_cancelled(state, cancelled & state.running))
 
     def _refill(self, progress: _Progress, lanes: _Lane) -> tuple[_Progress, _Lane]:
-        size = self.queue.size
-        done = ~lanes.state.running & (lanes.number < size)
+        end = self.queue.end
+        done = ~lanes.state.running & (lanes.number < end)
         flat = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), self._each(self._conclude, lanes))
+        results = written(progress.results, jnp.where(done, lanes.number, end), flat)
+        solved = progress.solved + jnp.sum(done & flat.success, dtype=jnp.int32)
         places = progress.taken + jnp.cumsum(done, dtype=jnp.int32)
-        progress = _written(progress, jnp.where(done, lanes.number, size), flat, done)
-        lanes = select(done, self._load(places - 1), lanes)
-        return progress._replace(taken=jnp.minimum(places[-1], size)), lanes
-
-    def _solve_next(self, progress: _Progress) -> _Progress:
-        self._show(progress.taken, progress)
-        lane = self._lane(self._index(progress.taken))
-        return self._finish(progress._replace(taken=progress.taken + 1), lane)
-
-    def _finish(self, progress: _Progress, lane: _Lane) -> _Progress:
-        outcome = self._loop(lane.number, lane.own).run(lane.state)
-        flat = self._conclude(lane._replace(state=lane.state._replace(outcome=outcome)))
-        return _written(progress, lane.number, flat, True)
-
-    def _index(self, place: Array) -> Array:
-        if self.order is None:
-            return jnp.minimum(place, self.queue.size)
-        return self.order.at[place].get(mode="fill", fill_value=self.queue.size)
-
-    def _has_more(self, progress: _Progress) -> Array:
-        return self._index(progress.taken) < self.queue.size
+        lanes = jax.tree.map(
+            lambda new, old: jnp.where(jnp.broadcast_to(done, old.shape), new, old),
+            self._load(places - 1),
+            lanes,
+        )
+        return _Progress(jnp.minimum(places[-1], end), solved, results), lanes
 
     def _load(self, places: Array) -> _Lane:
-        index = self._index(places)
+        index = jnp.minimum(places, self.queue.end)
         own = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), self.queue.take(index))
         return self._each(self._lane, index, own)
 
     def _each(self, fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
-        return lanewise(fn, *args) if self.plan.on_cpu else jax.vmap(fn, -1, -1)(*args)
+        return lanewise(fn, *args) if self.plan.lanes_last else jax.vmap(fn, -1, -1)(*args)
 
     # The methods below see one lane.
 
-    def _lane(self, index: Array, own: list[Any] | None = None) -> _Lane:
-        own = self.queue.take(index) if own is None else own
-        state = self._loop(index, own).start(self.queue.problem(own)[1])
-        return _Lane(index, own, _cancelled(state, index >= self.queue.size))
+    def _lane(self, index: Array, own: list[Any]) -> _Lane:
+        loop = self._loop(index, own)
+        state = loop.start(unstarted(loop.problem, self.queue.job(own).x0, self.plan.settings.rows))
+        return _Lane(index, own, _cancelled(state, index >= self.queue.end))
 
-    def _loop(self, index: Array, own: list[Any], in_lanes: bool = False) -> Loop:
-        spec, x0 = self.queue.problem(own)
-        problem = dataclasses.replace(spec.problem(), in_lanes=in_lanes)
-        settings, max_steps = self.plan.settings, self.budget.max_steps
-        if self.budget.restarts is None:
-            return Loop.of(problem, settings.method, max_steps, settings.rows)
-        count, seed = self.budget.restarts
-        seed = scramble(seed + (self.offset + index).astype(jnp.uint32))
-
-        def draw(attempt: Array) -> Array:
-            numbers = uniform(seed + attempt.astype(jnp.uint32), DRAW_ROWS * x0.size, x0.dtype)
-            return problem.C.draw(numbers.reshape(DRAW_ROWS, -1), x0)
-
-        stepper = settings.method._bind_hasty(problem)
-        return Loop(
-            problem, stepper, Restarting(count, draw, max_steps, stepper.is_quick), settings.rows
-        )
+    def _loop(self, index: Array, own: list[Any]) -> Loop:
+        job = self.queue.job(own)
+        problem = job.spec.problem()
+        restarts = self.share.starts(problem, index, job.x0)
+        loop = opening(problem, self.plan.settings, job.max_steps, restarts)
+        assert loop is not None
+        return loop
 
     def _step(self, lane: _Lane) -> State:
         """A finished lane steps too, which is cheaper than holding all of its state still."""
-        state = self._loop(lane.number, lane.own, in_lanes=True).step(lane.state)
+        state = self._loop(lane.number, lane.own).step(lane.state)
         return state._replace(outcome=select(lane.state.running, state.outcome, lane.state.outcome))
 
     def _conclude(self, lane: _Lane) -> Solution:
-        spec = self.queue.problem(lane.own)[0]
-        return conclude(spec, spec.problem(), lane.state.outcome)
+        spec = self.queue.job(lane.own).spec
+        return conclude(spec, spec.problem(), self.plan.settings, unfinished(lane.state.outcome))
 
-    def _anywhere(self, flag: Array) -> Array:
-        """Devices keep in step only to learn of a winner; otherwise each goes its own way."""
-        if self.plan.stop_at_first and self.axes:
-            return lax.psum(flag.astype(jnp.int32), self.axes) > 0
-        return flag
 
-    def _show(self, done: Array | int, progress: _Progress, going: bool = True) -> None:
-        if self.plan.settings.progress:
-            show_batch(done, self.queue.size, progress.solved, self.offset, going)
+def written(results: Solution, index: Array, flat: Solution) -> Solution:
+    """`results` with `flat` at `index`, which may lie beyond them."""
+    return jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), results, flat)
 
 
 def _cancelled(state: State, where: Array) -> State:
-    status = jnp.where(where, jnp.int32(Status.CANCELLED), state.outcome.status)
+    status = code(where, Status.CANCELLED, state.outcome.status)
     return state._replace(outcome=state.outcome._replace(status=status))
-
-
-def _written(progress: _Progress, index: Array, flat: Solution, done: Array | bool) -> _Progress:
-    results = jax.tree.map(
-        lambda old, new: old.at[index].set(new, mode="drop"), progress.results, flat
-    )
-    solved = progress.solved + jnp.sum(done & flat.success, dtype=jnp.int32)
-    return progress._replace(results=results, solved=solved)

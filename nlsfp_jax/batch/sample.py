@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.checks import check_count
-from nlsfp_jax.core.control import varying_axes
-from nlsfp_jax.core.layout import Layout, PyTree
+from nlsfp_jax.checks import check_count
+from nlsfp_jax.control.compiled import compiled
+from nlsfp_jax.control.loops import varying_axes
+from nlsfp_jax.tracing.layout import Layout, PyTree, thaw
 from nlsfp_jax.problems import inputs
 from nlsfp_jax.sets.base import DRAW_ROWS, ConvexSet
 
@@ -24,17 +25,16 @@ def sample(key: Array, C: PyTree, like: PyTree, count: int) -> PyTree:
     """
     check_count(count, "count", least=1)
     like = inputs.start(like, "like")
-    space = inputs.Space(Layout.of(like), (), varying_axes((key, C, like)))
-    return _sample(key, space.domain(C), like, space.layout, count)
+    space = inputs.Space(Layout.of(like), inputs.Options(), varying_axes((key, C, like)))
+    return thaw(_sample(key, space.domain(C), like, layout=space.layout, count=count))
 
 
-@jax.jit(static_argnums=(3, 4))
-def _sample(key: Array, C: ConvexSet, like: PyTree, layout: Layout, count: int) -> PyTree:
+@compiled
+def _sample(key: Array, C: ConvexSet, like: PyTree, *, layout: Layout, count: int) -> PyTree:
     order, within = jax.random.split(key)
     shape = (count, DRAW_ROWS, layout.size)
     strata = jax.random.permutation(order, jnp.indices(shape)[0], independent=True)
-    uniforms = (strata + jax.random.uniform(within, shape, layout.dtype)) / count
+    uniforms = (strata.astype(layout.dtype) + jax.random.uniform(within, shape, layout.dtype)) / count
     eps = jnp.finfo(layout.dtype).eps
-    with jax.default_matmul_precision("highest"):
-        draw = jax.vmap(C._bind(layout).draw, (0, None))
-        return layout.unravel(draw(jnp.clip(uniforms, eps, 1 - eps), layout.ravel(like)))
+    draw = jax.vmap(C._bind(layout).draw, (0, None))
+    return layout.unravel(draw(jnp.clip(uniforms, eps, 1 - eps), layout.ravel(like)))

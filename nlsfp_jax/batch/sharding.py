@@ -8,10 +8,11 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh
+from jax.sharding import AbstractMesh, Mesh
 
+from nlsfp_jax.batch.plan import Share
 from nlsfp_jax.batch.queue import Queue
-from nlsfp_jax.core.layout import PyTree
+from nlsfp_jax.tracing.layout import PyTree, is_split
 
 Solver = TypeVar("Solver", bound=Callable)
 
@@ -25,9 +26,10 @@ def on_automatic_mesh(solver: Solver) -> Solver:
 
     @functools.wraps(solver)
     def wrapped(F: Any, *args: Any, mesh: Mesh | None = None, **options: Any) -> Any:
+        mesh = mesh or _mesh_of((args, options))
         if mesh is None:
             return solver(F, *args, **options)
-        if not isinstance(mesh, Mesh):
+        if not isinstance(mesh, Mesh | AbstractMesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, but is a {type(mesh).__name__}.")
         kinds = (jax.sharding.AxisType.Auto,) * len(mesh.axis_names)
         automatic = Mesh(mesh.devices, mesh.axis_names, kinds)
@@ -52,19 +54,23 @@ def on_automatic_mesh(solver: Solver) -> Solver:
     return cast(Solver, wrapped)
 
 
+def _mesh_of(inputs: PyTree) -> Any:
+    """The mesh over whose explicit axes an input is split, if there is one."""
+    for leaf in filter(is_split, jax.tree.leaves(inputs)):
+        return (jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else leaf).sharding.mesh
+    return None
+
+
 def _is_explicit(leaf: Any) -> bool:
     return isinstance(leaf, Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
 
 
 def spread(
-    work: Callable[[Queue, PyTree, Array | int, tuple[str, ...]], PyTree],
-    queue: Queue,
-    common: PyTree,
-    mesh: Mesh | None,
+    work: Callable[[Queue, Share], PyTree], queue: Queue, restarts: Any, mesh: Mesh | None
 ) -> PyTree:
-    """Run `work(part, common, offset, axes)` on each device's part of the queue."""
-    if mesh is None:
-        return work(queue, common, 0, ())
+    """Run `work` on each device's part of the queue."""
+    if mesh is None or queue.size == 0:
+        return work(queue, Share(restarts))
     axes, size = tuple(mesh.axis_names), queue.size
     share = -(-size // mesh.size)
 
@@ -72,9 +78,9 @@ def spread(
         widths = [(0, share * mesh.size - size)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(leaf, widths, mode="edge")
 
-    def on_device(own: list, shared: list, common: PyTree) -> PyTree:
+    def on_device(own: list, shared: list, restarts: Any) -> PyTree:
         part = dataclasses.replace(queue, own=own, shared=shared)
-        return work(part, common, lax.axis_index(axes) * share, axes)
+        return work(part, Share(restarts, lax.axis_index(axes) * share, axes))
 
     # F was traced outside the mesh, so its values carry no types that vary by device.
     sharded = jax.shard_map(
@@ -84,5 +90,5 @@ def spread(
         out_specs=jax.P(axes),
         check_vma=False,
     )
-    results = sharded(jax.tree.map(pad, queue.own), queue.shared, common)
+    results = sharded(jax.tree.map(pad, queue.own), queue.shared, restarts)
     return jax.tree.map(lambda leaf: leaf[:size], results)

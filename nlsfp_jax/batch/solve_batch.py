@@ -1,7 +1,9 @@
 """`solve_batch`: many problems with one F."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +12,19 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from nlsfp_jax.batch import sharding
-from nlsfp_jax.batch.pool import Budget, Plan, solve_queue
+from nlsfp_jax.batch.plan import Plan, Share
 from nlsfp_jax.batch.queue import Queue
-from nlsfp_jax.core.checks import check_choice, check_count, suggests_keywords
-from nlsfp_jax.core.control import vary, varying_axes
-from nlsfp_jax.core.function import is_dynamic
-from nlsfp_jax.core.layout import PyTree
-from nlsfp_jax.methods.base import Method
+from nlsfp_jax.batch.work import solve_queue
+from nlsfp_jax.checks import check_choice, check_count, suggests_keywords
+from nlsfp_jax.control.compiled import compiled
+from nlsfp_jax.control.loops import vary, varying_axes
+from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.problems import inputs
-from nlsfp_jax.problems.answer import differentiable, unflatten
-from nlsfp_jax.problems.spec import Spec
+from nlsfp_jax.problems.answer import differentiable, unflatten, with_aux
+from nlsfp_jax.problems.run import in_stages
+from nlsfp_jax.problems.spec import Job, Spec
 from nlsfp_jax.solution import Solution
+from nlsfp_jax.tracing.layout import PyTree, is_numeric
 
 _BATCHABLE = ("x0", "C", "Q", "args")
 
@@ -40,25 +44,26 @@ def solve_batch(
     width: int | None = None,
     args: tuple = (),
     method: Method | None = None,
-    tol: float | None = None,
+    tol: PyTree = None,
     max_steps: int | None = None,
     history: bool = False,
     progress: bool = False,
+    has_aux: bool = False,
 ) -> Solution:
-    """Solve many problems in a pool of lanes, far faster than `vmap` of `solve`.
+    """Solve many problems with one F, in a pool of lanes.
 
     Without restarts, each result is that of `solve`. Every field has a leading axis.
 
     Args:
         batched: Which of "x0", "C", "Q" and "args" have a leading axis, on all their arrays.
             Scalars among them are shared by all problems.
-        restarts: How many fresh starts in C each problem may use. Starts that converge slowly
-            are then dropped early, and if all fail, the best point is solved to the end.
+        restarts: How many fresh starts in C each problem may use. Each is first tried with cheap
+            steps, and dropped if those converge slowly. If all are, each gets a full solve.
         key: The `jax.random` key that draws those starts.
         mesh: A `jax.sharding.Mesh` over whose devices to spread the batch.
         width: The number of lanes on each device. The default suits the backend.
         max_steps: The budget of each start.
-        F, x0, C, Q, args, method, tol, history, progress: As in `solve`.
+        F, x0, C, Q, args, method, tol, history, progress, has_aux: As in `solve`.
 
     Example:
         >>> squares = jnp.array([4.0, 9.0])
@@ -66,104 +71,83 @@ def solve_batch(
         >>> sol.x.round(4).tolist()
         [2.0, 3.0]
     """
-    method = inputs.algorithm(method)
+    options = inputs.Options.among(locals())
     check_count(restarts, "restarts")
     if restarts and key is None:
         raise ValueError("restarts needs a key to draw starts with: pass key=jax.random.key(0).")
-    spec, x0, names = prepare(F, x0, C, Q, args, tol, method, batched)
-    settings, steps = inputs.options(spec, method, max_steps, history, progress)
-    plan = make_plan(spec, settings, width, mesh, restarts)
-    return run_batch(
-        spec, x0, steps, (np.int32(restarts), key) if restarts else None, names, plan, mesh
-    )
+    request = Request(options, batched, mesh, width, (np.int32(restarts), key) if restarts else None)
+    return solve_many(F, inputs.start(x0), C, Q, request)
 
 
-def prepare(
-    F: Any,
-    x0: PyTree,
-    C: PyTree,
-    Q: PyTree,
-    args: Any,
-    tol: Any,
-    method: Method,
-    batched: Any,
-    name: str = "x0",
-) -> tuple[Spec, PyTree, tuple[str, ...]]:
-    """The spec of one problem, holding the batched arrays of all."""
+class Request(NamedTuple):
+    """The keywords of a batch."""
+
+    options: inputs.Options
+    batched: Any
+    mesh: Mesh | None
+    width: int | None
+    restarts: tuple[Any, Any] | None = None  # how many, and their key
+    stop_at_first: bool = False
+    label: str = "x0"  # what the caller names the starts
+
+
+def solve_many(F: Any, x0: PyTree, C: PyTree, Q: PyTree, request: Request) -> Solution:
+    options, batched = request.options, request.batched
     names = (batched,) if isinstance(batched, str) else tuple(batched)
     for entry in names:
         check_choice(entry, "An entry of batched", _BATCHABLE)
-    x0 = inputs.start(x0, name)
-    given = {"x0": x0, "C": C, "Q": Q, "args": args}
+    given = {"x0": x0, "C": C, "Q": Q, "args": options.args}
+    _check_sizes({request.label if name == "x0" else name: given[name] for name in names})
+    like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape["x0" in names :], a.dtype), x0)
+    spec = inputs.build(lambda s: s.spec(s.map(F), C, Q), like, options, x0, C, Q, batched=names)
+    settings, steps = options.settings(spec)
+    plan = Plan.of(spec, settings, request.width, request.mesh)
+    plan = dataclasses.replace(plan, stop_at_first=request.stop_at_first)
+    jobs, static = Job(spec, x0, steps), {"names": names, "plan": plan, "mesh": request.mesh}
+    return in_stages(spec, functools.partial(run_batch, jobs, request.restarts, **static))
+
+
+def _check_sizes(batched: dict[str, PyTree]) -> None:
     sizes = {}
-    for entry in names:
-        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(given[entry]) if is_dynamic(leaf)]
-        label = name if entry == "x0" else entry
-        if not any(shapes) or (entry == "x0" and not all(shapes)):
+    for name, tree in batched.items():
+        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(tree) if is_numeric(leaf)]
+        if not any(shapes) or (name not in _BATCHABLE[1:] and not all(shapes)):
             raise ValueError(
-                f"{label} needs a leading axis, with one entry for each problem in the batch."
+                f"{name} needs a leading axis, with one entry for each problem in the batch."
             )
-        sizes[label] = sorted({shape[0] for shape in shapes if shape})
-    if (
-        len({size for found in sizes.values() for size in found} - {0}) != 1
-        or [0] in sizes.values()
-    ):
+        sizes[name] = list(dict.fromkeys(shape[0] for shape in shapes if shape))
+    if len({size for found in sizes.values() for size in found}) != 1:
         raise ValueError(
-            f"The batched arguments need one leading size above zero, but have {sizes}. "
+            f"The batched arguments need one leading size, but have {sizes}. "
             "Use jnp.broadcast_to on shared arrays, or close over them in F."
         )
-    like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape["x0" in names :], a.dtype), x0)
-    spec = inputs.build(
-        lambda s: s.spec(s.map(F), C, Q, tol, method),
-        like,
-        args,
-        x0,
-        C,
-        Q,
-        tol,
-        batched=names,
-    )
-    return spec, x0, names
 
 
-def make_plan(
-    spec: Spec, settings: inputs.Settings, width: int | None, mesh: Mesh | None, restarts: int = 0
-) -> Plan:
-    """By default a CPU's pool fits its cache, and an accelerator's fills the device."""
-    platform = mesh.devices.flat[0].platform if isinstance(mesh, Mesh) else jax.default_backend()
-    if width is None:
-        n, m = spec.F.input.size, spec.F.output.size
-        # Without restarts the work in a step varies more, and lanes wait for the slowest.
-        numbers, most = (2**16, 64 if restarts else 32) if platform == "cpu" else (2**25, 2**14)
-        width = int(np.clip(numbers // (n * m + 20 * (n + m)), 1, most))
-    check_count(width, "width", least=1)
-    return Plan(settings, width, platform == "cpu")
-
-
-@jax.jit(static_argnums=(4, 5, 6))
+@compiled
 def run_batch(
-    spec: Spec,
-    x0: PyTree,
-    max_steps: Array,
+    jobs: Job,
     restarts: tuple[Array, Array] | None,
+    *,
     names: tuple[str, ...],
     plan: Plan,
     mesh: Mesh | None,
+    thorough: bool,
 ) -> Solution:
+    spec = jobs.spec
     ravel = jax.vmap(spec.F.input.ravel) if "x0" in names else spec.F.input.ravel
-    queue = Queue.of(
-        (spec, vary(ravel(x0), varying_axes(spec))), (_marks(spec, names), "x0" in names)
-    )
-    budget = Budget(
-        max_steps, restarts and (restarts[0], jax.random.bits(restarts[1], dtype=jnp.uint32))
-    )
+    jobs = jobs._replace(x0=vary(ravel(jobs.x0), varying_axes(spec)))
+    queue = Queue.of(jobs, (_marks(spec, names), "x0" in names, False))
+    restarts = restarts and (restarts[0], jax.random.bits(restarts[1], dtype=jnp.uint32))
 
-    def work(part: Queue, budget: Budget, offset: Array | int, axes: tuple[str, ...]) -> Solution:
-        flat = solve_queue(lax.stop_gradient(part), budget, plan, offset, axes)
-        return jax.vmap(lambda own, one: differentiable(*part.problem(own), one))(part.own, flat)
+    def work(part: Queue, share: Share) -> Solution:
+        def complete(own: list, flat: Solution) -> Solution:
+            job = part.job(own)
+            return with_aux(job.spec, plan.settings, differentiable(job.spec, job.x0, flat))
 
-    with jax.default_matmul_precision("highest"):
-        return unflatten(spec, sharding.spread(work, queue, budget, mesh))
+        flat = solve_queue(lax.stop_gradient(part), plan, share, thorough)
+        return jax.vmap(complete)(part.own, flat)
+
+    return unflatten(spec, sharding.spread(work, queue, restarts, mesh))
 
 
 def _marks(spec: Spec, names: tuple[str, ...]) -> Spec:

@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlsfp_jax.core.control import fori_loop
-from nlsfp_jax.core.numerics import epsilon, jitter, tiny
+from nlsfp_jax.control.loops import fori_loop
+from nlsfp_jax.linalg.numerics import epsilon, jitter, tiny
 from nlsfp_jax.sets.base import Projector
+
+_PROBES = 16  # for a set that couples its entries, and may have many constraints at one point
 
 
 def just_outside(S: Projector, point: Array, margin: Array | float = 0.0) -> Array:
@@ -16,6 +18,8 @@ def just_outside(S: Projector, point: Array, margin: Array | float = 0.0) -> Arr
     Jacobian of the projection keeps exactly the directions along all of them.
     """
     point = lax.stop_gradient(point)
+    if S.is_whole or S.is_point:
+        return jnp.zeros_like(point)
     base = S.project(point)
     size = S.pool(jnp.abs(base))
     for start, stop in S.blocks:
@@ -26,6 +30,8 @@ def just_outside(S: Projector, point: Array, margin: Array | float = 0.0) -> Arr
         direction = jitter(k // 2, base) * (1 - 2 * (k % 2)).astype(base.dtype)
         return normal + S.residual(base + reach * direction)
 
-    probes = 16 if S.blocks else 2
-    normal = fori_loop(probes, probe, jnp.zeros_like(base), base)
+    if S.blocks:
+        normal = fori_loop(_PROBES, probe, jnp.zeros_like(base), base)
+    else:
+        normal = S.residual(base + reach) + S.residual(base - reach / 2)
     return lax.stop_gradient(base + normal - point)

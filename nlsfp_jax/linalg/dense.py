@@ -1,14 +1,15 @@
 """Small dense factorisations, written as array operations so that they vectorise over lanes."""
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
 
-from nlsfp_jax.core.control import fori_loop
-from nlsfp_jax.core.numerics import divide, epsilon
+from nlsfp_jax.control.loops import fori_loop
+from nlsfp_jax.linalg.numerics import divide, epsilon, tiny
 
-_MOST_COLUMNS_WITHOUT_LAPACK = 24
-_MOST_COLUMNS_UNROLLED = 12
+# Up to here a factorisation is written out. It then fuses with its loop and vectorises over lanes,
+# at a third of the time of a LAPACK call. Beyond, it compiles too slowly.
+MOST_COLUMNS_UNROLLED = 8
 
 
 def suits_dense(rows: int, columns: int) -> bool:
@@ -16,56 +17,63 @@ def suits_dense(rows: int, columns: int) -> bool:
     return columns <= 16 or (columns <= 512 and rows * columns**2 <= 3e8)
 
 
+def damping_floor(size: Array, gap: Array, radius: Array, power: float = 0.5) -> Array:
+    """The damping at which rounding moves v along the null space of A by eps^(1 − power)·radius.
+
+    `size` is ‖A‖ and `gap` is ‖b‖.
+    """
+    eps = epsilon(size)
+    return eps**power * size * gap / radius + (eps * size) ** 2 + tiny(size) ** 0.8
+
+
 def damped_least_squares(At: Array, b: Array, damping: Array) -> tuple[Array, Array]:
     """The v that minimises ‖Av − b‖² + damping·‖v‖², and vᵀ(AᵀA + damping·I)⁻¹v.
 
     `At` is the transpose of A, and `damping` is positive. The stacked matrix [A; √damping·I]
-    is orthogonalised, so the condition number of A is not squared.
+    is orthogonalised by Householder reflections, so the condition number of A is not squared.
     """
-    n, m = At.shape
-    root = jnp.sqrt(damping)
-    columns = jnp.concatenate(
-        [jnp.concatenate([At, b[None]]), root * jnp.eye(n + 1, n, dtype=At.dtype)], axis=1
-    )
-    if n > _MOST_COLUMNS_WITHOUT_LAPACK:
-        R = jnp.linalg.qr(columns.T, mode="r")
+    n, rest = len(At), jnp.concatenate([At, b[None]])
+    if n > MOST_COLUMNS_UNROLLED:
+        lower = jnp.sqrt(damping) * jnp.eye(n + 1, n, dtype=At.dtype)
+        R = jnp.linalg.qr(jnp.concatenate([rest, lower], axis=1).T, mode="r")
         v = solve_triangular(R[:n, :n], R[:n, n])
         return v, jnp.sum(solve_triangular(R[:n, :n], v, trans="T") ** 2)
-
-    def eliminate(k: Array, columns: Array) -> Array:
-        overlaps = jnp.sum(columns * columns[k], axis=1)
-        factors = jnp.where(jnp.arange(n + 1) > k, overlaps / overlaps[k], 0)
-        return columns - factors[:, None] * columns[k]
-
-    # Modified Gram-Schmidt. The block that began as the identity records R⁻¹, and v with it.
-    columns = fori_loop(n, eliminate, columns)
-    inverse = columns[:, m:] / root
-    v = -inverse[n]
-    return v, jnp.sum(jnp.sum(inverse[:n] * v, axis=1) ** 2 / jnp.sum(columns[:n] ** 2, axis=1))
-
-
-def damped_least_squares_unrolled(At: Array, b: Array, damping: Array) -> tuple[Array, Array]:
-    """The same by Householder reflections, written out on a shrinking matrix.
-
-    Across lanes it runs about three times as fast, and it takes longer to compile.
-    """
-    if len(At) > _MOST_COLUMNS_UNROLLED:
-        return damped_least_squares(At, b, damping)
-    rest, rows, squares = jnp.concatenate([At, b[None]]), [], []
-    for _ in range(len(At)):
-        overlaps = jnp.sum(rest * rest[0], axis=1)
+    rows, squares = [], []
+    for _ in range(n):
+        overlaps = jnp.sum(rest * rest[:1], axis=1)
         squares.append(overlaps[0] + damping)
         rows.append(overlaps[1:] / squares[-1])
         factors = overlaps[1:] / (squares[-1] + jnp.sqrt(squares[-1]) * jnp.sqrt(damping))
-        rest = rest[1:] - factors[:, None] * rest[0]
-    # R is √squares times a unit upper triangle U, whose rows end in the right-hand side.
-    v: list[Array] = []
+        rest = rest[1:] - factors[:, None] * rest[:1]
+    # R is √squares times a unit upper triangle, whose rows end in the right-hand side.
+    w: list[Array] = []
     for row in reversed(rows):
-        v.insert(0, row[-1] - sum(row[i] * known for i, known in enumerate(v)))
+        w.insert(0, row[-1] - sum(row[i] * known for i, known in enumerate(w)))
     q: list[Array] = []
-    for k, entry in enumerate(v):
+    for k, entry in enumerate(w):
         q.append(entry - sum(rows[i][k - i - 1] * known for i, known in enumerate(q)))
-    return jnp.stack(v), jnp.sum(jnp.stack(q) ** 2 / jnp.stack(squares))
+    return jnp.stack(w), jnp.sum(jnp.stack(q) ** 2 / jnp.stack(squares))
+
+
+def quick_least_squares(At: Array, b: Array, damping: Array) -> Array:
+    """The same v, through the normal equations where that is several times cheaper."""
+    n, m = At.shape
+    if n <= MOST_COLUMNS_UNROLLED:
+        return damped_least_squares(At, b, damping)[0]
+    gram = At.T @ At if m < n else At @ At.T
+    diagonal = jnp.eye(len(gram), dtype=bool)
+    shift = damping + 4 * epsilon(b) * jnp.max(jnp.where(diagonal, gram, 0))
+    factor = cholesky(jnp.where(diagonal, gram + shift, gram))
+    return At @ cholesky_solve(factor, b) if m < n else cholesky_solve(factor, At @ b)
+
+
+def cholesky(K: Array) -> Array:
+    """The lower factor of a symmetric K, or NaN unless K is positive definite."""
+    return lax.linalg.cholesky(K, symmetrize_input=False)
+
+
+def cholesky_solve(factor: Array, b: Array) -> Array:
+    return cho_solve((factor, True), b)
 
 
 def semidefinite_root(K: Array, noise: Array) -> Array:
@@ -77,6 +85,6 @@ def semidefinite_root(K: Array, noise: Array) -> Array:
         pivot = jnp.argmax(jnp.diagonal(rest))
         size = rest[pivot, pivot]
         row = divide(rest[pivot], jnp.sqrt(jnp.where(size > floor, size, 0)))
-        return rest - row[:, None] * row, Lt.at[k].set(row)
+        return rest - row[:, None] * row[None], Lt.at[k].set(row)
 
     return fori_loop(len(K), eliminate, (K, jnp.zeros_like(K)))[1].T

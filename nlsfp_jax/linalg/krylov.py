@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.control import fori_loop, while_loop
-from nlsfp_jax.core.numerics import divide, epsilon, jitter, largest, norm
+from nlsfp_jax.control.loops import fori_loop, while_loop
+from nlsfp_jax.linalg.numerics import divide, epsilon, jitter, largest, norm
 
 Map = Callable[[Array], Array]
 
@@ -21,6 +21,14 @@ class _Conjugate(NamedTuple):
     change: Array
     iterations: Array
     running: Array
+    curved: Array
+
+
+class Truncated(NamedTuple):
+    w: Array
+    change: Array  # q(w)
+    unfinished: Array  # whether it ran out of products
+    curved: Array  # whether it met negative curvature
 
 
 def truncated_cg(
@@ -30,13 +38,13 @@ def truncated_cg(
     offset: Array,
     radius: Array | float,
     rtol: Array | float,
-    limit: int,
+    limit: Array | int,
     precondition: Map | None = None,
-) -> tuple[Array, Array]:
+) -> Truncated:
     """Lower q(w) = gradient·w + ½ w·product(w) within ‖offset + w‖ <= radius (Steihaug).
 
     It stops at the boundary, on negative curvature, when the residual has shrunk by `rtol`,
-    or after `limit` products. Returns w and q(w).
+    or after `limit` products.
     """
     target = rtol**2 * (gradient @ gradient)
 
@@ -52,14 +60,13 @@ def truncated_cg(
         residual = c.residual - step * image
         change = c.change - step * energy + step**2 * curvature / 2
         running = interior & (residual @ residual > target)
-        return _Conjugate(
-            c.w + step * direction, residual, direction, energy, change, c.iterations + 1, running
-        )
+        w, count = c.w + step * direction, c.iterations + 1
+        return _Conjugate(w, residual, direction, energy, change, count, running, curvature <= 0)
 
     zeros, zero = jnp.zeros_like(gradient), jnp.zeros((), gradient.dtype)
-    start = _Conjugate(zeros, -gradient, zeros, zero, zero, jnp.int32(0), gradient @ gradient > 0)
+    start = _Conjugate(zeros, -gradient, zeros, zero, zero, jnp.int32(0), gradient @ gradient > 0, zero > 0)
     end = while_loop(lambda c: c.running & (c.iterations < limit), advance, start)
-    return end.w, end.change
+    return Truncated(end.w, end.change, end.running, end.curved)
 
 
 def distance_to_sphere(start: Array, direction: Array, radius: Array | float) -> Array:
@@ -91,6 +98,22 @@ def row_norms(product: Map, like: Array, probes: int = 4) -> Array:
 
     zeros = jnp.zeros(jax.eval_shape(product, like).shape, like.dtype)
     return jnp.sqrt(fori_loop(probes, add, zeros, like) / probes)
+
+
+def reach_of_rows(fn: Map, x: Array, reach: Array) -> Array:
+    """An estimate from below of |J|·reach, for the Jacobian of `fn` at x.
+
+    Equal signs suit sums, alternating ones differences, and random ones whatever is left.
+    """
+    push = jax.linearize(fn, x)[1]
+    odd = jnp.arange(x.size, dtype=jnp.int32) % 2 == 1
+
+    def widen(k: Array, found: Array) -> Array:
+        signs = jnp.where(k == 2, jitter(0, x), jnp.where(odd & (k == 1), -1, jnp.ones_like(x)))
+        image = jnp.abs(push(signs * reach))
+        return jnp.maximum(found, jnp.where(image * image < jnp.inf, image, 0))
+
+    return fori_loop(3, widen, jnp.zeros(jax.eval_shape(push, x).shape, x.dtype), x)
 
 
 class _Normal(NamedTuple):

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlsfp_jax.core.control import fori_loop
-from nlsfp_jax.core.numerics import divide, epsilon, identity, largest, norm
+from nlsfp_jax.control.loops import fori_loop
+from nlsfp_jax.linalg.numerics import divide, epsilon, identity, largest, norm
 from nlsfp_jax.linalg.dense import suits_dense
 from nlsfp_jax.linalg.krylov import row_norms, solve_gram
+
+_MATTERS = 1e-6
 
 Map = Callable[[Array], Array]
 
@@ -22,14 +24,21 @@ def root_tangent(residual: Map, v: Array, drift: Array, start: Array | None = No
     value, push = jax.linearize(residual, v)
     if start is not None:
         drift = drift + push(start)
-    reach = jnp.maximum(jnp.abs(lax.stop_gradient(v)), 1)
     if suits_dense(value.size, v.size):
         A = jax.vmap(push, out_axes=1)(identity(v))
-        rows = norm(A * reach, 1)
+        reach = natural_units(*lax.stop_gradient((A, v)))
+        rows = norm(A * reach[None], 1)
         step = apply_inverse(A, pseudoinverse(A, rows, reach, rank_threshold(value, rows)), drift)
     else:
         step = iterative_solve(push, v, drift)
     return -step if start is None else start - step
+
+
+def natural_units(A: Array, v: Array) -> Array:
+    """The size of each variable: its own if at that size it matters to some row, else at least 1."""
+    effects = jnp.abs(A) * jnp.abs(v)[None]
+    matters = jnp.any(effects > _MATTERS * jnp.max(effects, axis=1, keepdims=True), axis=0)
+    return jnp.where(matters & (jnp.sum(v != 0) == v.size), jnp.abs(v), jnp.maximum(jnp.abs(v), 1))
 
 
 def rank_threshold(residual: Array, rows: Array) -> Array:
@@ -83,27 +92,27 @@ def _pseudoinverse(A: Array, rows: Array, reach: Array, threshold: Array) -> Arr
 
     def take_row(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, basis = carry
-        sizes = jnp.sum((rest * reach) ** 2, axis=1)
+        sizes = jnp.sum((rest * reach[None]) ** 2, axis=1)
         row = rest[jnp.argmax(sizes)]
         row = jnp.where(jnp.max(sizes) <= threshold**2, 0, divide(row, norm(row)))
-        return rest - jnp.sum(rest * row, axis=1)[:, None] * row, basis.at[k].set(row)
+        return rest - jnp.sum(rest * row[None], axis=1)[:, None] * row[None], basis.at[k].set(row)
 
     basis = fori_loop(rank, take_row, (B, jnp.zeros((rank, A.shape[1]), A.dtype)))[1]
 
     # Independent rows can all be met, so they may keep their scaling, which is more accurate.
-    independent = jnp.sum(norm(B * reach, 1) > threshold) == jnp.sum(jnp.any(basis != 0, axis=1))
+    independent = jnp.sum(norm(B * reach[None], 1) > threshold) == jnp.sum(jnp.any(basis != 0, axis=1))
     units = jnp.where(independent, units, 1)
     # Orthogonalise the columns of A·basisᵀ, applying each operation to the basis as well.
-    stacked = jnp.concatenate([basis @ A.T * units, basis], axis=1)
+    stacked = jnp.concatenate([basis @ A.T * units[None], basis], axis=1)
     m = len(A)
 
     def eliminate(k: Array, stacked: Array) -> Array:
-        overlaps = jnp.sum(stacked[:, :m] * stacked[k, :m], axis=1)
-        factors = jnp.where(jnp.arange(rank) > k, divide(overlaps, overlaps[k]), 0)
-        return stacked - factors[:, None] * stacked[k]
+        overlaps = jnp.sum(stacked[:, :m] * stacked[k, None, :m], axis=1)
+        factors = jnp.where(jnp.arange(rank, dtype=k.dtype) > k, divide(overlaps, overlaps[k]), 0)
+        return stacked - factors[:, None] * stacked[k, None]
 
     left, right = jnp.split(fori_loop(rank, eliminate, stacked), [m], axis=1)
-    return right.T @ divide(left, jnp.sum(left**2, axis=1, keepdims=True)) * units
+    return right.T @ divide(left, jnp.sum(left**2, axis=1, keepdims=True)) * units[None]
 
 
 @_pseudoinverse.defjvp

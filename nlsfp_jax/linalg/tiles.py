@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlsfp_jax.core.control import stored, vary, varying_axes, while_loop
+from nlsfp_jax.control.loops import stored, vary, varying_axes, while_loop
 
 _CHUNK = 64  # tiles in one trip of the loop that skips zeros
 
@@ -24,6 +24,8 @@ class Tiles(NamedTuple):
 
     @classmethod
     def of(cls, csr: Any) -> "Tiles":
+        if 0 in csr.shape:
+            csr = type(csr)((1, 1), dtype=csr.dtype)
         height = _best_height(csr)
         blocks = _banded(csr, height)
         counts = np.diff(blocks.indptr)

@@ -1,27 +1,20 @@
 """Step 1 of Algorithm 3.1: the search along the arc d(t) = P_C(x − t∇m) − x."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.control import iterate
-from nlsfp_jax.core.numerics import divide, norm, tiny
-from nlsfp_jax.methods.problem import Iterate
-from nlsfp_jax.sets.base import Projector
+from nlsfp_jax.control.loops import while_loop
+from nlsfp_jax.linalg.numerics import divide, norm, tiny
+from nlsfp_jax.methods.constants import Constants
+from nlsfp_jax.models.base import Candidate, Local, Region
 
 _MOST_TRIES = 60
-
-
-class Candidate(NamedTuple):
-    """A point of C, and the model there."""
-
-    u: Array  # the point that was projected, which tells the face of C
-    z: Array  # P_C(u)
-    change: Array  # m(z) − p(x)
-    image: Any  # what the model computed on the way, such as J(z − x)
+# Whatever the parabola says, a t that is too long or too short changes by at least these.
+_LEAST_CUT = 0.9
+_LEAST_STRETCH = 1.5
 
 
 class Arc(NamedTuple):
@@ -33,39 +26,14 @@ class Arc(NamedTuple):
     searching: Array
 
 
-class Constants(Protocol):
-    @property
-    def mu1(self) -> float: ...
-    @property
-    def mu2(self) -> float: ...
-    @property
-    def nu1(self) -> float: ...
-    @property
-    def nu2(self) -> float: ...
-    @property
-    def nu3(self) -> float: ...
-    @property
-    def nu4(self) -> float: ...
-
-
-def search(
-    C: Projector,
-    at: Iterate,
-    model: Callable[[Array], tuple[Array, Any]],
-    scale: Array,
-    radius: Array,
-    guess: Array,
-    k: Constants,
-    active: Array,
-    hasty: bool,
-    blur: Array | None,
-) -> Arc:
+def search(region: Region, model: Local, k: Constants, guess: Array) -> Arc:
     """Find a t_A that meets (3.7) and is not needlessly short, starting from `guess`.
 
-    `model(z)` gives m(z) − p(x). Each new t is the minimiser of the parabola through the
-    last, so a good guess takes one evaluation of the model and a poor one two or three.
-    A `hasty` search keeps its first t. `blur` is the rounding error of the model, if any.
+    Each new t is the minimiser of the parabola through the last, so a good guess takes one
+    evaluation of the model and a poor one two or three.
     """
+    at, scale, radius = region.at, region.scale, region.radius
+    blur = region.blur if model.minimise else None
     reach = divide(radius, norm(at.g / scale))
     longest = k.nu1 * reach  # P_C is nonexpansive, so ‖d(t)‖ <= ν₁Δ up to here.
     long_enough = jnp.minimum(k.nu3 * reach, k.nu4)
@@ -73,8 +41,8 @@ def search(
     def advance(arc: Arc) -> Arc:
         t = arc.t_next
         u = at.x - t * at.g / scale**2
-        z = C.project(u)
-        change, image = model(z)
+        z = region.problem.C.project(u)
+        change, image = model.change(z)
         slope = at.g @ (z - at.x)
         if blur is not None:
             # A step lost in rounding keeps its t, and the decrease that suits that t.
@@ -89,19 +57,17 @@ def search(
         t_b = jnp.where(share <= k.mu2, t, arc.t_b)
         done = sufficient & ((t >= k.nu2 * t_b) | (t >= long_enough))
         factor = jnp.clip(0.5 / jnp.maximum(1 - share, 1e-6), k.nu2, max(1 / k.nu2, 2))
-        factor = jnp.where(sufficient, factor, jnp.minimum(factor, 0.9))
-        factor = jnp.where(sufficient & ~done, jnp.maximum(factor, 1.5), factor)
+        factor = jnp.where(sufficient, factor, jnp.minimum(factor, _LEAST_CUT))
+        factor = jnp.where(sufficient & ~done, jnp.maximum(factor, _LEAST_STRETCH), factor)
         t_next = jnp.where(done, t * factor, jnp.minimum(t * factor, longest))
         return Arc(Candidate(u, z, change, image), t, t_b, t_next, arc.tries + 1, ~done)
 
     zero = jnp.zeros_like(at.p)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(model, at.x)[1])
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(model.change, at.x)[1])
     # With no guess, take the t at which a parabola with this slope would touch p = 0.
     guess = jnp.where(guess > 0, guess, divide(2 * at.p, jnp.sum((at.g / scale) ** 2)))
     first = jnp.minimum(guess, longest)
     start = Arc(
-        Candidate(at.x, at.x, zero, blank), zero, zero + jnp.inf, first, jnp.int32(0), active
+        Candidate(at.x, at.x, zero, blank), zero, zero + jnp.inf, first, jnp.int32(0), region.active
     )
-    return iterate(
-        lambda arc: arc.searching & (arc.tries < _MOST_TRIES), advance, start, 1 if hasty else None
-    )
+    return while_loop(lambda arc: arc.searching & (arc.tries < _MOST_TRIES), advance, start)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.checks import make_positive
-from nlsfp_jax.core.control import when
-from nlsfp_jax.core.numerics import divide
+from nlsfp_jax.checks import make_positive
+from nlsfp_jax.control.loops import when
+from nlsfp_jax.linalg.numerics import divide
 from nlsfp_jax.linalg.krylov import squared_norm
-from nlsfp_jax.methods.base import Method, Proposal, Verdict
-from nlsfp_jax.methods.problem import Iterate, Problem, Split
+from nlsfp_jax.engine.stepper import Method, Proposal, Traits, Trial, Verdict
+from nlsfp_jax.engine.problem import Iterate, Problem, Split
 from nlsfp_jax.methods.projected_gradient import FirstOrder
 
 
@@ -53,7 +53,7 @@ class _Memory(NamedTuple):
 class _Stepper(FirstOrder):
     settings: CensorGibaliReich
     split: Split
-    escapes = False
+    traits = Traits(escapes=False)
 
     def init(self, x: Array) -> _Memory:
         try:
@@ -64,9 +64,8 @@ class _Stepper(FirstOrder):
             ) from error
         return _Memory(*jnp.zeros(2, x.dtype))
 
-    def judge(
-        self, memory: _Memory, at: Iterate, trial: Iterate, extra: Any, fresh: Array, temper: Array
-    ) -> Verdict:
+    def judge(self, memory: _Memory, step: Trial) -> Verdict:
+        at, trial, fresh = step.at, step.new, step.fresh
         accepted = fresh | trial.is_smooth
         if self.settings.lam is None:
             lam = memory.lam

@@ -5,85 +5,73 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.control import iterate, select
-from nlsfp_jax.core.numerics import norm
-from nlsfp_jax.methods.arc import Candidate
-from nlsfp_jax.methods.models.base import Face, Local
-from nlsfp_jax.methods.problem import Iterate, Problem
+from nlsfp_jax.control.loops import select, while_loop
+from nlsfp_jax.linalg.numerics import norm
+from nlsfp_jax.models.base import Candidate, Face, Local, Region
 
-_SHRINK = 0.25
+_SHRINK = 0.25  # of a step that its projection made worse
 _SHORTEST = 1e-4
+_AS_PREDICTED = 0.01  # A face that foretells the model this well is the right one.
+_RESOLUTION = 1e-8  # Changes below this share of p are not worth a pass.
 
 
 class _Pass(NamedTuple):
     current: Candidate
     best: Array
     best_change: Array
-    damping: Array
+    hint: Array
     iterations: Array
     running: Array
 
 
 def improve(
-    problem: Problem,
-    at: Iterate,
-    model: Local,
-    cauchy: Candidate,
-    scale: Array,
-    bound: Array,
-    damping: Array,
-    passes: int,
-    active: Array,
-    hasty: bool,
-    blur: Array | None,
+    region: Region, model: Local, cauchy: Candidate, passes: int, hint: Array
 ) -> tuple[Array, Array, Array]:
-    """A point of C within `bound` of x whose model value is at most the Cauchy point's.
+    """A point of the region whose model value is at most the Cauchy point's, which meets (3.9).
 
     Each pass minimises the model on the present face and projects the result, which may
     land on a smaller face or change the active part of Q. Passes end when the model did
-    what the face predicted. Returns the point, m − p there, and the damping to reuse.
-    A `hasty` search makes every pass, and never shortens a step.
+    what the face predicted. Returns the point, m − p there, and the model's hint to itself.
     """
     assert model.minimise is not None
-    minimise = model.minimise
+    minimise, at = model.minimise, region.at
 
     def advance(state: _Pass) -> _Pass:
-        current = state.current
-        face = Face.of(problem.C, current.u, current.z, at.x, scale, bound)
-        w, expected, damping = minimise(current, face, state.damping)
-
-        def shorten(carry: tuple[Candidate, Array]) -> tuple[Candidate, Array]:
-            length = carry[1]
-            u = current.u + length * w / scale
-            z = problem.C.project(u)
-            change, image = model.change(z)
-            if blur is not None:  # Where rounding hides the model, trust the face.
-                lost = (jnp.abs(change) <= blur) & (jnp.abs(expected) <= blur)
-                change = jnp.where(lost, expected, change)
-            change = jnp.where(norm(scale * (z - at.x)) <= bound, change, jnp.inf)
-            return Candidate(u, z, change, image), length * _SHRINK
-
-        def is_worse(carry: tuple[Candidate, Array]) -> Array:
-            return ~(carry[0].change < current.change) & (carry[1] > _SHORTEST)
-
-        new, length = iterate(
-            is_worse, shorten, (current, jnp.ones_like(at.p)), 1 if hasty else None
-        )
+        w, expected, hint = minimise(state.current, Face.of(region, state.current), state.hint)
+        new, length = _project_back(region, model, state.current, w, expected)
         remaining = at.p + new.change
         surprise = jnp.abs(new.change - expected)
-        settled = (length == _SHRINK) & (surprise <= 0.01 * jnp.minimum(remaining, -expected))
-        resolution = max(1e-8, 10 * problem.eps)
-        finished = (remaining <= resolution * at.p) | (surprise <= resolution * at.p)
+        settled = (length == 1) & (surprise <= _AS_PREDICTED * jnp.minimum(remaining, -expected))
+        resolution = max(_RESOLUTION, 10 * region.problem.eps) * at.p
+        finished = (remaining <= resolution) | (surprise <= resolution)
         better = new.change < state.best_change
         best, best_change = select(better, (new.z, new.change), (state.best, state.best_change))
         running = ~settled & ~finished & jnp.isfinite(new.change)
-        return _Pass(new, best, best_change, damping, state.iterations + 1, running)
+        return _Pass(new, best, best_change, hint, state.iterations + 1, running)
 
-    start = _Pass(cauchy, cauchy.z, cauchy.change, damping, jnp.int32(0), active)
-    end = iterate(
-        lambda state: state.running & (state.iterations < passes),
-        advance,
-        start,
-        passes if hasty else None,
-    )
-    return end.best, end.best_change, end.damping
+    start = _Pass(cauchy, cauchy.z, cauchy.change, hint, jnp.int32(0), region.active)
+    end = while_loop(lambda state: state.running & (state.iterations < passes), advance, start)
+    return end.best, end.best_change, end.hint
+
+
+def _project_back(
+    region: Region, model: Local, current: Candidate, w: Array, expected: Array
+) -> tuple[Candidate, Array]:
+    """The projection of the longest share of w that lowers the model, and that share."""
+    x, scale, blur = region.at.x, region.scale, region.blur
+
+    def shorten(carry: tuple[Candidate, Array]) -> tuple[Candidate, Array]:
+        length = _SHRINK * carry[1]
+        u = current.u + length * w / scale
+        z = region.problem.C.project(u)
+        change, image = model.change(z)
+        if blur is not None:  # Where rounding hides the model, trust the face.
+            lost = (jnp.abs(change) <= blur) & (jnp.abs(expected) <= blur)
+            change = jnp.where(lost, expected, change)
+        change = jnp.where(norm(scale * (z - x)) <= region.radius, change, jnp.inf)
+        return Candidate(u, z, change, image), length
+
+    def is_worse(carry: tuple[Candidate, Array]) -> Array:
+        return ~(carry[0].change < current.change) & (_SHRINK * carry[1] > _SHORTEST)
+
+    return while_loop(is_worse, shorten, (current, jnp.full_like(expected, 1 / _SHRINK)))

@@ -6,12 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.checks import make_positive
-from nlsfp_jax.core.control import when
-from nlsfp_jax.core.numerics import divide, norm
+from nlsfp_jax.checks import make_positive
+from nlsfp_jax.control.loops import when
+from nlsfp_jax.linalg.numerics import divide, norm
 from nlsfp_jax.linalg.krylov import squared_norm
-from nlsfp_jax.methods.base import Method, Proposal, Verdict
-from nlsfp_jax.methods.problem import Iterate, Problem
+from nlsfp_jax.engine.stepper import Method, Proposal, Traits, Trial, Verdict
+from nlsfp_jax.engine.problem import Iterate, Problem
+
+# The self-adaptive step aims a little under its limit, and changes by bounded factors.
+_AIM = 0.9
+_MOST_GROWTH, _LEAST_CUT, _MOST_CUT = 10, 0.7, 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,9 +67,7 @@ class FirstOrder:
     """What the steppers without a model share."""
 
     problem: Problem
-    escapes = True
-    retries = False
-    is_quick = False
+    traits = Traits()
 
     def evaluate(self, x: Array) -> tuple[Iterate, Any]:
         return self.problem.evaluate(x), None
@@ -97,16 +99,15 @@ class _Gradient(FirstOrder):
 class _Fixed(_Gradient):
     step: float | None
 
-    def judge(
-        self, t: Array, at: Iterate, trial: Iterate, extra: Any, fresh: Array, temper: Array
-    ) -> Verdict:
+    def judge(self, t: Array, step: Trial) -> Verdict:
+        at, trial, fresh = step.at, step.new, step.fresh
         problem = self.problem
         if self.step is None:
             accepted = fresh | self.is_downhill(at, trial)
 
             def estimate(_: Array) -> Array:
                 return divide(
-                    1, squared_norm(lambda x: problem.weigh(problem.F(x)), trial.x, problem.reverse)
+                    1, squared_norm(lambda x: problem.weigh(problem.Q.tame(problem.F(x))), trial.x, problem.reverse)
                 )
 
             t = when(fresh, estimate, t)
@@ -120,13 +121,12 @@ class _Fixed(_Gradient):
 class _Adaptive(_Gradient):
     delta: float
 
-    def judge(
-        self, t: Array, at: Iterate, trial: Iterate, extra: Any, fresh: Array, temper: Array
-    ) -> Verdict:
+    def judge(self, t: Array, step: Trial) -> Verdict:
+        at, trial, fresh = step.at, step.new, step.fresh
         allowed = self.delta * norm(trial.x - at.x) / norm(trial.g - at.g)
         accepted = (t <= allowed) & self.is_downhill(at, trial)
         following = jnp.where(
-            accepted, jnp.minimum(0.9 * allowed, 10 * t), jnp.clip(0.9 * allowed, t / 100, 0.7 * t)
+            accepted, jnp.minimum(_AIM * allowed, _MOST_GROWTH * t), jnp.clip(_AIM * allowed, t / _MOST_CUT, _LEAST_CUT * t)
         )
         following = jnp.where(jnp.isnan(following), t / 4, following)
         reach = jnp.maximum(norm(trial.x), 1)

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.attach import Push, Rule, attach
-from nlsfp_jax.core.numerics import largest
-from nlsfp_jax.implicit.rules import feasible_tangent, stationary_tangent
-from nlsfp_jax.methods import history as recording
-from nlsfp_jax.methods.loop import Outcome, final_status
-from nlsfp_jax.methods.problem import Problem
-from nlsfp_jax.problems.spec import Spec
+from nlsfp_jax.engine import history as recording
+from nlsfp_jax.engine.loop import Outcome
+from nlsfp_jax.engine.problem import Problem
+from nlsfp_jax.implicit.attach import Push, Rule, attach
+from nlsfp_jax.implicit.rules import Root, feasible_tangent, stationary_tangent
+from nlsfp_jax.linalg.numerics import largest
+from nlsfp_jax.problems.spec import Settings, Spec
 from nlsfp_jax.solution import Solution
 from nlsfp_jax.status import Status
 
@@ -36,13 +36,15 @@ class Values(NamedTuple):
         return dataclasses.replace(flat, **self._asdict())
 
 
-def conclude(spec: Spec, problem: Problem, outcome: Outcome) -> Solution:
+def conclude(
+    spec: Spec, problem: Problem, settings: Settings, outcome: Outcome, singular: Array | None = None
+) -> Solution:
     """The solution, on flat vectors and with no derivatives."""
-    best = outcome.best
+    best, history = outcome.best, outcome.history
     return Solution(
         x=best.x,
         y=best.y if spec.image is None else spec.image(best.x),
-        status=final_status(problem, outcome),
+        status=outcome.status,
         violation=largest(best.r),
         proximity=best.p,
         optimality=problem.optimality(best),
@@ -50,29 +52,52 @@ def conclude(spec: Spec, problem: Problem, outcome: Outcome) -> Solution:
         evaluations=outcome.evaluations,
         residual=best.r,
         blocked=problem.blocked(best),
-        tol=problem.tol,
-        history=outcome.history,
+        tol=_deciding(jnp.abs(best.r), outcome.allowed),
+        history=recording.without_nan(history) if history and settings.avoids_nan else history,
+        tolerances=outcome.allowed,
+        singular=jnp.zeros(problem.m, bool) if singular is None else singular,
+        algebra=settings.method._algebra(problem),
     )
+
+
+def _deciding(gaps: Array, allowed: Array) -> Array:
+    """The tolerance of the most violated output, among those that fail if any does.
+
+    So the violation is within it just when every output is within its own.
+    """
+    failing = ~(gaps <= allowed)
+    gaps = jnp.where(failing | ~jnp.any(failing), gaps, -1)
+    return jnp.min(jnp.where(gaps < jnp.max(gaps), jnp.inf, allowed))
 
 
 def differentiable(spec: Spec, x0: Array, flat: Solution) -> Solution:
     """`flat`, with implicit derivatives in `spec` and x0."""
-    status = flat.status
-    near_q = (status == Status.FEASIBLE) | (status == Status.STALLED) | (status == Status.MAX_STEPS)
-    applies = (near_q, status == Status.STATIONARY)
-    return attach(_RULES, applies, Values.of(flat), (spec, x0)).into(flat)
+    feasible, stalled, cut_short, stationary = (
+        flat.status == int(status)
+        for status in (Status.FEASIBLE, Status.STALLED, Status.MAX_STEPS, Status.STATIONARY)
+    )
+    applies = (feasible | stalled | cut_short, stationary)
+    return attach(_RULES, applies, Values.of(flat), (spec, x0, flat.tolerances)).into(flat)
+
+
+def with_aux(spec: Spec, settings: Settings, flat: Solution) -> Solution:
+    return dataclasses.replace(flat, aux=spec.original.aux(flat.x)) if settings.has_aux else flat
 
 
 def unflatten(spec: Spec, flat: Solution) -> Solution:
     """Put flat results, batched or not, back into the user's pytrees."""
-    unravel = spec.F.input.unravel
+    x, y, residual = spec.F.input, spec.original.output, spec.F.output
+    multipliers = flat.multipliers
     return dataclasses.replace(
         flat,
-        x=unravel(flat.x),
-        y=(spec.image or spec.F).output.unravel(flat.y),
-        residual=spec.F.output.unravel(flat.residual),
-        blocked=unravel(flat.blocked),
-        history=flat.history and recording.unravel(flat.history, unravel),
+        x=x.unravel(flat.x),
+        y=y.unravel(flat.y),
+        residual=residual.arrange(flat.residual),
+        tolerances=residual.arrange(flat.tolerances),
+        singular=residual.arrange(flat.singular),
+        blocked=x.unravel(flat.blocked),
+        history=flat.history and recording.unravel(flat.history, x.unravel),
+        multipliers=None if multipliers is None else y.unravel(multipliers),
     )
 
 
@@ -83,17 +108,22 @@ def carry_tangent(spec: Spec, x: Array, dx: Array, push: Callable) -> Values:
         problem = spec.problem()
         y = problem.F(x)
         r = problem.Q.residual(y)
-        image = y if spec.image is None else spec.image(x)
-        return image, r, jnp.sum(problem.weigh(r) ** 2) / 2, largest(r)
+        return y if spec.image is None else spec.image(x), r, problem.merit(r), largest(r)
 
     through_x = jax.jvp(lambda x: observe(spec, x), (x,), (dx,))[1]
     return Values(dx, *jax.tree.map(jnp.add, through_x, push(lambda spec: observe(spec, x))))
 
 
-def _rule(tangent: Callable[..., Array], rare: bool) -> Rule:
-    def follow(values: Values, parameters: tuple[Spec, Array], push: Push) -> Values:
-        dx = tangent(lambda p: p[0].problem(), parameters, push, values.x, push(lambda p: p[1]))
-        return carry_tangent(parameters[0], values.x, dx, lambda fn: push(lambda p: fn(p[0])))
+def _rule(tangent: Callable[[Root], Array], rare: bool) -> Rule:
+    def follow(values: Values, parameters: tuple[Spec, Array, Array], push: Push) -> Values:
+        spec, _, allowed = parameters
+
+        def along(fn: Callable) -> Array:
+            return push(lambda p: fn(p[0].problem()))
+
+        fixed = jax.lax.stop_gradient(spec).problem()
+        dx = tangent(Root(spec.problem(), fixed, along, values.x, push(lambda p: p[1]), allowed))
+        return carry_tangent(spec, values.x, dx, lambda fn: push(lambda p: fn(p[0])))
 
     return Rule(follow, rare)
 

@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.checks import suggests_keywords
-from nlsfp_jax.core.function import Function, trace
-from nlsfp_jax.core.layout import PyTree, real_array
-from nlsfp_jax.methods.base import Method
+from nlsfp_jax.checks import suggests_keywords
+from nlsfp_jax.tracing.function import Composite, Function
+from nlsfp_jax.tracing.layout import Fixed, Layout, PyTree, real_array
+from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.problems import inputs
-from nlsfp_jax.problems.solve import run
+from nlsfp_jax.problems.run import solve_spec
 from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.sets.base import concrete
 from nlsfp_jax.solution import Solution
@@ -29,10 +29,11 @@ def solve_multiset(
     C: PyTree = None,
     args: tuple = (),
     method: Method | None = None,
-    tol: float | None = None,
+    tol: PyTree = None,
     max_steps: int | None = None,
     history: bool = False,
     progress: bool = False,
+    has_aux: bool = False,
 ) -> Solution:
     """Find x in every set of `Cs` with F(x) in every set of `Qs`.
 
@@ -43,14 +44,14 @@ def solve_multiset(
         Cs, Qs: Lists of sets. Iterates may leave those of `Cs`.
         alpha, beta: Positive weights: one for each set, or one for all. The default is 1.
         C: A set that every iterate stays in.
-        F, x0, args, method, tol, max_steps, history, progress: As in `solve`.
+        F, x0, args, method, tol, max_steps, history, progress, has_aux: As in `solve`.
 
     Example:
         >>> sol = solve_multiset(jnp.sum, [3.0, 0.0], [Ball(), NonNegative()], [Box(lower=1.2)])
         >>> bool(sol.success)
         True
     """
-    method = inputs.algorithm(method)
+    options = inputs.Options.among(locals())
     x0 = inputs.start(x0)
     weights = {"Cs": _roots(alpha, "alpha", Cs, "Cs"), "Qs": _roots(beta, "beta", Qs, "Qs")}
     if not Cs and not Qs:
@@ -62,17 +63,21 @@ def solve_multiset(
             "Cs": [space.domain(S, f"Cs[{i}]") for i, S in enumerate(Cs)],
             "Qs": [space.target(S, image, f"Qs[{j}]") for j, S in enumerate(Qs)],
         }
-        counts = ((None,) * len(Cs), (None,) * len(Qs))  # Static, as part of the tree structure.
-        stacked = trace(_copies, space.layout, (image, *counts), "F", space.axes)
-        return space.spec(stacked, C, sets, tol, method, weights=weights, image=image)
 
-    spec = inputs.build(make, x0, args, Cs, Qs, C, weights, tol)
-    settings, budget = inputs.options(spec, method, max_steps, history, progress)
-    return run(spec, x0, budget, settings)
+        def assemble(for_x: Any, for_y: Any) -> dict[str, list]:
+            return {"Cs": [for_x] * len(Cs), "Qs": [for_y] * len(Qs)}
+
+        output = Layout.of(assemble(image.input.like(), image.output.like()), space.layout.dtype)
+        stacked = Composite(_copies, (image, Fixed((len(Cs), len(Qs)))), image.input, output)
+        tol = inputs.for_each_part(options.tol, image, assemble)
+        return space.spec(stacked, C, sets, tol=tol, weights=weights, image=image)
+
+    return solve_spec(inputs.build(make, x0, options, Cs, Qs, C, weights), x0, options)
 
 
-def _copies(x: PyTree, F: Function, for_x: tuple, for_y: tuple) -> dict[str, list]:
-    return {"Cs": [x] * len(for_x), "Qs": [F.on_tree(x)] * len(for_y)}
+def _copies(x: Array, parts: tuple[Function, Fixed]) -> Array:
+    F, (for_x, for_y) = parts[0], parts[1].value
+    return jnp.concatenate([x] * for_x + [F(x)] * for_y)
 
 
 def _roots(weights: Any, name: str, sets: Any, sets_name: str) -> list[Array]:

@@ -1,14 +1,16 @@
 """A problem as a pytree, which can cross `jit`, `vmap` and derivative rules."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from nlsfp_jax.core.function import Function
-from nlsfp_jax.methods.problem import Problem
+from nlsfp_jax.engine.problem import Problem
+from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.sets.base import ConvexSet
+from nlsfp_jax.tracing.function import Composite, Function, Style, functions, restyled
 
 
 @jax.tree_util.register_dataclass
@@ -17,14 +19,17 @@ class Spec:
     """Everything that defines "minimise p over C".
 
     Attributes:
-        F, C, Q, tol: The problem that the engine solves.
+        F, C, Q: The problem that the engine solves.
+        tol: A prefix of F's tree, or None for the default rule.
         preconditioner: The method's, traced on the pair (x, v).
         weights: Of the parts of F, as a prefix of its tree.
         image: The user's own F, if `F` is a reduction built from it.
         split: The split variational inequality, if that is what was reduced.
+        objective: What `minimize` minimises.
+        sparsity: The pattern of the Jacobian, if it is worth factorising.
     """
 
-    F: Function
+    F: Function | Composite
     C: ConvexSet
     Q: ConvexSet
     tol: Any
@@ -32,28 +37,52 @@ class Spec:
     weights: Any = None
     image: Function | None = None
     split: Any = None
+    objective: Any = None
+    sparsity: Any = None
+
+    @property
+    def original(self) -> Function:
+        """The F that the user gave."""
+        return self.image or functions(self.F)[0]
 
     def problem(self) -> Problem:
-        F, inverse = self.F, self.preconditioner
+        F, inverse, parts = self.F, self.preconditioner, functions(self.F)
+        forward, reverse = all(f.forward for f in parts), all(f.reverse for f in parts)
+        native = restyled(F, Style.NATIVE) if forward or reverse else F
         return Problem(
             F=F,
+            native=native,
+            raw=restyled(F, Style.RAW),
             C=self.C._bind(F.input),
             Q=self.Q._bind(F.output),
             n=F.input.size,
             m=F.output.size,
-            tol=jnp.asarray(self.tol, F.input.dtype),
-            eps=precision(F),
+            tol=None if self.tol is None else F.output.spread(self.tol, "tol"),
+            x_eps=F.input.precisions(),
+            y_eps=F.output.precisions(),
             weights=None if self.weights is None else F.output.spread(self.weights, "weights"),
-            forward=F.program.forward,
-            reverse=F.program.reverse,
-            as_written=F.as_written,
-            preconditioner=None
-            if inverse is None
-            else lambda x, v: inverse(jnp.concatenate([x, v])),
+            forward=forward,
+            reverse=reverse or not forward,
+            preconditioner=inverse and (lambda x, v: inverse(jnp.concatenate([x, v]))),
             split=self.split and self.split.flat(),
+            sparsity=self.sparsity,
         )
 
 
-def precision(F: Function) -> float:
-    """The relative rounding error of the coarsest float that goes into or comes out of F."""
-    return max(float(jnp.finfo(layout.coarsest).eps) for layout in (F.input, F.output))
+class Job(NamedTuple):
+    """One solve, on flat vectors."""
+
+    spec: Spec
+    x0: Array
+    max_steps: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The options that shape the compiled program."""
+
+    method: Method
+    rows: int  # of history
+    progress: bool
+    has_aux: bool
+    avoids_nan: bool  # whether `jax_debug_nans` is on

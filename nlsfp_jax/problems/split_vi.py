@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.checks import suggests_keywords
-from nlsfp_jax.core.function import Function, trace
-from nlsfp_jax.core.layout import Layout, PyTree
-from nlsfp_jax.methods.base import Method
-from nlsfp_jax.methods.problem import Split
+from nlsfp_jax.checks import suggests_keywords
+from nlsfp_jax.tracing.function import Composite, Function
+from nlsfp_jax.tracing.layout import Layout, PyTree
+from nlsfp_jax.engine.stepper import Method
+from nlsfp_jax.engine.problem import Split
 from nlsfp_jax.problems import inputs
-from nlsfp_jax.problems.solve import run
+from nlsfp_jax.problems.run import solve_spec
 from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.sets.base import ConvexSet
-from nlsfp_jax.sets.boxes import Point, Reals
+from nlsfp_jax.sets.boxes import Point, Reals, clip
 from nlsfp_jax.sets.product import product
 from nlsfp_jax.solution import Solution
 
@@ -33,10 +33,11 @@ def solve_split_vi(
     g: Any = None,
     args: tuple = (),
     method: Method | None = None,
-    tol: float | None = None,
+    tol: PyTree = None,
     max_steps: int | None = None,
     history: bool = False,
     progress: bool = False,
+    has_aux: bool = False,
 ) -> Solution:
     """Find x that solves the variational inequality (f, C), with y = F(x) solving (g, Q).
 
@@ -50,14 +51,16 @@ def solve_split_vi(
         f, g: The operators `f(x, *args)` and `g(y, *args)`. None is the zero operator. A list
             of operators goes with a list of as many sets, or with one set that they share.
         method: `TrustRegion()` by default, or `CensorGibaliReich()` for a linear F.
-        x0, args, tol, max_steps, history, progress: As in `solve`.
+        x0, args, tol, max_steps, history, progress, has_aux: As in `solve`.
 
     Example:
         >>> sol = solve_split_vi(None, [1, 1], NonNegative(), f=lambda x: x - jnp.array([2, -3]))
         >>> sol.x.round(4).tolist()
         [2.0, 0.0]
     """
-    method = inputs.algorithm(method)
+    options = inputs.Options.among(locals())
+    if F is None and has_aux:
+        raise ValueError("has_aux=True needs a function for F, but F is None.")
     x0 = inputs.start(x0)
     in_x, in_y = _pairs(f, "f", C, "C"), _pairs(g, "g", Q, "Q")
 
@@ -78,13 +81,17 @@ def solve_split_vi(
             [_Pair(operator(fn, "f", image.input), space.domain(S)) for fn, S in in_x],
             [_Pair(operator(fn, "g", image.output), space.target(S, image)) for fn, S in in_y],
         )
-        residuals = trace(_residuals, space.layout, (split,), "F, f or g", space.axes)
-        targets = {"x": _each(split.in_x, _Pair.target), "y": _each(split.in_y, _Pair.target)}
-        return space.spec(residuals, in_x[0][1], targets, tol, method, image=image, split=split)
 
-    spec = inputs.build(make, x0, args, C, Q, tol)
-    settings, budget = inputs.options(spec, method, max_steps, history, progress)
-    return run(spec, x0, budget, settings)
+        def assemble(for_x: Any, for_y: Any) -> dict[str, PyTree]:
+            return {"x": _each(split.in_x, lambda _: for_x), "y": _each(split.in_y, lambda _: for_y)}
+
+        output = Layout.of(assemble(image.input.like(), image.output.like()), space.layout.dtype)
+        residuals = Composite(_residuals, split, image.input, output)
+        targets = {"x": _each(split.in_x, _Pair.target), "y": _each(split.in_y, _Pair.target)}
+        tol = inputs.for_each_part(options.tol, image, assemble)
+        return space.spec(residuals, in_x[0][1], targets, tol=tol, image=image, split=split)
+
+    return solve_spec(inputs.build(make, x0, options, C, Q), x0, options)
 
 
 def _identity(x: PyTree, *args: Any) -> PyTree:
@@ -110,11 +117,15 @@ class _Pair(NamedTuple):
     operator: Function | None
     set: ConvexSet
 
-    def residual(self, v: Array, layout: Layout) -> PyTree:
-        if self.operator is not None:
-            push = self.operator(v)
-            v = self.set._bind(layout).residual(v - push) + push
-        return layout.unravel(v)
+    def residual(self, v: Array, layout: Layout) -> Array:
+        """(4.3), as v − P(v − push), in a form that keeps a small push and a small v exact."""
+        if self.operator is None:
+            return v
+        S, push = self.set._bind(layout), self.operator(v)
+        if S.is_box:
+            lower, upper = S.bounds(v)
+            return clip(push, v - upper, v - lower)
+        return S.residual(v - push) + push
 
     def target(self) -> ConvexSet:
         return self.set if self.operator is None else Point(0.0)
@@ -150,11 +161,8 @@ class _Inequalities:
         return Split(A, Q, self.in_x[0].operator, g if any(p.operator for p in pairs) else None)
 
 
-def _residuals(x: PyTree, split: _Inequalities) -> dict[str, PyTree]:
+def _residuals(x: Array, split: _Inequalities) -> Array:
     F = split.F
-    x = F.input.ravel(x)
     y = F(x)
-    return {
-        "x": _each(split.in_x, lambda pair: pair.residual(x, F.input)),
-        "y": _each(split.in_y, lambda pair: pair.residual(y, F.output)),
-    }
+    parts = [pair.residual(x, F.input) for pair in split.in_x]
+    return jnp.concatenate(parts + [pair.residual(y, F.output) for pair in split.in_y])

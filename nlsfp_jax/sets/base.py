@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from nlsfp_jax.core.control import varying_axes
-from nlsfp_jax.core.layout import Layout, PyTree, real_tree
-from nlsfp_jax.core.numerics import epsilon, largest, norm
+from nlsfp_jax.control.compiled import compiled
+from nlsfp_jax.control.loops import varying_axes
+from nlsfp_jax.tracing.layout import Layout, PyTree, freeze, freeze_modules, real_tree, thaw
+from nlsfp_jax.linalg.numerics import epsilon, largest, norm
 
 Map = Callable[[Array], Array]
 DRAW_ROWS = 3
@@ -29,18 +30,41 @@ class Projector:
         sampler: Maps uniform numbers of shape (DRAW_ROWS, n) and a typical point to a random
             point of the set, if the set knows a better way than `draw` does.
         is_point: Whether it is known to be one point, so that as Q it makes equations.
+        is_whole: Whether it is known to be the whole space.
+        is_box: Whether it is all that lies within `limits`.
+        limits: Bounds that the set lies within, if any are known.
     """
 
     project: Map
     blocks: tuple[tuple[int, int], ...] = ()
     sampler: Callable[[Array, Array], Array] | None = None
     is_point: bool = False
+    is_whole: bool = False
+    is_box: bool = False
+    limits: tuple[Array, Array] | None = None
+    free: Array | None = None  # the entries that it leaves unconstrained, if there may be any
 
     def residual(self, v: Array) -> Array:
-        return v - self.project(v)
+        return self.tame(v - self.project(v))
+
+    def tame(self, v: Array) -> Array:
+        """`v`, with zero in the entries that are free, and so need not even be finite."""
+        return v if self.free is None else jnp.where(self.free, 0, v)
+
+    def bounds(self, like: Array) -> tuple[Array, Array]:
+        return self.limits or (jnp.full_like(like, -jnp.inf), jnp.full_like(like, jnp.inf))
+
+    def holds_back(self, v: Array, direction: Array) -> Array:
+        """Which entries of v lie on a bound that `direction` points beyond."""
+        if self.limits is None:
+            return jnp.zeros(v.shape, bool)
+        lower, upper = self.limits
+        return ((v <= lower) & (direction < 0)) | ((v >= upper) & (direction > 0))
 
     def derivative(self, v: Array) -> Map:
         """The Jacobian of the projection at v: symmetric, with eigenvalues in [0, 1]."""
+        if self.is_point or self.is_whole:
+            return (lambda w: w) if self.is_whole else jnp.zeros_like
         if not self.blocks:
             diagonal = jax.jvp(self.project, (v,), (jnp.ones_like(v),))[1]
             return lambda w: diagonal * w
@@ -49,7 +73,8 @@ class Projector:
     def pool(self, values: Array) -> Array:
         """`values`, with the largest of each block standing for the whole block."""
         for start, stop in self.blocks:
-            values = values.at[start:stop].set(jnp.max(values[start:stop]))
+            top = jnp.full(stop - start, jnp.max(values[start:stop]))
+            values = jnp.concatenate([values[:start], top, values[stop:]])
         return values
 
     def draw(self, uniforms: Array, like: Array) -> Array:
@@ -58,8 +83,8 @@ class Projector:
             return self.project(self.sampler(uniforms, like))
         centre = self.project(like)
         rays = jnp.maximum(largest(centre), 1) * ndtri(uniforms[:2])
-        near, far = jax.vmap(jax.vmap(self.project))(centre + jnp.stack([rays, 1e3 * rays]))
-        unbounded = norm(far - centre, 1) > 1e2 * norm(rays, 1)
+        near, far = jax.vmap(jax.vmap(self.project))(centre[None, None] + jnp.stack([rays, 1e3 * rays]))
+        unbounded = norm(far - centre[None], 1) > 1e2 * norm(rays, 1)
         ends = jnp.where((unbounded | jnp.isnan(far[:, 0]))[:, None], near, far)
         weights = -jnp.log(jnp.stack([uniforms[2, 0], 1 - uniforms[2, 0]]))
         return self.project((weights @ ends + 0.1 * centre) / (jnp.sum(weights) + 0.1))
@@ -81,10 +106,10 @@ class ConvexSet:
 
     def project(self, x: PyTree) -> PyTree:
         """The point of the set nearest to x; NaN if the set is empty."""
-        x = real_tree(x, "x")
+        x = real_tree(freeze_modules(x), "x")
         layout = Layout.of(x)
         captured = self._capture(layout, varying_axes((x, self)))
-        return _project(captured, x, layout)
+        return thaw(_project(captured, x, layout=layout))
 
     def distance(self, x: PyTree) -> Array:
         """The Euclidean distance from x to the set."""
@@ -98,9 +123,9 @@ class ConvexSet:
         return jnp.all(jnp.abs(gap) <= tol)
 
     def _gap(self, x: PyTree) -> tuple[Array, Array]:
-        x = real_tree(x, "x")
+        x = real_tree(freeze_modules(x), "x")
         layout = Layout.of(x)
-        return layout.ravel(x), layout.ravel(x) - layout.ravel(self.project(x))
+        return layout.ravel(x), layout.ravel(x) - layout.ravel(freeze(self.project(x)))
 
     def _bind(self, layout: Layout) -> Projector:
         """Lay the set over flat vectors of `layout`, doing any set-up work once."""
@@ -131,10 +156,9 @@ class ConvexSet:
         return f"{type(self).__name__}({fields})"
 
 
-@jax.jit(static_argnums=2)
-def _project(convex_set: ConvexSet, x: PyTree, layout: Layout) -> PyTree:
-    with jax.default_matmul_precision("highest"):
-        return layout.unravel(convex_set._bind(layout).project(layout.ravel(x)))
+@compiled
+def _project(convex_set: ConvexSet, x: PyTree, *, layout: Layout) -> PyTree:
+    return layout.unravel(convex_set._bind(layout).project(layout.ravel(x)))
 
 
 def concrete(*trees: PyTree) -> Iterator[list[np.ndarray]]:

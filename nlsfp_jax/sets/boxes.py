@@ -1,12 +1,13 @@
 """Sets that constrain each entry on its own."""
 
+import dataclasses
 import math
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlsfp_jax.core.layout import Layout, PyTree, real_tree
+from nlsfp_jax.tracing.layout import Layout, PyTree, real_tree
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, nan_unless
 
 
@@ -14,7 +15,13 @@ class Reals(ConvexSet):
     """The whole space."""
 
     def _bind(self, layout: Layout) -> Projector:
-        return Projector(lambda v: v, sampler=lambda u, like: _draw(u, like, -jnp.inf, jnp.inf))
+        return Projector(
+            lambda v: v,
+            sampler=lambda u, like: _draw(u, like, -jnp.inf, jnp.inf),
+            is_whole=True,
+            is_box=True,
+            free=jnp.ones(layout.size, bool),
+        )
 
 
 class Point(ConvexSet):
@@ -28,7 +35,13 @@ class Point(ConvexSet):
 
     def _bind(self, layout: Layout) -> Projector:
         value = layout.spread(self.value, "Point's value")
-        return Projector(lambda v: value, sampler=lambda u, like: value, is_point=True)
+        return Projector(
+            lambda v: value,
+            sampler=lambda u, like: value,
+            is_point=True,
+            is_box=True,
+            limits=(value, value),
+        )
 
 
 class Box(ConvexSet):
@@ -54,14 +67,18 @@ class NonNegative(ConvexSet):
     """x >= 0, entry by entry."""
 
     def _bind(self, layout: Layout) -> Projector:
-        return Box(0.0)._bind(layout)
+        return dataclasses.replace(Box(0.0)._bind(layout), free=None)
 
 
 def box(lower: Array, upper: Array) -> Projector:
     valid = is_interval(lower, upper)
     lower, upper = nan_unless(valid, lower), nan_unless(valid, upper)
     return Projector(
-        lambda v: clip(v, lower, upper), sampler=lambda u, like: _draw(u, like, lower, upper)
+        lambda v: clip(v, lower, upper),
+        sampler=lambda u, like: _draw(u, like, lower, upper),
+        is_box=True,
+        limits=(lower, upper),
+        free=(lower == -jnp.inf) & (upper == jnp.inf),
     )
 
 

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.function import Function, trace
-from nlsfp_jax.core.layout import Layout, PyTree
-from nlsfp_jax.core.numerics import jitter
+from nlsfp_jax.tracing.function import Function
+from nlsfp_jax.tracing.trace import Call, trace
+from nlsfp_jax.tracing.layout import Layout, PyTree
+from nlsfp_jax.linalg.numerics import jitter
 from nlsfp_jax.sets.base import ConvexSet, Projector, coupled
 
 
@@ -31,7 +32,7 @@ class Projection(ConvexSet):
         self._assign(fn=fn, params=params)
 
     def _capture(self, layout: Layout, axes: frozenset[str], batched: bool = False) -> ConvexSet:
-        function = trace(self.fn, layout, self.params, "Projection's fn", axes, batched)
+        function = trace(self.fn, layout, "Projection's fn", Call(self.params, axes, batched))
         if function.output.shapes != layout.shapes:
             raise ValueError(
                 f"Projection's fn turns {layout.describe()} into "

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlsfp_jax.core.attach import Push, Rule, attach
-from nlsfp_jax.core.layout import Layout, real_array
-from nlsfp_jax.core.numerics import epsilon, norm
+from nlsfp_jax.control.compiled import compiled
+from nlsfp_jax.implicit.attach import Push, Rule, attach
+from nlsfp_jax.tracing.layout import Layout, real_array
+from nlsfp_jax.linalg.numerics import epsilon, norm
 from nlsfp_jax.linalg.pseudo import apply_inverse, pseudoinverse, root_tangent
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, coupled
-from nlsfp_jax.sets.boxes import box
+from nlsfp_jax.sets.boxes import Reals, box
 from nlsfp_jax.sets.linear import unit_rows
 from nlsfp_jax.sets.multipliers import project_preimage
 from nlsfp_jax.sets.product import Product, product
@@ -33,6 +34,8 @@ class Polyhedron(ConvexSet):
 
     def _bind(self, layout: Layout) -> Projector:
         A, b = unit_rows(self.A, self.b, layout, "Polyhedron")
+        if not len(A):
+            return Reals()._bind(layout)
         return coupled(lambda z: _onto_polyhedron(z, A, b), layout)
 
 
@@ -76,11 +79,11 @@ class Intersection(ConvexSet):
     def _bind(self, layout: Layout) -> Projector:
         if len(self.sets) == 1:
             return self.sets[0]._bind(layout)
-        return coupled(lambda z: _onto_intersection(z, self.sets, layout), layout)
+        return coupled(lambda z: _onto_intersection(z, self.sets, layout=layout), layout)
 
 
-@jax.jit(static_argnums=2)
-def _onto_intersection(z: Array, sets: tuple[ConvexSet, ...], layout: Layout) -> Array:
+@compiled
+def _onto_intersection(z: Array, sets: tuple[ConvexSet, ...], *, layout: Layout) -> Array:
     def stacked(sets: tuple[ConvexSet, ...]) -> Projector:
         return product([s._bind(layout) for s in sets], [z.size] * len(sets))
 

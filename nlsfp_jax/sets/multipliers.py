@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.control import while_loop
-from nlsfp_jax.core.numerics import epsilon, identity, largest
+from nlsfp_jax.control.loops import count, while_loop
+from nlsfp_jax.linalg.numerics import epsilon, identity, largest
 from nlsfp_jax.linalg.krylov import truncated_cg
 from nlsfp_jax.sets.base import Map, Projector, nan_unless
 
@@ -62,7 +62,7 @@ def project_preimage(z: Array, G: Map, K: Projector) -> tuple[Array, Array]:
             jnp.where(update & slow, jnp.minimum(10 * s.penalty, eps**-0.6), s.penalty),
             jnp.where(update, gap, s.gap),
             s.steps + 1,
-            s.updates + update,
+            s.updates + count(update),
             update & exact,
         )
 
@@ -74,9 +74,9 @@ def project_preimage(z: Array, G: Map, K: Projector) -> tuple[Array, Array]:
             & ~jnp.isnan(s.x[0])
         )
 
-    outside, count = K.residual(G(z)), jnp.int32(0)
+    outside, zero = K.residual(G(z)), jnp.int32(0)
     penalty, gap = jnp.asarray(100, z.dtype), jnp.asarray(jnp.inf, z.dtype)
-    start = _State(z, jnp.zeros_like(outside), penalty, gap, count, count, jnp.all(outside == 0))
+    start = _State(z, jnp.zeros_like(outside), penalty, gap, zero, zero, jnp.all(outside == 0))
     end = while_loop(unfinished, advance, start)
     return nan_unless(end.converged, end.x), end.multipliers
 
@@ -85,7 +85,7 @@ def _solve(hessian: Map, gradient: Array) -> Array:
     if gradient.size <= _LARGEST_DENSE:
         return -jnp.linalg.solve(jax.vmap(hessian)(identity(gradient)), gradient)
     zeros = jnp.zeros_like(gradient)
-    return truncated_cg(hessian, gradient, offset=zeros, radius=jnp.inf, rtol=1e-6, limit=1000)[0]
+    return truncated_cg(hessian, gradient, offset=zeros, radius=jnp.inf, rtol=1e-6, limit=1000).w
 
 
 def _line_minimum(derivative: Map, allowed: Array) -> Array:

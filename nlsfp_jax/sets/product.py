@@ -1,5 +1,6 @@
 """A pytree of sets, read as their Cartesian product."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.core.layout import Layout, PyTree
+from nlsfp_jax.tracing.layout import Layout, PyTree
 from nlsfp_jax.sets.base import ConvexSet, Projector
 
 
@@ -72,8 +73,8 @@ _ROLES = "C constrains x and Q constrains F(x): check that they are not swapped.
 
 def product(factors: Sequence[Projector], sizes: Sequence[int]) -> Projector:
     """The projector that applies each factor to its own run of entries."""
-    if len(factors) == 1:
-        return factors[0]
+    if len(factors) <= 1:
+        return factors[0] if factors else Projector(lambda v: v, is_whole=True, is_box=True)
     edges = itertools.pairwise(itertools.accumulate(sizes, initial=0))
     runs = [(factor, slice(*edge)) for factor, edge in zip(factors, edges, strict=True)]
 
@@ -84,7 +85,22 @@ def product(factors: Sequence[Projector], sizes: Sequence[int]) -> Projector:
         return jnp.concatenate([factor.draw(uniforms[:, run], like[run]) for factor, run in runs])
 
     blocks = tuple((run.start + a, run.start + b) for f, run in runs for a, b in f.blocks)
-    return Projector(project, blocks, sampler, all(f.is_point for f in factors))
+    joined = Projector(
+        project,
+        blocks,
+        sampler,
+        is_point=all(f.is_point for f in factors),
+        is_whole=all(f.is_whole for f in factors),
+        is_box=all(f.is_box for f in factors),
+    )
+    if known := [f.limits[0] for f in factors if f.limits]:
+        each = [f.bounds(jnp.zeros(n, known[0].dtype)) for f, n in zip(factors, sizes, strict=True)]
+        lower, upper = map(jnp.concatenate, zip(*each, strict=True))
+        joined = dataclasses.replace(joined, limits=(lower, upper))
+    if any(f.free is not None for f in factors):
+        free = [jnp.zeros(run.stop - run.start, bool) if f.free is None else f.free for f, run in runs]
+        joined = dataclasses.replace(joined, free=jnp.concatenate(free))
+    return joined
 
 
 def _is_factor(node: Any) -> bool:

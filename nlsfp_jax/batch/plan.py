@@ -1,0 +1,69 @@
+"""How a batch is to be worked through."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from nlsfp_jax.checks import check_count
+from nlsfp_jax.control.loops import count
+from nlsfp_jax.engine.problem import Problem
+from nlsfp_jax.engine.restarts import Restarts
+from nlsfp_jax.linalg.dense import MOST_COLUMNS_UNROLLED
+from nlsfp_jax.linalg.numerics import scramble, uniform
+from nlsfp_jax.problems.spec import Settings, Spec
+from nlsfp_jax.sets.base import DRAW_ROWS
+
+import os
+# The numbers that a pool holds, and its most lanes: a CPU's fits its cache, and an
+# accelerator's fills the device.
+_CPU_POOL, _ACCELERATOR_POOL = (int(os.environ.get("PN",2**14)), int(os.environ.get("PW",256))), (2**25, 2**14)
+_VECTORS_IN_A_LANE = 20
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The options of a batch that shape the compiled program."""
+
+    settings: Settings
+    width: int
+    on_cpu: bool
+    lanes_last: bool  # whether `lanewise` pays: only for small operations, and only on a CPU
+    stop_at_first: bool = False
+
+    @classmethod
+    def of(cls, spec: Spec, settings: Settings, width: int | None = None, mesh: Any = None) -> "Plan":
+        on_cpu = (mesh.devices.flat[0].platform if mesh else jax.default_backend()) == "cpu"
+        n, m = spec.F.input.size, spec.F.output.size
+        if width is None:
+            numbers, most = _CPU_POOL if on_cpu else _ACCELERATOR_POOL
+            width = int(np.clip(numbers // (n * m + _VECTORS_IN_A_LANE * (n + m)), 1, most))
+        check_count(width, "width", least=1)
+        return cls(settings, width, on_cpu, on_cpu and n <= MOST_COLUMNS_UNROLLED and not os.environ.get("NOLANES"))
+
+
+class Share(NamedTuple):
+    """What one device needs to know about the whole batch."""
+
+    restarts: tuple[Array, Array] | None = None  # how many, and their seed
+    offset: Array | int = 0  # of its first problem
+    axes: tuple[str, ...] = ()
+
+    def starts(self, problem: Problem, index: Array, x0: Array) -> Restarts | None:
+        """The further starts of a problem, which are the same on any mesh."""
+        if self.restarts is None:
+            return None
+        seed = scramble(self.restarts[1] + (self.offset + index).astype(jnp.uint32))
+
+        def draw(attempt: Array) -> Array:
+            numbers = uniform(seed + attempt.astype(jnp.uint32), DRAW_ROWS * x0.size, x0.dtype)
+            return problem.C.draw(numbers.reshape(DRAW_ROWS, -1), x0)
+
+        return Restarts(self.restarts[0], draw)
+
+    def anywhere(self, flag: Array, plan: Plan) -> Array:
+        """Devices keep in step only to learn of a winner; otherwise each goes its own way."""
+        return lax.psum(count(flag), self.axes) > 0 if plan.stop_at_first and self.axes else flag

@@ -1,0 +1,109 @@
+"""Solves one device's part of a batch: every opening in the pool, then the problems left over."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.batch.plan import Plan, Share
+from nlsfp_jax.batch.pool import Pool, written
+from nlsfp_jax.batch.queue import Queue
+from nlsfp_jax.control.loops import count, select, when, while_loop
+from nlsfp_jax.engine.loop import unstarted
+from nlsfp_jax.problems.answer import conclude
+from nlsfp_jax.problems.stages import has_opening, solve_job
+from nlsfp_jax.progress import show_batch
+from nlsfp_jax.solution import Solution
+from nlsfp_jax.status import RUNNING, Status, code
+
+_ALONE = Share()
+
+
+def solve_queue(queue: Queue, plan: Plan, share: Share = _ALONE, thorough: bool = True) -> Solution:
+    """The flat solutions. Unless `thorough`, those that need a full solve have the status RUNNING."""
+    pooled = share.restarts is not None or has_opening(queue.job(queue.take(0)), plan.settings)
+    if pooled and queue.size != 0:
+        results = Pool(queue, plan, share).run()
+    else:
+        results = jax.vmap(lambda own: _untouched(queue, plan, own))(queue.own)
+    if queue.size == 0 or (pooled and not thorough and not plan.settings.progress):
+        return results
+    results = _Leftovers(queue, plan, share).solve(results)
+    if plan.settings.progress:
+        show_batch(jnp.sum(results.success), queue.size, share.offset, False)
+    return results
+
+
+def _untouched(queue: Queue, plan: Plan, own: list) -> Solution:
+    job = queue.job(own)
+    problem = job.spec.problem()
+    outcome = unstarted(problem, job.x0, plan.settings.rows)
+    return conclude(job.spec, problem, plan.settings, outcome)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Leftovers:
+    """Full solves have inner loops of very unequal length, so a CPU takes them one at a time."""
+
+    queue: Queue
+    plan: Plan
+    share: Share
+
+    def solve(self, results: Solution) -> Solution:
+        left = self.share.anywhere(jnp.any(results.status == RUNNING), self.plan)
+        results = when(left, self._in_turn, results)
+        status = code(results.status == RUNNING, Status.CANCELLED, results.status)
+        return dataclasses.replace(results, status=status)
+
+    def _in_turn(self, results: Solution) -> Solution:
+        plan, size, end = self.plan, self.queue.size, self.queue.end
+        pending = results.status == RUNNING
+        places = jnp.where(pending, jnp.cumsum(pending, dtype=jnp.int32) - 1, end)
+        order = jnp.full(size, end).at[places].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
+        total = jnp.sum(pending, dtype=jnp.int32)
+        known = not jax.export.is_symbolic_dim(size)
+        width = 1 if plan.on_cpu else min(plan.width, size) if known else plan.width
+
+        def more(carry: tuple[Array, Array, Solution]) -> Array:
+            won = self.share.anywhere((carry[1] > 0) & plan.stop_at_first, plan)
+            return self.share.anywhere(carry[0] < total, plan) & ~won
+
+        def advance(carry: tuple[Array, Array, Solution]) -> tuple[Array, Array, Solution]:
+            taken, solved, results = carry
+            places = taken if width == 1 else taken + jnp.arange(width, dtype=jnp.int32)
+            index = jnp.where(places < total, jnp.take(order, places, mode="clip"), end)
+            spent = [jnp.take(a, index, mode="clip") for a in (results.steps, results.evaluations)]
+            flat = (self._solve if width == 1 else jax.vmap(self._solve))(index, *spent)
+            solved += jnp.sum(count(flat.success & (index < end)), dtype=jnp.int32)
+            if plan.settings.progress:
+                show_batch(solved, size, self.share.offset, True)
+            return taken + width, solved, written(results, index, flat)
+
+        start = (jnp.int32(0), jnp.sum(results.success, dtype=jnp.int32), results)
+        return while_loop(more, advance, start)[2]
+
+    def _solve(self, index: Array, steps: Array, evaluations: Array) -> Solution:
+        """A full solve from each of the problem's starts, until one succeeds."""
+        job = self.queue.job(self.queue.take(index))
+        settings = dataclasses.replace(self.plan.settings, progress=False)
+        restarts = self.share.starts(job.spec.problem(), index, job.x0)
+        if restarts is None:
+            return solve_job(job, settings)
+
+        def attempt(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
+            k, best = carry
+            new = solve_job(job._replace(x0=jnp.where(k > 0, restarts.draw(k), job.x0)), settings)
+            better = (k == 0) | new.success | (new.proximity < best.proximity) | jnp.isnan(best.proximity)
+            return k + 1, dataclasses.replace(
+                select(better, new, best),
+                steps=best.steps + new.steps + 1,
+                evaluations=best.evaluations + new.evaluations,
+            )
+
+        def unsolved(carry: tuple[Array, Solution]) -> Array:
+            return (carry[0] == 0) | ((carry[0] <= restarts.count) & ~carry[1].success)
+
+        blank = _untouched(self.queue, self.plan, self.queue.take(index))
+        blank = dataclasses.replace(blank, steps=steps, evaluations=evaluations)
+        return while_loop(unsolved, attempt, (jnp.int32(0), blank), job)[1]

@@ -1,0 +1,1 @@
+"""Loops and maps that behave under every transform."""

@@ -1,0 +1,85 @@
+"""Control flow that behaves the same under `jit`, `vmap` and `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def varying_axes(tree: Any) -> frozenset[str]:
+    """The `shard_map` axes over which any leaf of `tree` varies."""
+    tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in tracers))
+
+
+def vary(tree: T, axes: frozenset[str]) -> T:
+    """`tree` with every leaf marked as varying over `axes`."""
+
+    def mark(leaf: Array) -> Array:
+        missing = tuple(axes - varying_axes(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def while_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T, like: Any = None) -> T:
+    """`lax.while_loop`, with a carry that varies over every axis that it or `like` does."""
+    axes = varying_axes((init, like))
+    return lax.while_loop(cond, lambda carry: vary(body(carry), axes), vary(init, axes))
+
+
+def fori_loop(trips: Any, body: Callable[[Array, T], T], init: T, like: Any = None) -> T:
+    """A counted `while_loop`. `lax.fori_loop` would make a scan, which lanes run more slowly."""
+    axes = varying_axes((init, like))
+
+    def advance(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return carry[0] + 1, vary(body(*carry), axes)
+
+    return lax.while_loop(lambda c: c[0] < trips, advance, (jnp.int32(0), vary(init, axes)))[1]
+
+
+def when(needed: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if `needed`, else `value`.
+
+    Under `vmap`, `lax.cond` runs both branches and copies their shared operands to every
+    lane. A loop of at most one trip does neither, and is skipped when no lane needs it.
+    """
+    return while_loop(lambda c: c[0], lambda c: (jnp.bool_(False), update(c[1])), (needed, value))[
+        1
+    ]
+
+
+def count(flag: Any) -> Array:
+    """1 if `flag`, else 0."""
+    return jnp.asarray(flag, jnp.int32)
+
+
+def select(condition: Array, on_true: T, on_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)
+
+
+def stored(array: Array) -> Array:
+    """`array`, computed once. XLA's CPU fusion would recompute it inside each of its readers."""
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(array)
+    # Earlier versions drop barriers before they fuse, but never duplicate a division.
+    if array.dtype == bool:
+        return stored(array.astype(float)) > 0
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return array / jnp.minimum(jnp.maximum(lax.stop_gradient(array), 1), 1)
+    return array
+
+
+@jax.custom_batching.custom_vmap
+def over_lanes(value: Array) -> Array:
+    """`value`, or under `vmap` its largest over the lanes. A flag can then steer a real `cond`."""
+    return value
+
+
+@over_lanes.def_vmap
+def _over_lanes_batched(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return over_lanes(jnp.max(value, axis=0, initial=jnp.zeros((), value.dtype))), False

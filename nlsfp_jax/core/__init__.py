@@ -1,1 +1,0 @@
-"""Pytrees as flat vectors, user functions as traced programs, and control flow."""

@@ -1,0 +1,1 @@
+"""The loop, when it stops, and which run comes next."""

@@ -1,0 +1,182 @@
+"""The one loop. Each step evaluates F once, at a point that the previous step chose.
+
+The first step evaluates the start. So F is compiled once, and `start` is cheap enough for a
+batch to refill a lane at any step.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.control.loops import count, select, while_loop
+from nlsfp_jax.engine import history as recording
+from nlsfp_jax.engine import stopping
+from nlsfp_jax.engine.problem import Iterate, Problem
+from nlsfp_jax.engine.stepper import Proposal, Stepper, Trial, Verdict
+from nlsfp_jax.solution import History
+from nlsfp_jax.status import RUNNING, Status, code
+
+# After zeros have been tried in vain, the residual must fall by this before they are tried again.
+_BETWEEN_SNAPS = 1e-4
+
+
+class Outcome(NamedTuple):
+    """The part of the state that outlives the loop."""
+
+    best: Iterate
+    allowed: Array  # the tolerance of each output at `best`
+    status: Array
+    steps: Array
+    evaluations: Array
+    history: History | None
+
+
+class Snap(NamedTuple):
+    """Whether the trial point has had zeros put in, to test for a root there."""
+
+    active: Array
+    plain: Array  # the point without them
+    below: Array  # the violation under which to try again
+
+
+class State(NamedTuple):
+    outcome: Outcome
+    at: Iterate
+    trial: Array
+    fresh: Array  # whether `trial` begins a run
+    first: Array  # whether it is the first point of all
+    memory: Any  # the stepper's
+    notes: Any  # the policy's
+    gauge: stopping.Gauge
+    snap: Snap | None
+
+    @property
+    def running(self) -> Array:
+        return self.outcome.status == RUNNING
+
+
+class Decision(NamedTuple):
+    trial: Array
+    fresh: Array
+    status: Array
+    notes: Any
+
+
+class Policy(Protocol):
+    """Decides which point is the best, and when to give up."""
+
+    @property
+    def temper(self) -> Array | int: ...
+
+    def start(self, x: Array) -> Any: ...
+
+    def compare(
+        self, notes: Any, best: Iterate, trial: Trial, verdict: Verdict
+    ) -> tuple[Array, Any]:
+        """Whether the trial point is the new best one."""
+
+    def choose(self, notes: Any, at: Iterate, proposal: Proposal, steps: Array) -> Decision: ...
+
+
+def unstarted(problem: Problem, x0: Array, rows: int) -> Outcome:
+    """The outcome before any evaluation. A start that cannot be projected ends here."""
+    x = problem.C.project(x0)
+    usable = jnp.all(jnp.isfinite(x) & ~jnp.isnan(x0))
+    fault = code(jnp.all(jnp.isfinite(x0)), Status.INVALID_SET, Status.NONFINITE)
+    x = jnp.where(usable, x, x0)
+    y = jnp.full(problem.m, jnp.inf, x.dtype)  # not NaN, which `debug_nans` would blame
+    best = Iterate(x, y, y, y[0], jnp.full_like(x, jnp.inf), y)
+    history = recording.blank(rows, x) if rows else None
+    zero = jnp.int32(0)
+    return Outcome(best, jnp.zeros_like(y), code(usable, RUNNING, fault), zero, zero, history)
+
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """A method at work on a problem."""
+
+    problem: Problem
+    stepper: Stepper
+    policy: Policy
+
+    def start(self, outcome: Outcome, gauge: stopping.Gauge | None = None) -> State:
+        """Begin at the point of `outcome`, and go on with its counts and its history."""
+        x, yes = outcome.best.x, jnp.bool_(True)
+        snap = Snap(~yes, x, jnp.full((), jnp.inf, x.dtype)) if self.problem.tol is None else None
+        return State(
+            outcome,
+            at=outcome.best,
+            trial=x,
+            fresh=yes,
+            first=yes,
+            memory=self.stepper.init(x),
+            notes=self.policy.start(x),
+            gauge=gauge or stopping.Gauge.blank(x, self.problem.m),
+            snap=snap,
+        )
+
+    def run(self, state: State, observe: Callable[[Outcome], None] | None = None) -> State:
+        def advance(state: State) -> State:
+            new = self.step(state)
+            if observe is not None:  # Under vmap, finished lanes pass through here too.
+                observe(select(state.running, new.outcome, state.outcome))
+            return new
+
+        return while_loop(lambda state: state.running, advance, state)
+
+    def step(self, state: State) -> State:
+        problem, past = self.problem, state.outcome
+        steps = past.steps + count(~state.first)
+
+        new, extra = self.stepper.evaluate(state.trial)
+        if not self.stepper.traits.sizes:
+            new = stopping.sized(problem, new, state.gauge)
+        gauge = state.gauge.after(new)
+        allowed = stopping.allowance(problem, new, gauge)
+        feasible = stopping.within(problem, new, allowed)
+
+        trial = Trial(state.at, new, extra, state.fresh, self.policy.temper)
+        verdict = self.stepper.judge(state.memory, trial)
+        better, notes = self.policy.compare(state.notes, past.best, trial, verdict)
+        accepted, memory = verdict.accepted, verdict.memory
+        if state.snap is not None:  # A point with zeros put in is either the answer or forgotten.
+            accepted, better = accepted & ~state.snap.active, better & ~state.snap.active
+        at = select(accepted | feasible, new, state.at)
+        best, allowed = select(
+            better | feasible | state.first, (new, allowed), (past.best, past.allowed)
+        )
+
+        proposal = self.stepper.propose(memory, at, state.running & at.is_smooth & ~feasible)
+        decision, memory = self.policy.choose(notes, at, proposal, steps), proposal.memory
+        snap = state.snap
+        if snap is not None:
+            decision, memory, snap = self._try_zeros(state, snap, at, (decision, memory))
+
+        status = code(feasible, Status.FEASIBLE, decision.status)
+        history = past.history
+        if history is not None:
+            jump = decision.fresh if snap is None else decision.fresh | snap.active
+            tried = proposal.notes | {"trial": decision.trial, "jump": jump}
+            history = recording.write(history, steps, at, verdict.ratio, tried, status == RUNNING)
+        evaluations = past.evaluations + 1 + proposal.evaluations
+        outcome = Outcome(best, allowed, status, steps, evaluations, history)
+        trial_x, fresh, notes = decision.trial, decision.fresh, decision.notes
+        return State(outcome, at, trial_x, fresh, jnp.bool_(False), memory, notes, gauge, snap)
+
+    def _try_zeros(
+        self, state: State, snap: Snap, at: Iterate, chosen: tuple[Decision, Any]
+    ) -> tuple[Decision, Any, Snap]:
+        """Put zeros into the next trial, or go back to the trial that they displaced."""
+        out_of_steps = chosen[0].status == int(Status.MAX_STEPS)
+        status = code(out_of_steps, Status.MAX_STEPS, RUNNING)
+        back = Decision(snap.plain, jnp.bool_(False), status, state.notes)
+        decision, memory = select(snap.active, (back, state.memory), chosen)
+        zeroed = stopping.snapped(self.problem, decision.trial, state.gauge)
+        violation = jnp.max(jnp.abs(at.r))
+        active = jnp.any(zeroed != decision.trial) & (violation < snap.below) & ~decision.fresh
+        below = jnp.where(active, _BETWEEN_SNAPS * violation, snap.below)
+        trial = jnp.where(active, zeroed, decision.trial)
+        return decision._replace(trial=trial), memory, Snap(active, decision.trial, below)

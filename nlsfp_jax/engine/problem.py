@@ -1,0 +1,156 @@
+"""The one problem that the engine solves: minimise p over C, on flat vectors."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.linalg.dense import suits_dense
+from nlsfp_jax.linalg.numerics import identity, largest
+from nlsfp_jax.sets.base import Map, Projector
+from nlsfp_jax.tracing.guards import steepest
+
+
+class Iterate(NamedTuple):
+    """A point, and what one evaluation of F tells about it."""
+
+    x: Array
+    y: Array
+    r: Array  # y − P_Q(y)
+    p: Array
+    g: Array  # the gradient of p
+    size: Array  # |J||x|, the scale of each output; zero where it was not measured
+
+    @property
+    def is_smooth(self) -> Array:
+        return jnp.isfinite(self.p + jnp.sum(self.g * self.g))
+
+
+class Split(NamedTuple):
+    """The parts of (4.1)-(4.2) other than C, on flat vectors. None is the zero operator."""
+
+    A: Map
+    Q: Projector
+    f: Map | None
+    g: Map | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Minimise p(x) = ½‖weights · (F(x) − P_Q(F(x)))‖² over x in C.
+
+    Attributes:
+        F: The map, differentiable in both modes.
+        native: The same, differentiable only in the modes `forward` and `reverse` of the user's code.
+        raw: The same as `native`, with infinite derivatives left as they are.
+        n, m: The sizes of x and F(x).
+        tol: The violation allowed in each entry, before weighting. None asks for the default rule.
+        x_eps, y_eps: The relative precision of each entry of x and of F(x).
+        weights: None for all ones. They are equal within each block of Q.
+        preconditioner: Maps (x, v) to an approximation of (JᵀJ)⁻¹v.
+        split: The split variational inequality whose residual F is, if any.
+        sparsity: The pattern of J, if it is worth factorising.
+    """
+
+    F: Map
+    native: Map
+    raw: Map
+    C: Projector
+    Q: Projector
+    n: int
+    m: int
+    tol: Array | None
+    x_eps: Any
+    y_eps: Any
+    weights: Array | None = None
+    forward: bool = True
+    reverse: bool = True
+    preconditioner: Callable[[Array, Array], Array] | None = None
+    split: Split | None = None
+    sparsity: Any = None
+
+    @property
+    def eps(self) -> float:
+        """The relative rounding error of the coarsest float that goes into or comes out of F."""
+        return float(max(self.x_eps.max(), self.y_eps.max()))
+
+    @property
+    def is_small(self) -> bool:
+        return suits_dense(self.m, self.n)
+
+    def weigh(self, v: Array) -> Array:
+        """`v`, a vector like y or a stack of them, times the weights."""
+        return v if self.weights is None else jnp.broadcast_to(self.weights, v.shape) * v
+
+    def reweighted(self, factors: Array) -> "Problem":
+        return dataclasses.replace(self, weights=self.weigh(jnp.broadcast_to(factors, (self.m,))))
+
+    def merit(self, r: Array) -> Array:
+        """p, from the residual."""
+        return jnp.sum(self.weigh(r) ** 2) / 2
+
+    def proximity(self, x: Array) -> Array:
+        return self.merit(self.Q.residual(self.F(x)))
+
+    def gradient(self, x: Array) -> Array:
+        """∇p(x), in a form that can be differentiated again."""
+        y, pull = jax.vjp(self.F, x)
+        return self._measure(x, y, lambda v: pull(v)[0]).g
+
+    def evaluate(self, x: Array) -> Iterate:
+        if not self.reverse:
+            return self.linearise(x)[0]
+        y, pull = jax.vjp(self.native, x)
+        return self._measure(x, y, lambda v: pull(v)[0])
+
+    def linearise(self, x: Array) -> tuple[Iterate, Array]:
+        """The iterate at x and the transposed Jacobian, less the entries that do not exist.
+
+        An output that is satisfied needs no derivative. One that is violated may do without,
+        if there is another to steer by.
+        """
+        y, Jt = self.jacobian(x)
+        violated = (self.Q.residual(y) != 0)[None]
+        steers = jnp.any(violated & ~jnp.isnan(jnp.sum(Jt, axis=0, keepdims=True)))
+        needed = violated & ~(steers & jnp.isnan(Jt))
+        Jt = jnp.where(needed | (jnp.abs(Jt) < steepest(Jt) ** (2 / 3)), Jt, 0)
+        at = self._measure(x, y, lambda v: jnp.sum(Jt * v[None], axis=1))
+        return at._replace(size=jnp.sum(jnp.abs(Jt) * self.graded(x)[:, None], axis=0)), Jt
+
+    def jacobian(self, x: Array) -> tuple[Array, Array]:
+        """F(x) and the transposed Jacobian, by whichever mode is cheaper."""
+        if self.reverse and (not self.forward or 2 * self.m < self.n):
+            y, pull = jax.vjp(self.native, x)
+            return y, jax.vmap(pull, out_axes=1)(identity(y))[0]
+        push = jax.vmap(lambda v: jax.jvp(self.native, (x,), (v,)), out_axes=(None, 0))
+        return push(identity(x))
+
+    def graded(self, x: Array) -> Array:
+        """|x|, enlarged where an entry is held more coarsely than others."""
+        return jnp.abs(x) * (self.x_eps / self.x_eps.min()) if self.x_eps.ndim else jnp.abs(x)
+
+    def _measure(self, x: Array, y: Array, pull: Map) -> Iterate:
+        r = self.Q.residual(y)
+        return Iterate(x, y, r, self.merit(r), pull(self.weigh(self.weigh(r))), jnp.zeros_like(y))
+
+    def noise(self, at: Iterate) -> Array:
+        """The rounding error in p: smaller changes of p cannot be observed."""
+        terms = jnp.abs(self.weigh(at.r) * self.weigh(self.Q.tame(at.y)))
+        noise = self.eps * at.p + jnp.sum(self.y_eps * terms)
+        return 4 * (noise + self.eps * jnp.abs(at.g) @ jnp.abs(at.x) if self.C.blocks else noise)
+
+    def optimality(self, at: Iterate) -> Array:
+        """The largest entry of x − P_C(x − ∇p), which is zero just where (3.4) holds."""
+        return largest(self.C.residual(at.x - at.g) + at.g)
+
+    def blocked(self, at: Iterate) -> Array:
+        """The part of −∇p that the boundary of C holds back at x."""
+        if self.C.is_box:
+            return jnp.where(self.C.holds_back(at.x, -at.g), -at.g, 0)
+        size = self.C.pool(jnp.abs(at.g))
+        reach = self.eps**0.5 * jnp.maximum(self.C.pool(jnp.abs(at.x)), 1e-3)
+        t = reach / jnp.where(size > 0, size, 1)
+        return self.C.residual(at.x - t * at.g) / t

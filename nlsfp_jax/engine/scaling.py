@@ -1,0 +1,35 @@
+"""Scales for variables and outputs of unlike size. The paper has neither."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.linalg.numerics import divide
+from nlsfp_jax.sets.base import Projector
+
+# Sizes within these factors are taken as the user's choice, and left alone. Then steps have
+# minimum norm, and p is the user's, on any problem of ordinary scale.
+_ORDINARY_COLUMNS = 10.0
+_ORDINARY_ROWS = 1e3
+_LONGEST_STRETCH = 1e15
+
+
+def of_variables(C: Projector, norms: Array) -> Array:
+    """The diagonal D, from the norms of the columns of J.
+
+    It is constant on each block of C, so it commutes with P_C.
+    """
+    norms = C.pool(norms)
+    relative = divide(_ORDINARY_COLUMNS * norms, jnp.max(norms))
+    return jnp.where(relative > 0, jnp.clip(relative, 1 / _LONGEST_STRETCH, 1), 1)
+
+
+def of_outputs(Q: Projector, sizes: Array) -> tuple[Array, Array]:
+    """Weights that bring the largest output to 1, and all of them if their sizes are far apart.
+
+    Returns the weights, and whether they differ.
+    """
+    sizes = Q.pool(sizes)
+    top = jnp.max(sizes)
+    sizes = jnp.where(sizes > 0, sizes, top)
+    apart = _ORDINARY_ROWS * jnp.min(sizes) < top
+    return divide(1, jnp.where(apart, sizes, top)), apart

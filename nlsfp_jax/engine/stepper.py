@@ -1,0 +1,95 @@
+"""What the loop asks of a method."""
+
+import enum
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+from jax import Array
+
+from nlsfp_jax.engine.problem import Iterate, Problem
+
+
+class Temper(enum.IntEnum):
+    """How a method is to behave in the present run."""
+
+    NORMAL = 0
+    BOLD = 1  # full steps, accepted whatever they do to p
+    TIMID = 2  # short, unscaled, downhill steps
+    CAREFUL = 3  # normal, but downhill only
+
+    def holds(self, temper: Array | int) -> Any:
+        return temper == int(self)
+
+
+class Trial(NamedTuple):
+    """A point that has just been evaluated, for the method to judge."""
+
+    at: Iterate  # where the step came from
+    new: Iterate
+    extra: Any  # whatever else the evaluation gave
+    fresh: Array  # whether it begins a run, and so must be accepted
+    temper: Array | int
+
+
+class Verdict(NamedTuple):
+    """What a method makes of a trial point."""
+
+    accepted: Array
+    memory: Any
+    ratio: Array | float = float("nan")  # (3.10)
+    left: Array | None = None  # the share of the method's merit that remains, if that is not p
+
+
+class Proposal(NamedTuple):
+    """The next point that a method wants evaluated."""
+
+    x: Array
+    spent: Array  # whether the method has no useful step left
+    decrease: Array  # the fall in p that it expects
+    evaluations: Array | int  # of F, made while choosing
+    memory: Any
+    notes: dict[str, Array]  # fields of `History`
+
+
+class Traits(NamedTuple):
+    """What a method is like, for those who decide which run comes next."""
+
+    escapes: bool = True  # whether to probe around a stationary point before reporting it
+    retries: bool = False  # whether to retry a failed run with other tempers
+    rescales: bool = False  # whether p may be multiplied by a constant, or its rows balanced
+    quick: bool = False  # whether a run that is going well halves p every few steps
+    sizes: bool = False  # whether `evaluate` fills in `Iterate.size`
+
+
+class Stepper(Protocol):
+    """A method bound to one problem."""
+
+    @property
+    def traits(self) -> Traits: ...
+
+    def init(self, x: Array) -> Any:
+        """Memory of the right shapes. It must not evaluate F."""
+
+    def evaluate(self, x: Array) -> tuple[Iterate, Any]:
+        """The iterate at x, and whatever else `judge` needs from the same evaluation."""
+
+    def judge(self, memory: Any, trial: Trial) -> Verdict: ...
+
+    def propose(self, memory: Any, at: Iterate, active: Array) -> Proposal:
+        """The next trial from `at`. Unless `active`, it is ignored and should cost little."""
+
+
+class Method:
+    """The settings of an algorithm: immutable, hashable, and static under `jit`."""
+
+    _default_steps: ClassVar[int] = 1000
+
+    def _bind(self, problem: Problem) -> Stepper:
+        raise NotImplementedError
+
+    def _opening(self, problem: Problem) -> Stepper | None:
+        """A stepper with cheap steps, to be tried first and dropped unless it is quick."""
+        return None
+
+    def _algebra(self, problem: Problem) -> str:
+        """How the method holds the Jacobian."""
+        return "matrix-free"

@@ -1,0 +1,140 @@
+"""When a point counts as feasible.
+
+A stated `tol` is absolute. Without one, each output is judged on its own scale |J||x|, the
+amount by which it moves when x changes in proportion. That scale has the output's units and none
+of x's, so a small output is not satisfied by being small.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nlsfp_jax.control.loops import fori_loop, when
+from nlsfp_jax.engine.problem import Iterate, Problem
+from nlsfp_jax.linalg.krylov import reach_of_rows
+from nlsfp_jax.linalg.numerics import divide, jitter, largest
+from nlsfp_jax.tracing.rounding import MAGNIFIED, with_magnified_errors
+
+ULPS = 4  # No test asks for more than this many roundings can give.
+_ROUNDINGS = 16  # The same, for rounding that is measured by a few random trials.
+_TRIALS = 2
+# However far x grows, an output must come this near relative to its scale at the start.
+# Otherwise a gap that no x closes could hide in the rounding of huge terms.
+_OF_START = 1e-6
+# An iterative solve is accurate relative to the largest variable, not to each.
+_FAINTEST = 1e-4
+
+
+def accuracy(eps: np.ndarray) -> np.ndarray:
+    """The default tolerance, both absolute and relative, for numbers of this precision."""
+    return np.where(eps < 1e-10, 1e-8, 1e-5).astype(eps.dtype)
+
+
+class Gauge(NamedTuple):
+    """What the rule remembers of the path."""
+
+    start: Array  # the residual at the start, in size
+    cap: Array  # the most that any output is ever allowed
+    peak: Array  # the largest that each variable has been
+
+    @classmethod
+    def blank(cls, x: Array, m: int) -> "Gauge":
+        return cls(*jnp.full((2, m), -1, x.dtype), jnp.abs(x))
+
+    @property
+    def is_blank(self) -> Array:
+        return self.cap[0] < 0
+
+    def after(self, at: Iterate) -> "Gauge":
+        start = jnp.abs(at.r)
+        # If some output asks x to grow, then every output's terms will grow with it.
+        growth = jnp.maximum(jnp.max(divide(start, at.size)), 1)
+        scale = _OF_START * (start + growth * at.size)
+        first = self.is_blank
+        return Gauge(
+            jnp.where(first, start, self.start),
+            jnp.where(first, jnp.where(scale > 0, scale, jnp.inf), self.cap),
+            jnp.maximum(self.peak, jnp.abs(at.x)),
+        )
+
+
+def sized(problem: Problem, at: Iterate, gauge: Gauge) -> Iterate:
+    """`at` with its scales, which take products with J, if the test may turn on them."""
+    if problem.tol is not None:
+        return at
+
+    def measure(_: Array) -> Array:
+        x = problem.graded(at.x)
+        return reach_of_rows(problem.F, at.x, jnp.maximum(x, _FAINTEST * jnp.max(x)))
+
+    near = jnp.all(jnp.abs(at.r) <= jnp.maximum(accuracy(problem.y_eps), _ulps(problem, at)))
+    return at._replace(size=when(gauge.is_blank | near, measure, at.size))
+
+
+def allowance(problem: Problem, at: Iterate, gauge: Gauge) -> Array:
+    """The violation of each output that ends a run at once."""
+    if problem.tol is not None:
+        return jnp.maximum(problem.tol, _ulps(problem, at))
+    rounding = ULPS * np.maximum(problem.x_eps.min(), problem.y_eps) * at.size
+    relative = jnp.minimum(_relative(problem) * at.size, accuracy(problem.y_eps))
+    allowed = jnp.minimum(jnp.maximum(relative, rounding), gauge.cap)
+    return jnp.fmax(allowed, _ulps(problem, at))
+
+
+def within(problem: Problem, at: Iterate, allowed: Array) -> Array:
+    return jnp.all((jnp.abs(at.r) <= allowed) & jnp.isfinite(problem.Q.tame(at.y)))
+
+
+def rounding_errors(problem: Problem, points: Array) -> Array:
+    """How far rounding, of x and inside F, moves each output at each of `points`."""
+
+    def trial(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (exact, errors), (which, turn) = carry, jnp.divmod(k, _TRIALS + 1)
+        x = points[which]
+        strength = jnp.minimum(turn, 1).astype(x.dtype)
+        shaken = problem.C.project(x + MAGNIFIED * problem.x_eps * x * jitter(k, x))
+        y = with_magnified_errors(problem.raw, jnp.where(turn > 0, shaken, x), strength)
+        exact = jnp.where(turn > 0, exact, y)
+        error = jnp.where(jnp.isfinite(y - exact), jnp.abs(y - exact) / MAGNIFIED, 0)
+        here = (jnp.arange(len(points), dtype=k.dtype) == which)[:, None]
+        return exact, jnp.where(here, jnp.maximum(errors, error[None]), errors)
+
+    zeros = jnp.zeros((len(points), problem.m), points.dtype)
+    return fori_loop(len(points) * (_TRIALS + 1), trial, (zeros[0], zeros), points)[1]
+
+
+def final_allowance(problem: Problem, at: Iterate, gauge: Gauge, errors: Array) -> Array:
+    """The violation that is a root to rounding, for a point that no step improves.
+
+    `errors` holds the rounding errors at the point and at the start.
+    """
+    allowed = _ROUNDINGS * problem.Q.pool(errors[0])
+    if problem.tol is None:
+        # What would have ended the run in smaller units must not fail in these.
+        allowed = jnp.maximum(allowed, _relative(problem) * jnp.minimum(at.size, gauge.start))
+    allowed = jnp.minimum(allowed, jnp.maximum(gauge.cap, _ROUNDINGS * errors[1]))
+    return jnp.maximum(allowed, allowance(problem, at, gauge))
+
+
+def snapped(problem: Problem, x: Array, gauge: Gauge) -> Array:
+    """x, with zeros for the variables that have all but vanished.
+
+    A root at zero is never reached in proportion, so the only way to confirm one is to try it.
+    """
+    floor = jnp.maximum(accuracy(problem.x_eps) * gauge.peak, ULPS * problem.x_eps * largest(x))
+    vanished = jnp.abs(x) <= floor
+    if problem.C.is_box:
+        return problem.C.project(jnp.where(vanished, 0, x))
+    return when(jnp.any(vanished & (x != 0)), lambda x: problem.C.project(jnp.where(vanished, 0, x)), x)
+
+
+def _relative(problem: Problem) -> np.ndarray:
+    """With variables of two precisions, `size` is graded, and only rounding can be judged."""
+    return 0 * problem.y_eps if problem.x_eps.ndim else accuracy(problem.y_eps)
+
+
+def _ulps(problem: Problem, at: Iterate) -> Array:
+    y = problem.Q.tame(at.y)
+    return ULPS * problem.y_eps * jnp.where(jnp.isfinite(y), jnp.abs(y), 0)

@@ -1,0 +1,120 @@
+"""Algorithm 3.2: minimisation, by the ratio test around the steps of Algorithm 3.1."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.control.loops import when
+from nlsfp_jax.engine import leniency, scaling
+from nlsfp_jax.engine.problem import Iterate, Problem
+from nlsfp_jax.engine.stepper import Proposal, Temper, Traits, Trial, Verdict
+from nlsfp_jax.methods import radius as radii
+from nlsfp_jax.methods.constants import Constants
+from nlsfp_jax.methods.step import Step, determine
+from nlsfp_jax.models.base import Model, Region
+
+# Below the rounding error of p, a run goes on only while the decrease of the model falls by the
+# first factor, which shows convergence, or rises by the second, with a region that is growing.
+_CONVERGING = 0.7
+_WIDENING = 1.5
+
+
+class _Memory(NamedTuple):
+    radius: Array
+    data: Any  # the model's
+    norms: Array  # the largest norm that each column of J has had in this run
+    recent: Array  # values of p, for `leniency`
+    last: Step  # the step on trial, without its point
+
+
+@dataclasses.dataclass(frozen=True)
+class Minimisation:
+    """The stepper of `TrustRegion`."""
+
+    k: Constants
+    problem: Problem
+    model: Model
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            escapes=self.k.escape,
+            retries=self.k.retry and self.model.worth_retrying,
+            rescales=self.k.scaling,
+            quick=self.k.model in ("auto", "gauss_newton", "newton"),
+            sizes=self.model.is_dense,
+        )
+
+    def init(self, x: Array) -> _Memory:
+        zero, recent = jnp.zeros((), x.dtype), jnp.zeros(max(self.k.nonmonotone, 1), x.dtype)
+        last = Step.none(x[:0])._replace(model_decrease=zero + jnp.inf)
+        return _Memory(zero, self.model.init(x), jnp.zeros_like(x), recent, last)
+
+    def evaluate(self, x: Array) -> tuple[Iterate, Any]:
+        return self.model.evaluate(x)
+
+    def propose(self, memory: _Memory, at: Iterate, active: Array) -> Proposal:
+        """Step (i)."""
+        scale = scaling.of_variables(self.problem.C, memory.norms)
+        region = Region(self.problem, at, scale, memory.radius, active)
+        step = Step.none(at.x)
+        for chosen, model, data in self.model.phases(memory.data, memory.last.hint):
+
+            def find(_: Step, model: Model = model, data: Any = data) -> Step:
+                local = model.around(region, data)
+                passes = model.passes if self.k.passes is None else self.k.passes
+                return determine(region, local, self.k, passes * bool(local.minimise), memory.last)
+
+            step = find(step) if chosen is True else when(chosen & active, find, step)
+        notes = step._asdict() | {"scale": scale, "radius": memory.radius}
+        spent, evaluations = self._is_spent(memory, at, step), step.tries * int(self.model.evaluates_f)
+        memory = memory._replace(last=step._replace(trial=at.x[:0]))
+        return Proposal(step.trial, spent, step.model_decrease, evaluations, memory, notes)
+
+    def judge(self, memory: _Memory, trial: Trial) -> Verdict:
+        """Steps (ii) to (iv)."""
+        k, last, fresh = self.k, memory.last, trial.fresh
+        ratio = self._ratio(trial, last.model_decrease)
+        credit = leniency.credit(memory.recent, trial, last.model_decrease)
+        accepted = fresh | (ratio + credit > k.eta1)
+        radius = jnp.where(
+            accepted,
+            radii.after_success(k, memory.radius, last.length, ratio, trial.temper),
+            radii.after_failure(k, memory.radius, last.length),
+        )
+        data = self.model.update(memory.data, trial, accepted)
+        norms = self._norms(memory.norms, data, trial)
+        scale = scaling.of_variables(self.problem.C, norms)
+        first = radii.first(trial.new, scale, trial.temper, self.problem.eps, k.initial_radius)
+        last = last._replace(
+            t_next=jnp.where(fresh, 0, last.t_next),
+            hint=jnp.where(fresh, 0, last.hint),
+            model_decrease=jnp.where(fresh, jnp.inf, last.model_decrease),
+        )
+        recent = leniency.remember(memory.recent, trial, accepted)
+        memory = _Memory(jnp.where(fresh, first, radius), data, norms, recent, last)
+        return Verdict(accepted, memory, ratio)
+
+    def _ratio(self, trial: Trial, decrease: Array) -> Array:
+        """(3.10). It is 1 if both changes are lost in rounding, and −∞ where F fails."""
+        at, new, noise = trial.at, trial.new, self.problem.noise(trial.at)
+        unseen = (decrease <= noise) & (new.p <= at.p + noise)
+        ratio = jnp.where(unseen, 1, (at.p - new.p) / decrease)
+        return jnp.where(new.is_smooth, ratio, -jnp.inf)
+
+    def _norms(self, past: Array, data: Any, trial: Trial) -> Array:
+        norms = self.model.column_norms(data) if self.k.scaling else None
+        if norms is None:
+            return past
+        norms = jnp.where(Temper.TIMID.holds(trial.temper), 0, norms)
+        return jnp.maximum(norms, jnp.where(trial.fresh, 0, past))
+
+    def _is_spent(self, memory: _Memory, at: Iterate, step: Step) -> Array:
+        decrease, before = step.model_decrease, memory.last.model_decrease
+        widening = (decrease >= _WIDENING * before) | jnp.isinf(before)
+        limited = step.length > memory.radius / 2
+        promising = jnp.where(limited, widening, decrease <= _CONVERGING * before)
+        unseen = (decrease <= self.problem.noise(at)) & ~promising
+        return unseen | ~(decrease > self.problem.eps ** (4 / 3) * at.p) | jnp.all(step.trial == at.x)

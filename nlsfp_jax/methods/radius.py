@@ -1,0 +1,43 @@
+"""The trust-region radius: Δ₀, and the choice within each interval of (3.11)."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.engine.problem import Iterate
+from nlsfp_jax.engine.stepper import Temper
+from nlsfp_jax.linalg.numerics import divide, norm
+from nlsfp_jax.methods.constants import Constants
+
+_WIDEST_FIRST = 10.0  # times ‖x‖
+_TIMID_FIRST = 0.03
+_BOLD_FIRST = 1e3
+_VISIBLE = 1e3  # roundings of p, which the first step must be able to gain
+_EXACT = 0.01  # A ratio this near 1 lets the radius grow tenfold, not twofold.
+_POOR = 0.25
+
+
+def first(at: Iterate, scale: Array, temper: Array | int, eps: float, given: float | None) -> Array:
+    """The distance at which the tangent of √p reaches zero, kept to 1 to 10 times ‖x‖."""
+    size = norm(scale * at.x)
+    distance = divide(2 * at.p, norm(at.g / scale))
+    size = jnp.maximum(jnp.where(size > 0, size, 1), _VISIBLE * eps * distance)
+    radius = jnp.clip(distance, size, _WIDEST_FIRST * size)
+    if given is not None:
+        radius = jnp.full_like(radius, given)
+    radius = jnp.where(Temper.TIMID.holds(temper), _TIMID_FIRST * size, radius)
+    return jnp.where(Temper.BOLD.holds(temper), _BOLD_FIRST * size, radius)
+
+
+def after_success(
+    k: Constants, radius: Array, length: Array, ratio: Array, temper: Array | int
+) -> Array:
+    """Within each interval, follow the length of the step that was tried."""
+    exact = (jnp.abs(ratio - 1) < _EXACT) & jnp.logical_not(Temper.TIMID.holds(temper))
+    grown = jnp.clip(jnp.where(exact, 10 * length, 2 * length), radius, k.gamma3 * radius)
+    poor = (ratio < _POOR) & jnp.logical_not(Temper.BOLD.holds(temper))
+    kept = jnp.where(poor, jnp.clip(length / 2, k.gamma2 * radius, radius), radius)
+    return jnp.where(ratio >= k.eta2, grown, kept)
+
+
+def after_failure(k: Constants, radius: Array, length: Array) -> Array:
+    return jnp.clip(length / 4, k.gamma1 * radius, k.gamma2 * radius)

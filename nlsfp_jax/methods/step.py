@@ -1,0 +1,44 @@
+"""Algorithm 3.1: step determination."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.linalg.numerics import norm
+from nlsfp_jax.methods import arc
+from nlsfp_jax.methods.constants import Constants
+from nlsfp_jax.methods.improve import improve
+from nlsfp_jax.models.base import Local, Region
+
+
+class Step(NamedTuple):
+    trial: Array
+    model_decrease: Array
+    cauchy_decrease: Array
+    t_a: Array
+    t_b: Array
+    length: Array  # as the radius limits it
+    tries: Array  # values of the model along the arc
+    t_next: Array  # where the next arc search should start
+    hint: Array  # and the model's next minimisation
+
+    @classmethod
+    def none(cls, x: Array) -> "Step":
+        zero = jnp.zeros((), x.dtype)
+        return cls(x, zero, zero, zero, zero, zero, jnp.int32(0), zero, zero)
+
+
+def determine(region: Region, model: Local, k: Constants, passes: int, last: Step) -> Step:
+    """A point of C in the region that lowers the model enough. `last` supplies first guesses."""
+    at, scale = region.at, region.scale
+    found = arc.search(region, model, k, last.t_next)  # step 1
+    x, change, hint = found.cauchy.z, found.cauchy.change, last.hint
+    length = found.t_a * norm(at.g / scale)
+    if passes:  # step 2
+        wider = region._replace(radius=k.nu5 * region.radius)
+        x, change, hint = improve(wider, model, found.cauchy, passes, hint)
+        length = norm(scale * (x - at.x))
+    return Step(
+        x, -change, -found.cauchy.change, found.t_a, found.t_b, length, found.tries, found.t_next, hint
+    )

@@ -1,0 +1,155 @@
+"""Models that are minimised by truncated conjugate gradients, from products alone."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.control.loops import when
+from nlsfp_jax.linalg.numerics import divide
+from nlsfp_jax.linalg.krylov import Truncated, row_norms, truncated_cg
+from nlsfp_jax.engine.stepper import Trial
+from nlsfp_jax.models.base import Candidate, Face, Local, Model, Region
+from nlsfp_jax.models.gauss_newton import linearised_change, linearised_residual
+from nlsfp_jax.engine.problem import Iterate, Problem
+from nlsfp_jax.sets.base import Map
+
+_MOST_PRODUCTS = 2000  # in one pass
+# Steps are solved more exactly as the residual falls faster: Eisenstat and Walker's second choice.
+_LOOSEST, _TIGHTEST = 0.1, 1e-3
+_NEWTON_RTOL = {True: 1e-6, False: 0.01}  # by whether the problem is small
+_NORMS_LAST = 10  # steps, before the column norms are estimated again
+
+
+class Effort(NamedTuple):
+    """When conjugate gradients stop."""
+
+    rtol: Array | float
+    limit: Array | int = _MOST_PRODUCTS
+
+
+def minimise_on_face(
+    region: Region, face: Face, hessian: Map, gradient: Array, effort: Effort
+) -> Truncated:
+    """A scaled step along `face` that lowers a quadratic."""
+    problem, scale = region.problem, region.scale
+    gradient = gradient / scale
+    bending = None if face.is_flat else face.bending(gradient)
+
+    def product(w: Array) -> Array:
+        along = face.tangent(w)
+        image = hessian(along / scale) / scale
+        return face.tangent(image if bending is None else image + bending * (w - along))
+
+    def precondition(v: Array) -> Array:
+        assert problem.preconditioner is not None
+        return face.tangent(scale * problem.preconditioner(region.at.x, scale * face.tangent(v)))
+
+    return truncated_cg(
+        product,
+        face.tangent(gradient),
+        offset=face.offset,
+        radius=face.radius,
+        rtol=effort.rtol,
+        limit=jnp.minimum(effort.limit, 4 * problem.n + 10),
+        precondition=precondition if problem.preconditioner else None,
+    )
+
+
+def quadratic(region: Region, hessian: Map, effort: Effort) -> Local:
+    """The model p + g·s + ½ s·hessian(s)."""
+    at = region.at
+
+    def change(z: Array) -> tuple[Array, Array]:
+        image = hessian(z - at.x)
+        return (z - at.x) @ (at.g + image / 2), image
+
+    def minimise(current: Candidate, face: Face, hint: Array) -> tuple[Array, Array, Array]:
+        found = minimise_on_face(region, face, hessian, at.g + current.image, effort)
+        return found.w, current.change + found.change, hint
+
+    return Local(change, minimise)
+
+
+class Newton(Model):
+    """The second-order Taylor model of p, which keeps the curvature of F."""
+
+    def around(self, region: Region, data: Any) -> Local:
+        hessian = jax.linearize(self.problem.gradient, region.at.x)[1]
+        return quadratic(region, hessian, Effort(_NEWTON_RTOL[self.problem.is_small]))
+
+
+class Estimates(NamedTuple):
+    norms: Array  # of the columns of J
+    rtol: Array  # to which the next step is solved
+    age: Array  # of the norms
+
+
+@dataclasses.dataclass(frozen=True)
+class MatrixFreeGaussNewton(Model):
+    """The Gauss-Newton model, from JVPs and VJPs of F in O(n + m) memory."""
+
+    scaled: bool = True  # whether to estimate the norms of the columns of J
+    limit: int = _MOST_PRODUCTS
+
+    def init(self, x: Array) -> Estimates:
+        return Estimates(jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0))
+
+    def update(self, data: Estimates, trial: Trial, accepted: Array) -> Estimates:
+        problem, new = self.problem, trial.new
+
+        def estimate(_: Array) -> Array:
+            pull = jax.vjp(problem.F, new.x)[1]
+            norms = row_norms(lambda v: pull(problem.Q.tame(problem.weigh(v)))[0], new.y)
+            return jnp.where(jnp.isfinite(norms), norms, 0)
+
+        stale = trial.fresh | (accepted & (data.age >= _NORMS_LAST))
+        rtol = jnp.clip(divide(new.p, trial.at.p), _TIGHTEST, _LOOSEST)
+        return Estimates(
+            when(stale & new.is_smooth, estimate, data.norms) if self.scaled else data.norms,
+            jnp.where(trial.fresh, _LOOSEST, jnp.where(accepted, rtol, data.rtol)),
+            jnp.where(stale, 0, data.age + 1),
+        )
+
+    def column_norms(self, data: Estimates) -> Array:
+        return data.norms
+
+    def around(self, region: Region, data: Estimates) -> Local:
+        products = Products.at(region)
+
+        def minimise(current: Candidate, face: Face, hint: Array) -> tuple[Array, Array, Array]:
+            found = products.minimise(current, face, Effort(data.rtol, self.limit))
+            return found.w, current.change + found.change, hint
+
+        return Local(products.change, minimise)
+
+
+class Products(NamedTuple):
+    """The Gauss-Newton model around one iterate, through products with J."""
+
+    region: Region
+    push: Map
+
+    @classmethod
+    def at(cls, region: Region) -> "Products":
+        push = jax.linearize(region.problem.F, region.at.x)[1]
+        return cls(region, lambda s: region.problem.Q.tame(push(s)))
+
+    def change(self, z: Array) -> tuple[Array, Array]:
+        at = self.region.at
+        image = self.push(z - at.x)
+        return linearised_change(self.region.problem, at, image), image
+
+    def minimise(self, current: Candidate, face: Face, effort: Effort) -> Truncated:
+        problem, at = self.region.problem, self.region.at
+        transposed = jax.linear_transpose(self.push, at.x)
+        slack = problem.Q.derivative(at.y + current.image)
+
+        def hessian(s: Array) -> Array:
+            image = self.push(s)
+            return transposed(problem.weigh(problem.weigh(image - slack(image))))[0]
+
+        gradient = transposed(problem.weigh(linearised_residual(problem, at, current.image)))[0]
+        return minimise_on_face(self.region, face, hessian, gradient, effort)

@@ -1,0 +1,65 @@
+"""Runs a problem that has been reduced to a `Spec`, as suits the transforms around the call."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
+
+from nlsfp_jax.batch.plan import Plan
+from nlsfp_jax.batch.queue import Queue
+from nlsfp_jax.batch.work import solve_queue
+from nlsfp_jax.control.compiled import compiled
+from nlsfp_jax.control.mapping import mapped_by
+from nlsfp_jax.problems import inputs
+from nlsfp_jax.problems.answer import differentiable, unflatten, with_aux
+from nlsfp_jax.problems.spec import Job, Settings, Spec
+from nlsfp_jax.problems.stages import has_opening, solve_job
+from nlsfp_jax.solution import Solution
+from nlsfp_jax.status import RUNNING, Status
+from nlsfp_jax.tracing.function import Style, restyled
+from nlsfp_jax.tracing.layout import PyTree, thaw
+
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
+
+
+def solve_spec(spec: Spec, x0: PyTree, options: inputs.Options) -> Solution:
+    settings, budget = options.settings(spec)
+    return in_stages(spec, functools.partial(run, spec, x0, budget, settings=settings))
+
+
+def in_stages(spec: Spec, call: Callable[..., Solution]) -> Solution:
+    """`call(thorough=True)`. A plain call compiles that only if the cheap attempt fails."""
+    if get_opaque_trace_state() != _UNTRANSFORMED:
+        return thaw(call(thorough=True))
+    # The solver uses NaN on purpose, so only F is held to `jax_debug_nans`.
+    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
+        sol = call(thorough=False)
+        if not sol.status.is_fully_addressable or (np.asarray(sol.status) == RUNNING).any():
+            sol = call(thorough=True)
+    if jax.debug_nans.value and not sol.status.ndim and sol.status == Status.NONFINITE:
+        restyled(spec.original, Style.RAW)(spec.F.input.ravel(sol.x))
+    return thaw(sol) if _has_frozen_leaves(spec, sol) else sol
+
+
+def _has_frozen_leaves(spec: Spec, sol: Solution) -> bool:
+    return sol.aux is not None or spec.F.input.has_frozen or spec.F.output.has_frozen
+
+
+@compiled
+def run(spec: Spec, x0: PyTree, max_steps: Array, *, settings: Settings, thorough: bool) -> Solution:
+    start = inputs.flat_start(spec, x0)
+    job = lax.stop_gradient(Job(spec, start, max_steps))
+    solve = functools.partial(solve_job, settings=settings, thorough=thorough or settings.progress)
+    if thorough and not settings.progress and has_opening(job, settings):
+        solve = mapped_by(functools.partial(_as_batch, settings), solve)
+    flat = differentiable(spec, start, solve(job))
+    return unflatten(spec, with_aux(spec, settings, flat))
+
+
+def _as_batch(settings: Settings, jobs: Job, batched: Job) -> Solution:
+    """Under `vmap`, the lanes are solved as `solve_batch` would, so none waits for a hard one."""
+    return solve_queue(Queue.of(jobs, batched), Plan.of(jobs.spec, settings))

@@ -1,0 +1,1 @@
+"""The user's callables and pytrees, made flat."""

@@ -1,0 +1,155 @@
+"""Tells whether two traces are the same program."""
+
+import hashlib
+import weakref
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from nlsfp_jax.control.jaxprs import RULE_CALLS, bind, opened
+
+_inner: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+
+
+class Fingerprint(NamedTuple):
+    """Two jaxprs with equal `structure` and `literals` have equal values and derivatives.
+
+    Attributes:
+        structure: The equations, with the values of all constants below the top level.
+        literals: The scalars written in the top-level equations, in order.
+        has_constants: Whether an inner jaxpr holds arrays of its own.
+        has_closures: Whether a custom derivative rule closes over a value of the program.
+        has_tracers: Whether an inner jaxpr or a rule holds a tracer.
+    """
+
+    structure: Hashable
+    literals: list[np.ndarray]
+    has_constants: bool
+    has_closures: bool
+    has_tracers: bool
+
+
+class _Digest:
+    """A long tuple that is hashed once."""
+
+    def __init__(self, parts: tuple) -> None:
+        self.parts, self.hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Digest) and self.parts == other.parts
+
+
+def fingerprint(jaxpr: Any, rules: bool = True) -> Fingerprint:
+    """With `rules`, custom derivative rules are traced too: they may read changing values."""
+    reader = _Reader(rules)
+    names = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    parts: list[Hashable] = [var.aval for var in names]
+
+    def read(atom: Any) -> Hashable:
+        if not isinstance(atom, Literal):
+            return names[atom]
+        reader.literals.append(np.asarray(atom.val, atom.aval.dtype))
+        return atom.aval
+
+    for equation in jaxpr.eqns:
+        parts.append((equation.primitive, *map(read, equation.invars), reader.params(equation)))
+        for var in equation.outvars:
+            names[var] = len(names)
+    parts.append(tuple(map(read, jaxpr.outvars)))
+    return Fingerprint(
+        _Digest(tuple(parts)), reader.literals, reader.constants, reader.closures, reader.tracers
+    )
+
+
+def digest(value: Any) -> Hashable:
+    """A key for the contents of a concrete array."""
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    with jax.transfer_guard_device_to_host("allow"):
+        array = np.ascontiguousarray(value)
+    return array.shape, array.dtype, hashlib.sha1(array.ravel().view(np.uint8).data).digest()
+
+
+class _Reader:
+    def __init__(self, rules: bool) -> None:
+        self.rules = rules
+        self.literals: list[np.ndarray] = []
+        self.constants = self.closures = self.tracers = False
+
+    def params(self, equation: Any) -> Hashable:
+        if equation.primitive.name not in RULE_CALLS:
+            return tuple(self.value(value) for value in equation.params.values())
+        self.closures |= equation.params["num_consts"] > 0
+        return self.value(equation.params["call_jaxpr"]), self.rules and self.rule(equation)
+
+    def value(self, value: Any) -> Hashable:
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            return self.jaxpr(value)
+        if isinstance(value, tuple | list):
+            return tuple(map(self.value, value))
+        try:
+            hash(value)
+        except TypeError:
+            return object()
+        return value
+
+    def jaxpr(self, closed: Any) -> Hashable:
+        """JAX hands out the same inner jaxpr for each call of a jitted function."""
+        found = _inner.get(closed) if self.rules else None
+        if found is None:
+            found = _whole(closed, self.rules)
+            if self.rules:
+                _inner[closed] = found
+        self.constants |= found.has_constants
+        self.closures |= found.has_closures
+        self.tracers |= found.has_tracers
+        return found.structure
+
+    def rule(self, equation: Any) -> Hashable:
+        fixed = equation.params["num_consts"]
+        types = [atom.aval for atom in equation.invars]
+        moving = [i for i, t in enumerate(types) if i >= fixed and _is_inexact(t)]
+
+        def derivative(*operands: Any) -> Any:
+            def call(*values: Any) -> list[Any]:
+                given = dict(zip(moving, values, strict=True))
+                results = bind(equation, *(given.get(i, v) for i, v in enumerate(operands)))
+                return [result for result in results if _is_inexact(jax.typeof(result))]
+
+            point = tuple(operands[i] for i in moving)
+            if equation.primitive.name == "custom_jvp_call":
+                return jax.jvp(call, point, point)
+            results, pull = jax.vjp(call, *point)
+            return pull(results)
+
+        try:
+            found = _whole(jax.make_jaxpr(derivative)(*types), rules=False)
+        except Exception as error:  # A rule may refuse; that matters only if it comes to be used.
+            return type(error)
+        self.tracers |= found.has_tracers
+        return found.structure
+
+
+def _whole(closed: Any, rules: bool) -> Fingerprint:
+    """The fingerprint with the literals and the constants folded into the structure."""
+    jaxpr, constants = opened(closed)
+    found = fingerprint(jaxpr, rules)
+    traced = any(isinstance(value, jax.core.Tracer) for value in constants)
+    values = [object()] if traced else map(digest, constants)
+    return found._replace(
+        structure=_Digest((found.structure, *(v.tobytes() for v in found.literals), *values)),
+        literals=[],
+        has_constants=found.has_constants or bool(constants),
+        has_tracers=found.has_tracers or traced,
+    )
+
+
+def _is_inexact(aval: Any) -> bool:
+    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)
