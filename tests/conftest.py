@@ -4,12 +4,24 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 # The suite spends its time compiling, and the problems in it are tiny.
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ.setdefault(
     "XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
 )
 jax.config.update("jax_num_cpu_devices", 2)
+
+
+@pytest.fixture(autouse=True)
+def promotion(request):
+    """Tests marked `lax_promotion` run code, of other packages or of users, that needs it."""
+    if request.node.get_closest_marker("lax_promotion") is None:
+        yield
+    else:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            yield
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -22,6 +22,7 @@ from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.problems import inputs
 from nlsfp_jax.problems.answer import differentiable, unflatten, with_aux
 from nlsfp_jax.problems.run import in_stages
+from nlsfp_jax.problems.sparsity import with_sparsity
 from nlsfp_jax.problems.spec import Job, Spec
 from nlsfp_jax.solution import Solution
 from nlsfp_jax.tracing.layout import PyTree, is_numeric
@@ -100,6 +101,7 @@ def solve_many(F: Any, x0: PyTree, C: PyTree, Q: PyTree, request: Request) -> So
     _check_sizes({request.label if name == "x0" else name: given[name] for name in names})
     like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape["x0" in names :], a.dtype), x0)
     spec = inputs.build(lambda s: s.spec(s.map(F), C, Q), like, options, x0, C, Q, batched=names)
+    spec = with_sparsity(spec, options.method, jax.tree.map(_of_one, _marks(spec, names), spec))
     settings, steps = options.settings(spec)
     plan = Plan.of(spec, settings, request.width, request.mesh)
     plan = dataclasses.replace(plan, stop_at_first=request.stop_at_first)
@@ -148,6 +150,10 @@ def run_batch(
         return jax.vmap(complete)(part.own, flat)
 
     return unflatten(spec, sharding.spread(work, queue, restarts, mesh))
+
+
+def _of_one(batched: bool, leaf: Array) -> Any:
+    return jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype) if batched else leaf
 
 
 def _marks(spec: Spec, names: tuple[str, ...]) -> Spec:

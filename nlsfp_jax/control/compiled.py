@@ -61,7 +61,7 @@ def compiled(fn: Fn) -> Fn:
         jitted = _executables.get(key)
         if jitted is None:
             jitted = _jit(fn, structure, static)
-            if not _is_transient(structure):
+            if not is_transient(structure):
                 _executables.put(key, jitted)
         # Settings and set parameters are host values, which are ours to move.
         with jax.transfer_guard_host_to_device("allow"):
@@ -79,7 +79,7 @@ def _jit(fn: Callable, structure: Any, static: dict[str, Any]) -> Callable:
     return jax.jit(on_leaves)
 
 
-def _is_transient(structure: Any) -> bool:
+def is_transient(structure: Any) -> bool:
     data = (structure.node_data() or (None, None))[1]
     marked = isinstance(data, tuple) and any(isinstance(item, Transient) for item in data)
-    return marked or any(map(_is_transient, structure.children()))
+    return marked or any(map(is_transient, structure.children()))

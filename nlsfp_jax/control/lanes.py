@@ -18,18 +18,11 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from nlsfp_jax.control.jaxprs import RULE_CALLS, bind, opened, walk
+from nlsfp_jax.control.jaxprs import ELEMENTWISE, RULE_CALLS, bind, opened, walk
 from nlsfp_jax.control.loops import stored
 from nlsfp_jax.tracing.layout import PyTree
 
 _LONGEST_UNROLLED = 32  # Shorter sums are written out, so that they fuse with their terms.
-_ELEMENTWISE = frozenset(
-    """abs acos add add_any and asin atan atan2 cbrt ceil clamp convert_element_type copy cos cosh
-    div eq erf erf_inv exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max
-    min mul ne neg not or pow rem round rsqrt select_n shift_left shift_right_logical
-    shift_right_arithmetic sign sin sinh
-    sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
-)
 _REDUCTIONS = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
@@ -89,7 +82,7 @@ class _Replay:
         if results is None:
             axes = [-1 if value.laned else None for value in inputs]
             results = jax.vmap(redo, axes, -1)(*(value.array for value in inputs))
-        own = _WORTH_STORING if name in _COSTLY else name in _ELEMENTWISE
+        own = _WORTH_STORING if name in _COSTLY else name in ELEMENTWISE
         cost = own + sum(value.cost for value in inputs)
         return [_Value(array, True, cost) for array in results]
 
@@ -98,7 +91,7 @@ class _Replay:
         name, params, first = equation.primitive.name, equation.params, inputs[0].array
         shape = equation.outvars[0].aval.shape
         wide = (*shape, self.width)
-        if name in _ELEMENTWISE:
+        if name in ELEMENTWISE:
             return bind(equation, *(self.widen(value, shape) for value in inputs))
         if name in ("concatenate", "split", "rev", "stack", "unstack"):
             return bind(equation, *map(self.widen, inputs))

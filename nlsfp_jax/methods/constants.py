@@ -5,8 +5,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from nlsfp_jax.checks import check_choice, check_count, check_flag, make_positive
+from nlsfp_jax.linalg.sparse_matrix import is_scipy_sparse
 from nlsfp_jax.models.choice import MODELS
+from nlsfp_jax.sparse.pattern import Pattern
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +40,7 @@ class Constants:
     retry: bool = True
     matrix_free: bool | None = None
     preconditioner: Callable | None = None
-    sparsity: Any = dataclasses.field(default=None, compare=False)
+    sparsity: Any = None
 
     def __post_init__(self) -> None:
         check_choice(self.model, "model", MODELS)
@@ -68,3 +72,13 @@ class Constants:
             check_flag(vars(self)[name], name)
         if self.matrix_free is not None:
             check_flag(self.matrix_free, "matrix_free")
+        if self.sparsity is not None and not isinstance(self.sparsity, Pattern):
+            object.__setattr__(self, "sparsity", _pattern(self.sparsity))
+
+
+def _pattern(sparsity: Any) -> Pattern | bool:
+    if sparsity is False:
+        return False
+    if not is_scipy_sparse(sparsity) and np.ndim(sparsity) != 2:
+        raise TypeError(f"sparsity must be a matrix, dense or sparse, or False, but is {sparsity!r}.")
+    return Pattern(sparsity if is_scipy_sparse(sparsity) else np.asarray(sparsity))

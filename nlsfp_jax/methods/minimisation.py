@@ -60,7 +60,7 @@ class Minimisation:
         scale = scaling.of_variables(self.problem.C, memory.norms)
         region = Region(self.problem, at, scale, memory.radius, active)
         step = Step.none(at.x)
-        for chosen, model, data in self.model.phases(memory.data, memory.last.hint):
+        for chosen, model, data in self.model.phases(memory.data):
 
             def find(_: Step, model: Model = model, data: Any = data) -> Step:
                 local = model.around(region, data)
@@ -87,7 +87,7 @@ class Minimisation:
         data = self.model.update(memory.data, trial, accepted)
         norms = self._norms(memory.norms, data, trial)
         scale = scaling.of_variables(self.problem.C, norms)
-        first = radii.first(trial.new, scale, trial.temper, self.problem.eps, k.initial_radius)
+        first = radii.first(trial, scale, self.model, k.initial_radius)
         last = last._replace(
             t_next=jnp.where(fresh, 0, last.t_next),
             hint=jnp.where(fresh, 0, last.hint),

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.engine.problem import Iterate
-from nlsfp_jax.engine.stepper import Temper
+from nlsfp_jax.engine.stepper import Temper, Trial
 from nlsfp_jax.linalg.numerics import divide, norm
 from nlsfp_jax.methods.constants import Constants
+from nlsfp_jax.models.base import Model
 
 _WIDEST_FIRST = 10.0  # times ‖x‖
 _TIMID_FIRST = 0.03
@@ -16,12 +16,13 @@ _EXACT = 0.01  # A ratio this near 1 lets the radius grow tenfold, not twofold.
 _POOR = 0.25
 
 
-def first(at: Iterate, scale: Array, temper: Array | int, eps: float, given: float | None) -> Array:
+def first(trial: Trial, scale: Array, model: Model, given: float | None) -> Array:
     """The distance at which the tangent of √p reaches zero, kept to 1 to 10 times ‖x‖."""
+    at, temper, eps = trial.new, trial.temper, model.problem.eps
     size = norm(scale * at.x)
     distance = divide(2 * at.p, norm(at.g / scale))
     size = jnp.maximum(jnp.where(size > 0, size, 1), _VISIBLE * eps * distance)
-    radius = jnp.clip(distance, size, _WIDEST_FIRST * size)
+    radius = model.first_reach * jnp.clip(distance, size, _WIDEST_FIRST * size)
     if given is not None:
         radius = jnp.full_like(radius, given)
     radius = jnp.where(Temper.TIMID.holds(temper), _TIMID_FIRST * size, radius)

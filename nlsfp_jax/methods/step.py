@@ -36,8 +36,11 @@ def determine(region: Region, model: Local, k: Constants, passes: int, last: Ste
     x, change, hint = found.cauchy.z, found.cauchy.change, last.hint
     length = found.t_a * norm(at.g / scale)
     if passes:  # step 2
-        wider = region._replace(radius=k.nu5 * region.radius)
-        x, change, hint = improve(wider, model, found.cauchy, passes, hint)
+        start, wider = found.cauchy, region._replace(radius=k.nu5 * region.radius)
+        if model.leap is not None:
+            start, enough = model.leap(start, hint)
+            wider = wider._replace(active=region.active & ~enough)
+        x, change, hint = improve(wider, model, start, passes, hint)
         length = norm(scale * (x - at.x))
     return Step(
         x, -change, -found.cauchy.change, found.t_a, found.t_b, length, found.tries, found.t_next, hint

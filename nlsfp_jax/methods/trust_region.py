@@ -45,7 +45,8 @@ class TrustRegion(Constants, Method):
 
     def _opening(self, problem: Problem) -> ProjectedNewton | None:
         """Whoever sets a constant of the steps gets those steps from the first."""
-        plain = dataclasses.replace(self, escape=True, retry=True, matrix_free=None) == TrustRegion()
+        others = {"escape": True, "retry": True, "matrix_free": None, "sparsity": None}
+        plain = dataclasses.replace(self, **others) == TrustRegion()  # type: ignore[arg-type]
         separable = problem.C.is_box and not problem.Q.blocks
         usable = plain and separable and self._algebra(problem) == "dense"
         return ProjectedNewton(problem) if usable else None

@@ -72,10 +72,13 @@ class Local(NamedTuple):
         minimise: Maps a candidate, its face and a hint to a scaled step along the face, the
             change expected there, and the next hint. The hint is the model's own, and zero at
             the start of a run. None if the model offers nothing beyond the Cauchy point.
+        leap: Maps the Cauchy point and the hint to a point that is no worse, found without
+            faces, and whether that is good enough to need no passes.
     """
 
     change: Callable[[Array], tuple[Array, Any]]
     minimise: Callable[[Candidate, Face, Array], tuple[Array, Array, Array]] | None = None
+    leap: Callable[[Candidate, Array], tuple[Candidate, Array]] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,6 +88,7 @@ class Model:
     problem: Problem
     evaluates_f: ClassVar[bool] = False  # whether each value of the model is one of F
     algebra: ClassVar[str] = "matrix-free"  # how it holds the Jacobian
+    first_reach: ClassVar[float] = 1.0  # multiplies the usual Δ₀
     worth_retrying: ClassVar[bool] = False  # whether whole runs are cheap enough to repeat
 
     @property
@@ -110,7 +114,7 @@ class Model:
         """The norms of the columns of the Jacobian, if the model knows them."""
         return None
 
-    def phases(self, data: Any, hint: Array) -> list[tuple[Array | bool, "Model", Any]]:
+    def phases(self, data: Any) -> list[tuple[Array | bool, "Model", Any]]:
         """The models that may choose the next step: whether each does, and its data."""
         return [(True, self, data)]
 

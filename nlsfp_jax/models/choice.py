@@ -5,6 +5,7 @@ from nlsfp_jax.models.gauss_newton import GaussNewton
 from nlsfp_jax.models.hybrid import Hybrid
 from nlsfp_jax.models.lbfgs import LimitedMemoryBFGS
 from nlsfp_jax.models.matrix_free import MatrixFreeGaussNewton, Newton
+from nlsfp_jax.models.sparse import SparseGaussNewton
 from nlsfp_jax.engine.problem import Problem
 
 _NAMED = {"newton": Newton, "lbfgs": LimitedMemoryBFGS, "linear": Model, "exact": Exact}
@@ -19,6 +20,8 @@ def choose(name: str, problem: Problem, matrix_free: bool | None, scaling: bool)
             "matrix_free=True needs reverse-mode derivatives, and F has a lax.while_loop. "
             "Use lax.scan in F, or leave matrix_free unset."
         )
+    if problem.sparsity is not None and matrix_free is None and problem.reverse:
+        return SparseGaussNewton(problem, scaled=scaling)
     large = problem.reverse and not problem.is_small
     plain = matrix_free is None and problem.preconditioner is None
     if name == "auto" and plain and large and problem.m > problem.n and not problem.Q.is_point:

@@ -53,7 +53,7 @@ class Hybrid(Model):
             jnp.where(fresh, _PATIENCE, data.patience + _PATIENCE * count(change)),
         )
 
-    def phases(self, data: _Data, hint: Array) -> list[tuple[Array | bool, Model, Any]]:
+    def phases(self, data: _Data) -> list[tuple[Array | bool, Model, Any]]:
         cheap, strong = self._models()
         return [(~data.slow, cheap, data.pairs), (data.slow, strong, data.gauss_newton)]
 

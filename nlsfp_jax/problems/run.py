@@ -15,6 +15,7 @@ from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.control.mapping import mapped_by
 from nlsfp_jax.problems import inputs
 from nlsfp_jax.problems.answer import differentiable, unflatten, with_aux
+from nlsfp_jax.problems.sparsity import with_sparsity
 from nlsfp_jax.problems.spec import Job, Settings, Spec
 from nlsfp_jax.problems.stages import has_opening, solve_job
 from nlsfp_jax.solution import Solution
@@ -27,6 +28,7 @@ with jax.core.eval_context():
 
 
 def solve_spec(spec: Spec, x0: PyTree, options: inputs.Options) -> Solution:
+    spec = with_sparsity(spec, options.method)
     settings, budget = options.settings(spec)
     return in_stages(spec, functools.partial(run, spec, x0, budget, settings=settings))
 

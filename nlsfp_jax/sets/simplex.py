@@ -32,7 +32,8 @@ def project_simplex(v: Array, total: Array) -> Array:
     """Optax finds the support; the closed form on it stays differentiable at total = 0."""
     v = v - jax.lax.stop_gradient(jnp.max(v))
     unit = jax.lax.stop_gradient(jnp.maximum(v / jnp.where(total > 0, total, 1), -2))
-    support = (v == 0) | ((optax.projections.projection_simplex(unit) > 0) & (total > 0))
+    with jax.numpy_dtype_promotion("standard"):  # Optax divides by integers.
+        support = (v == 0) | ((optax.projections.projection_simplex(unit) > 0) & (total > 0))
     shift = (jnp.sum(jnp.where(support, v, 0)) - total) / jnp.sum(support, dtype=v.dtype)
     return nan_unless(total >= 0, jnp.where(support & (v >= shift), v - shift, 0 * shift))
 

@@ -31,7 +31,7 @@ def with_magnified_errors(fn: Callable[[Array], Array], x: Array, strength: Arra
         k = next(count)
         share = (0.5 + k * _GOLDEN % 0.5) * (-1) ** (k // 2) * MAGNIFIED * float(jnp.finfo(dtype).eps)
         sizes = [jnp.abs(jnp.asarray(operand, dtype)) for operand in operands]
-        terms = bind(equation, *sizes)[0] if name == "reduce_sum" else jnp.minimum(*sizes)
+        terms = bind(equation, *sizes)[0] if name == "reduce_sum" else jnp.maximum(*sizes)
         return [results[0] + share * strength.astype(dtype) * terms]
 
     return replay(jax.make_jaxpr(fn)(x), [x], apply, lambda inner: True)[0]

@@ -1,0 +1,81 @@
+"""Calls to the host that a program can do without.
+
+A host callback cannot be exported, nor lowered for a device that is absent. There the call
+reports failure, and the caller takes the path that it has for any failure.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from nlsfp_jax.control.loops import vary, varying_axes
+
+
+def on_host(fn: Callable[..., Any], size: int, needed: Array, *arrays: Array) -> tuple[Array, Array]:
+    """`fn(*arrays)`, a vector of `size` numbers, and whether it is there. If not, it is zeros.
+
+    `fn` gets NumPy arrays in float64. It fails by raising or by giving numbers that are not
+    finite. Under `vmap` it is called for each lane where it is `needed`.
+    """
+    dtype = arrays[0].dtype
+    operands = [jnp.ravel(array).astype(dtype) for array in (needed, *lax.stop_gradient(arrays))]
+    result = vary(_host_p.bind(*operands, fn=fn, size=size), varying_axes(operands))
+    return result[1:], result[0] > 0
+
+
+def _bits(array: Array) -> Array:
+    """Callbacks run on threads that do not see `jax.enable_x64`, and would round float64."""
+    return lax.bitcast_convert_type(array, jnp.uint32)
+
+
+def _call(*operands: Array, fn: Callable[..., Any], size: int) -> Array:
+    dtype = operands[0].dtype
+    like = jax.eval_shape(_bits, jax.ShapeDtypeStruct((size + 1,), dtype))
+
+    def callback(*words: Any) -> np.ndarray:
+        needed, *arrays = (np.asarray(w).view(dtype).ravel().astype(float, copy=False) for w in words)
+        result = np.zeros(size + 1, dtype)
+        try:
+            with np.errstate(all="ignore"):
+                result[1:] = fn(*arrays) if needed[0] else np.nan
+        except (RuntimeError, ValueError, MemoryError):  # how the libraries report a failure
+            result[1:] = np.nan
+        result[0] = 1
+        return (result if np.isfinite(result).all() else np.zeros_like(result)).view(np.uint32).reshape(like.shape)
+
+    return lax.bitcast_convert_type(jax.pure_callback(callback, like, *map(_bits, operands)), dtype)
+
+
+def _absent(*operands: Array, fn: Callable[..., Any], size: int) -> Array:
+    return jnp.zeros(size + 1, operands[0].dtype)
+
+
+def _lower(context: Any, *operands: Any, **params: Any) -> Any:
+    module = context.module_context
+    here = {"cpu"} if jax.default_backend() == "cpu" else {"cpu", "cuda", "rocm", "tpu"}
+    possible = not module.lowering_parameters.for_export and set(module.platforms) <= here
+    lower = mlir.lower_fun(_call if possible else _absent, multiple_results=False)
+    return lower(context, *operands, **params)
+
+
+def _batched(operands: tuple, axes: tuple, **params: Any) -> tuple[Array, int]:
+    def one(own: list) -> Array:
+        pairs = zip(own, operands, strict=True)
+        return _host_p.bind(*(shared if a is None else a for a, shared in pairs), **params)
+
+    pairs = zip(operands, axes, strict=True)
+    return lax.map(one, [None if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]), 0
+
+
+_host_p = Primitive("on_host")
+_host_p.def_impl(lambda *operands, **params: jax.jit(functools.partial(_call, **params))(*operands))
+_host_p.def_abstract_eval(lambda first, *rest, fn, size: first.update(shape=(size + 1,)))
+mlir.register_lowering(_host_p, _lower)
+batching.primitive_batchers[_host_p] = _batched

@@ -1,0 +1,77 @@
+"""The Gauss-Newton model with a sparse factorisation, on the host, wherever iteration is slow."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nlsfp_jax.control.loops import select, when
+from nlsfp_jax.linalg.numerics import norm
+from nlsfp_jax.models.base import Candidate, Face, Local, Region
+from nlsfp_jax.models.matrix_free import Effort, Estimates, MatrixFreeGaussNewton, Products
+from nlsfp_jax.sparse.jacobian import Jacobian
+
+# Conjugate gradients get about the time of one factorisation, and at least this many products.
+_FEWEST_PRODUCTS = 20
+_OPERATIONS_IN_A_PRODUCT = 10  # for each entry of J
+_ENOUGH = 0.03  # They must leave no more than this share of p, or the run turns to factorising.
+_AGREES = 1e-3  # How near the host's image of its step must be to the true one.
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseGaussNewton(MatrixFreeGaussNewton):
+    """Every value of the model comes from F itself, so a wrong pattern can only cost time.
+
+    Its hint is 1 once the run has turned to factorising.
+    """
+
+    algebra = "sparse"
+    first_reach = 1e3  # Factorised steps are Newton's, and a first one that is cut short is wasted.
+
+    def around(self, region: Region, data: Estimates) -> Local:
+        problem, at, structure = self.problem, region.at, self.problem.sparsity
+        products = Products.at(region)
+        worth = structure.cost.operations / (_OPERATIONS_IN_A_PRODUCT * (structure.jacobian.csr.nnz + 1))
+        trial_limit = int(np.clip(worth, _FEWEST_PRODUCTS, self.limit))
+
+        def jacobian() -> Jacobian:
+            return Jacobian.of(structure, products.push, at.x)
+
+        def leap(cauchy: Candidate, hint: Array) -> tuple[Candidate, Array]:
+            def attempt(_: object) -> tuple[Candidate, Array]:
+                s, expected, found = jacobian().step(needed, *_bounded_model(region))
+                z = problem.C.project(at.x + s)
+                change, image = products.change(z)
+                better = found & (change < cauchy.change)
+                exact = norm(image - problem.Q.tame(expected)) <= _AGREES * norm(image)
+                if not problem.Q.is_box:
+                    exact &= at.p + change <= _ENOUGH * at.p
+                return select(better, Candidate(at.x + s, z, change, image), cauchy), better & exact
+
+            needed = region.active & (hint > 0)
+            return when(needed, attempt, (cauchy, jnp.bool_(False)))
+
+        def minimise(current: Candidate, face: Face, hint: Array) -> tuple[Array, Array, Array]:
+            factorising = hint > 0
+            effort = Effort(data.rtol, jnp.where(factorising, self.limit, trial_limit))
+            found = products.minimise(current, face, effort)
+            change = current.change + found.change
+            interior = norm(face.offset + found.w) < face.radius / 2
+            weak = interior & (at.p + change > _ENOUGH * at.p) & (trial_limit < self.limit)
+            return found.w, change, jnp.where(found.unfinished | weak, 1, hint)
+
+        return Local(products.change, minimise, leap)
+
+
+def _bounded_model(region: Region) -> tuple[Array, ...]:
+    """The model with boxes for sets. Where Q is no box, its violated entries aim for P_Q(y)."""
+    problem, at = region.problem, region.at
+    y, (low, high) = problem.Q.tame(at.y), problem.Q.bounds(at.y)
+    if not problem.Q.is_box:
+        aim = (problem.Q.pool(jnp.abs(at.r)) > 0) & jnp.isinf(low) & jnp.isinf(high)
+        low, high = jnp.where(aim, y - at.r, low), jnp.where(aim, y - at.r, high)
+    lower, upper = problem.C.bounds(at.x)
+    here = jnp.concatenate([at.x, y])
+    lower, upper = jnp.concatenate([lower, low]) - here, jnp.concatenate([upper, high]) - here
+    return problem.weigh(jnp.ones_like(y)), region.scale, lower, upper, 0.999 * region.radius

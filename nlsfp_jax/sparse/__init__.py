@@ -1,0 +1,1 @@
+"""Sparse Jacobians: their pattern, their values from a few products, and their factors."""

@@ -1,0 +1,110 @@
+"""Sparse factorisations on the host. Each analyses its pattern once, and reuses the ordering."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import qdldl
+import scipy.sparse
+import scipy.sparse.linalg
+
+Solve = Callable[..., np.ndarray]
+
+_PIVOT = 0.1  # LU keeps a diagonal pivot, and so its ordering, unless it is this much too small.
+_SOLVED = 1e-9  # the backward error below which a factorisation without pivoting is trusted
+
+
+class Symmetric:
+    """LDLᵀ without pivoting, by qdldl, of matrices with entries at the given upper places."""
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int) -> None:
+        keys, self._slots = np.unique(columns.astype(np.int64) * size + rows, return_inverse=True)
+        starts = np.searchsorted(keys, np.arange(size + 1) * size)
+        self._upper = scipy.sparse.csc_matrix((np.ones(len(keys)), keys % size, starts), (size, size))
+        self._solver: Any = None
+
+    def factorise(self, values: np.ndarray) -> Solve:
+        """Values at the same place add up. A failure shows as an error or as NaN."""
+        self._upper.data[:] = np.bincount(self._slots, values, self._upper.nnz)
+        if self._solver is None:
+            self._solver = qdldl.Solver(self._upper, upper=True)
+        else:
+            self._solver.update(self._upper, upper=True)
+        return self._solver.solve
+
+    def positive_pivots(self) -> int:
+        return int(np.sum(self._solver.factors()[1] > 0))
+
+
+class Saddle:
+    """The matrices [H + diag(top), Jᵀ; J, −diag(bottom)], for fixed patterns of J and H."""
+
+    def __init__(self, J: Any, H: Any = None) -> None:
+        (m, n), J = J.shape, J.tocoo()
+        H = scipy.sparse.coo_array((n, n)) if H is None else H.tocoo()
+        self._upper, self._n, diagonal = H.row <= H.col, n, np.arange(n + m)
+        rows = np.concatenate([diagonal, J.col, H.row[self._upper]])
+        columns = np.concatenate([diagonal, n + J.row, H.col[self._upper]])
+        self._ldl = Symmetric(rows, columns, n + m)
+
+    def factorise(self, J: Any, top: np.ndarray, bottom: np.ndarray, H: Any = None) -> Solve:
+        curvature = () if H is None else (H.data[self._upper],)
+        return self._ldl.factorise(np.concatenate([top, -bottom, J.data, *curvature]))
+
+    def is_convex(self) -> bool:
+        """Whether H + diag(top) + Jᵀ diag(bottom)⁻¹ J was positive definite, by the inertia."""
+        return self._ldl.positive_pivots() == self._n
+
+
+class Square:
+    """Solves with square matrices of one pattern: LDLᵀ if that serves, and else SuperLU."""
+
+    def __init__(self, J: Any) -> None:
+        self._J, self._order = J, None
+        self._has_diagonal = bool(J.diagonal().all())
+        self._ldl: Symmetric | None = None
+        if self._has_diagonal and not (J != J.T).nnz:
+            entries = J.tocoo()
+            self._upper = entries.row <= entries.col
+            self._ldl = Symmetric(entries.row[self._upper], entries.col[self._upper], J.shape[0])
+
+    def factorise(self, J: Any) -> Solve:
+        """Gives `solve(b, transposed=False)`."""
+        probe = np.cos(np.arange(J.shape[0]))
+        image, size = J @ probe, abs(J) @ np.abs(probe)
+        if self._ldl and J.diagonal().all() and np.all(np.abs(image - J.T @ probe) <= _SOLVED * size):
+            solve = self._ldl.factorise(J.data[self._upper])
+            if np.all(np.abs(J @ solve(image) - image) <= _SOLVED * size):
+                return lambda b, transposed=False: solve(b)
+        if not self._has_diagonal:
+            return lu(J)
+        if self._order is None:
+            self._order = np.argsort(_superlu(_dominant(self._J), "MMD_AT_PLUS_A").perm_c)
+        order, back = self._order, np.argsort(self._order)
+        factors = _superlu(J[order][:, order], "NATURAL")
+        return lambda b, transposed=False: factors.solve(b[order], "NT"[transposed])[back]
+
+
+def lu(A: Any) -> Solve:
+    """LU with partial pivoting, for a matrix of any pattern."""
+    factors = scipy.sparse.linalg.splu(A.tocsc())
+    return lambda b, transposed=False: factors.solve(b, "NT"[transposed])
+
+
+def _superlu(A: Any, ordering: str) -> Any:
+    return scipy.sparse.linalg.splu(A.tocsc(), ordering, _PIVOT, options={"SymmetricMode": True})
+
+
+def _dominant(pattern: Any) -> Any:
+    return pattern.astype(float) + pattern.shape[0] * scipy.sparse.eye_array(pattern.shape[0])
+
+
+def scaled(A: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
+    """diag(rows)·A·diag(columns), with every stored entry of the CSR matrix A kept."""
+    values = A.data * np.repeat(rows, np.diff(A.indptr)) * columns[A.indices]
+    return scipy.sparse.csr_array((values, A.indices, A.indptr), A.shape)
+
+
+def row_norms(A: Any) -> np.ndarray:
+    squares = scipy.sparse.csr_array((A.data**2, A.indices, A.indptr), A.shape)
+    return np.sqrt(squares @ np.ones(A.shape[1]))

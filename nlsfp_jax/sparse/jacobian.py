@@ -1,0 +1,60 @@
+"""A sparse Jacobian inside a compiled program, with the host's services for it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from nlsfp_jax.control.host import on_host
+from nlsfp_jax.linalg.numerics import epsilon, jitter
+from nlsfp_jax.sparse.pattern import Pattern
+from nlsfp_jax.sparse.structure import Linearisation, Structure
+
+_AGREES = 1e3  # roundings, within which a product with the rebuilt matrix must match the true one
+
+
+class Jacobian(NamedTuple):
+    structure: Structure
+    products: Array
+
+    @classmethod
+    def of(cls, structure: Structure, push: Callable[[Array], Array], like: Array) -> "Jacobian":
+        return cls(structure, lax.stop_gradient(structure.jacobian.compress(push, like)))
+
+    def call(self, fn: Callable[..., Any], size: int, needed: Any, *arrays: Array) -> tuple[Array, Array]:
+        structure = self.structure
+
+        def locked(*arrays: np.ndarray) -> Any:
+            with structure.lock:
+                return fn(structure, *arrays)
+
+        return on_host(locked, size, needed, self.products, *arrays)
+
+    def step(self, needed: Array, *model: Array) -> tuple[Array, Array, Array]:
+        """The step for the other fields of a `Linearisation`, its image, and whether it was found."""
+        m, n = self.structure.jacobian.shape
+        both, found = self.call(
+            lambda s, *arrays: np.concatenate(s.step(Linearisation(*arrays))), n + m, needed, *model
+        )
+        return both[:n], both[n:], found
+
+    def precondition(self, needed: Array, rows: Array, columns: Array, v: Array) -> Array:
+        z, found = self.call(Structure.precondition, v.size, needed, rows, columns, v)
+        return jnp.where(found, z, v)
+
+    def is_complete(self, push: Callable[[Array], Array], like: Array) -> Array:
+        return matches(self.structure.jacobian, self.products, push, like)
+
+
+def matches(pattern: Pattern, products: Array, push: Callable[[Array], Array], like: Array) -> Array:
+    """Whether the pattern misses nothing here, judged by a product with a random vector."""
+    v, slack = jitter(1, like) * jnp.ones_like(like), _AGREES * epsilon(like)
+
+    def compare(products: np.ndarray, v: np.ndarray, image: np.ndarray) -> bool:
+        A = pattern.expand(products)
+        size = abs(A) @ np.abs(v)
+        return bool(np.all(np.abs(A @ v - image) <= slack * (size + slack * size.max())))
+
+    return on_host(compare, 1, jnp.bool_(True), products, v, push(v))[0][0] > 0

@@ -1,0 +1,205 @@
+"""What the host does with a sparse Jacobian: steps, preconditioning and derivatives."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from nlsfp_jax.sparse import cost
+from nlsfp_jax.sparse.factors import Saddle, Solve, Square, lu, row_norms, scaled
+from nlsfp_jax.sparse.interior import LEAST_SOFTNESS, Programme, iterates
+from nlsfp_jax.sparse.pattern import Pattern
+
+import os
+_CAUTION = float(os.environ.get("CA",0.01))  # The damping is this times ‖r‖²/Δ², which keeps a step within five radii.
+_LONGEST_NEWTON = 10  # radii. A Newton step that is any longer says little, even when shortened.
+_MET = 1e-3  # A step that leaves this share of the linearised residual is as good as exact.
+_NEARLY_SHORTEST = float(os.environ.get("NS",0.3))  # The rest of the way to the shortest step would only cost factorisations.
+_REFINEMENTS = 12
+_CONVERGED = 1e-11
+_RIDGE = 1e-10  # of the preconditioner, which must be definite
+
+
+class Linearisation(NamedTuple):
+    """The Gauss-Newton model, with bounds on the step s and on its image Js."""
+
+    products: np.ndarray
+    weights: np.ndarray
+    scale: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    radius: np.ndarray
+
+
+@jax.tree_util.register_static
+class Structure:
+    """The patterns of a problem, with the analyses that its factorisations share."""
+
+    def __init__(self, jacobian: Pattern, hessian: Pattern | None = None) -> None:
+        self.jacobian, self.hessian = jacobian, hessian
+        self.lock = threading.Lock()  # The factors are overwritten in place.
+        self._last: tuple[Any, list[np.ndarray], Any] = (None, [], None)
+
+    def __hash__(self) -> int:
+        return hash((self.jacobian, self.hessian))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self.jacobian == other.jacobian and self.hessian == other.hessian
+
+    @functools.cached_property
+    def cost(self) -> cost.Cost:
+        return cost.estimate(self.jacobian.csr, self.hessian and self.hessian.csr)
+
+    @functools.cached_property
+    def saddle(self) -> Saddle:
+        return Saddle(self.jacobian.csr)
+
+    @functools.cached_property
+    def square(self) -> Square:
+        return Square(self.jacobian.csr)
+
+    def remembered(self, make: Callable[..., Any], *arrays: np.ndarray) -> Any:
+        """`make(*arrays)`, reused while nothing else is factorised."""
+        name, before, result = self._last
+        if name != make or not all(map(np.array_equal, before, arrays)):
+            self.forget()
+            result = make(*arrays)
+            self._last = (make, [array.copy() for array in arrays], result)
+        return result
+
+    def forget(self) -> None:
+        self._last = (None, [], None)
+
+    def step(self, model: Linearisation) -> tuple[np.ndarray, np.ndarray]:
+        """A step that nearly minimises the model within the radius, and the image expected of it."""
+        self.forget()
+        J, n = self.jacobian.expand(model.products), len(model.scale)
+        s = self._newton(J, model)
+        if s is None:
+            s = self._damped(J, model)
+        s = np.clip(s, model.lower[:n], model.upper[:n])
+        s *= min(1, model.radius / np.linalg.norm(model.scale * s))
+        return s, J @ s
+
+    def _newton(self, J: Any, model: Linearisation) -> np.ndarray | None:
+        """For square equations, LU of J is far cheaper than anything that involves JᵀJ."""
+        n, lower, upper = len(model.scale), model.lower, model.upper
+        if J.shape[0] != n or (lower[n:] != upper[n:]).any() or (lower[:n] == upper[:n]).any():
+            return None
+        try:
+            s = self.square.factorise(J)(lower[n:])
+        except RuntimeError:  # singular
+            return None
+        inside = np.clip(s, lower[:n], upper[:n])
+        harmless = np.linalg.norm(J @ (s - inside)) <= _MET * np.linalg.norm(lower[n:])
+        near = np.linalg.norm(model.scale * s) <= _LONGEST_NEWTON * model.radius
+        return inside if harmless and near else None
+
+    def _damped(self, J: Any, model: Linearisation) -> np.ndarray:
+        n, norms = len(model.scale), row_norms(scaled(J, np.ones(J.shape[0]), 1 / model.scale))
+        units = np.r_[model.scale, 1 / np.where(norms > 0, norms, 1)]
+        lower, upper, weights = units * model.lower, units * model.upper, model.weights / units[n:]
+        A = scaled(J, units[n:], 1 / model.scale)
+
+        def residual(s: np.ndarray) -> float:
+            image = A @ np.clip(s, lower[:n], upper[:n])
+            return float(np.linalg.norm(weights * (image - np.clip(image, lower[n:], upper[n:]))))
+
+        first = residual(np.zeros(n))
+        softness = _CAUTION * (first / model.radius / weights) ** 2
+        # First suppose that nothing becomes active: the violated rows and the equations decide.
+        target = np.clip(0, lower[n:], upper[n:])
+        binding = (target != 0) | (lower[n:] == upper[n:])
+        B = scaled(A, binding, lower[:n] < upper[:n])
+        s = self._refined(B, np.where(binding, softness, 1), np.r_[np.zeros(n), target])[0][:n]
+        unbounded = (lower[n:] == upper[n:]).all() and (np.clip(s, lower[:n], upper[:n]) == s).all()
+        if unbounded or residual(s) <= _MET * first:
+            return s / model.scale
+        qp = Programme(A, softness, lower, upper, np.ones(n), np.zeros(n))
+        reach = max(np.abs(s).max(), np.abs(target).max())
+        k=0
+        for point in iterates(qp, self.saddle, s, reach, reach):
+            s = point.s; k+=1
+            met = point.infeasibility <= _MET**2 or residual(s) <= _MET * first
+            if met and point.gap <= _NEARLY_SHORTEST * (s @ s):
+                break
+        if os.environ.get("DBG"): print('ipm',k,first,residual(s),np.linalg.norm(s),model.radius,reach)
+        return s / model.scale
+
+    def _refined(self, A: Any, softness: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, bool]:
+        return self._refiner(A, softness)(b)
+
+    def _refiner(self, A: Any, softness: np.ndarray) -> Callable[[np.ndarray], tuple[np.ndarray, bool]]:
+        """Solves [I Aᵀ; A −softness] by LDLᵀ, or with pivoting if A is too ill-conditioned for that."""
+        n = A.shape[1]
+        K = scipy.sparse.block_array(
+            [[scipy.sparse.eye_array(n), A.T], [A, scipy.sparse.diags_array(-softness)]], format="csr"
+        )
+        quick = self.saddle.factorise(A, np.ones(n), np.maximum(softness, LEAST_SOFTNESS))
+        pivoted = functools.cache(lambda: lu(K))
+
+        def solve(b: np.ndarray) -> tuple[np.ndarray, bool]:
+            v, converged = refine(K, quick, b, n)
+            return (v, True) if converged else refine(K, pivoted(), b, n)
+
+        return solve
+
+    def precondition(self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray, v: np.ndarray) -> np.ndarray:
+        """Nearly (AᵀA)⁻¹v, for A = diag(rows)·J·diag(columns)."""
+        solve = self.remembered(self._normal, products, rows, columns)
+        return solve(np.r_[v, np.zeros(len(rows))])[: len(v)]
+
+    def _normal(self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Solve:
+        A = scaled(self.jacobian.expand(products), rows, columns)
+        squares = np.bincount(A.indices, A.data**2, A.shape[1])
+        ridge = np.where(squares > 0, _RIDGE * squares, squares.max() or 1)
+        return self.saddle.factorise(A, ridge, np.ones(len(rows)))
+
+    def least_norm(self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Solves [I Aᵀ; A 0], for the same A. Rows that conflict get their least-squares compromise."""
+        return self.remembered(self._least_norm, products, rows, columns)(b)
+
+    def _least_norm(self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Solve:
+        A, n = scaled(self.jacobian.expand(products), rows, columns), len(columns)
+        norms = row_norms(A)
+        used, free = norms > 0, columns != 0
+        if used.sum() == free.sum() > 0:
+            try:
+                inverse = self.square.factorise(A) if used.all() and free.all() else lu(A[used][:, free])
+                return functools.partial(_by_inverse, inverse, used, free)
+            except RuntimeError:  # singular
+                pass
+        # Scaling the rows changes the answer only if they conflict.
+        units = 1 / np.where(used, norms if used.sum() <= free.sum() else norms.max(), 1)
+        solve = self._refiner(scaled(A, units, np.ones(n)), np.where(used, np.finfo(float).eps ** 1.25, 1))
+        units = np.r_[np.ones(n), units * used]
+
+        def checked(b: np.ndarray) -> np.ndarray:
+            v, converged = solve(units * b)
+            return units * v if converged else v * np.nan
+
+        return checked
+
+
+def _by_inverse(inverse: Solve, used: np.ndarray, free: np.ndarray, b: np.ndarray) -> np.ndarray:
+    n, w, u = len(free), b[: len(free)].copy(), np.zeros(len(used))
+    w[free] = inverse(b[n:][used])
+    u[used] = inverse(b[:n][free] - w[free], True)
+    return np.r_[w, u]
+
+
+def refine(K: Any, solve: Solve, b: np.ndarray, n: int) -> tuple[np.ndarray, bool]:
+    """Iterative refinement, until the first n entries settle. The others may be undetermined."""
+    v, last = solve(b), np.inf
+    size = np.linalg.norm(b[:n])
+    for _ in range(_REFINEMENTS):
+        correction = solve(b - K @ v)
+        v, change = v + correction, np.linalg.norm(correction[:n])
+        if change <= _CONVERGED * (size + np.linalg.norm(v[:n])) or not change < last / 2:
+            break
+        last = change
+    return v, bool(change <= _CONVERGED**0.5 * (size + np.linalg.norm(v[:n])))
