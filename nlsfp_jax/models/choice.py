@@ -21,7 +21,7 @@ def choose(name: str, problem: Problem, matrix_free: bool | None, scaling: bool)
             "Use lax.scan in F, or leave matrix_free unset."
         )
     if problem.sparsity is not None and matrix_free is None and problem.reverse:
-        return SparseGaussNewton(problem, scaled=scaling)
+        return SparseGaussNewton(problem)
     large = problem.reverse and not problem.is_small
     plain = matrix_free is None and problem.preconditioner is None
     if name == "auto" and plain and large and problem.m > problem.n and not problem.Q.is_point:

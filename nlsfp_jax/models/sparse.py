@@ -26,6 +26,7 @@ class SparseGaussNewton(MatrixFreeGaussNewton):
     Its hint is 1 once the run has turned to factorising.
     """
 
+    scaled: bool = False  # The host sees J itself, and scales it better than estimates can.
     algebra = "sparse"
     first_reach = 1e3  # Factorised steps are Newton's, and a first one that is cut short is wasted.
 
@@ -74,4 +75,4 @@ def _bounded_model(region: Region) -> tuple[Array, ...]:
     lower, upper = problem.C.bounds(at.x)
     here = jnp.concatenate([at.x, y])
     lower, upper = jnp.concatenate([lower, low]) - here, jnp.concatenate([upper, high]) - here
-    return problem.weigh(jnp.ones_like(y)), region.scale, lower, upper, 0.999 * region.radius
+    return problem.weigh(jnp.ones_like(y)), lower, upper, 0.999 * region.radius

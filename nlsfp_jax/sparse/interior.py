@@ -41,8 +41,8 @@ class Point(NamedTuple):
     shift: float  # what was added to the Hessian to make it convex
 
 
-def iterates(qp: Programme, saddle: Saddle, start: np.ndarray, reach: float, force: float) -> Iterator[Point]:
-    """The path from `start`. `reach` and `force` are the likely sizes of steps and multipliers."""
+def iterates(qp: Programme, saddle: Saddle, reach: float, force: float) -> Iterator[Point]:
+    """The path from s = 0. `reach` and `force` are the likely sizes of steps and multipliers."""
     (m, n), fixed = qp.J.shape, qp.lower == qp.upper
     below, above = (np.flatnonzero(np.isfinite(bound) & ~fixed) for bound in (qp.lower, qp.upper))
     where, sign = np.r_[below, above], np.r_[-np.ones(len(below)), np.ones(len(above))]
@@ -52,7 +52,7 @@ def iterates(qp: Programme, saddle: Saddle, start: np.ndarray, reach: float, for
     H = None if qp.H is None else scaled(qp.H, moving, moving)
     softness = np.where(free, 1, np.maximum(qp.softness, LEAST_SOFTNESS))
 
-    v = np.clip(np.r_[start, qp.J @ start], qp.lower, qp.upper)
+    v = np.clip(np.zeros(n + m), qp.lower, qp.upper)
     slack = np.maximum(sign * (bound - v[where]), reach)
     dual, multipliers, left, shift = force * reach / slack, np.zeros(m), 1.0, 0.0
 
@@ -79,9 +79,11 @@ def iterates(qp: Programme, saddle: Saddle, start: np.ndarray, reach: float, for
             gap = slack @ dual
             affine = (slack + _room(slack, dslack) * dslack) @ (dual + _room(dual, ddual) * ddual)
             dv, dm, dslack, ddual = direction((affine / gap) ** 3 * gap / len(where) - dslack * ddual)
-        length = min(1, _room(slack, dslack / _TO_BOUNDARY), _room(dual, ddual / _TO_BOUNDARY))
+        length, dual_length = _room(slack, dslack / _TO_BOUNDARY), _room(dual, ddual / _TO_BOUNDARY)
+        if H is not None:  # Curvature ties the two together.
+            length = dual_length = min(length, dual_length)
         v, slack, left = v + length * dv, slack + length * dslack, left * (1 - length)
-        dual, multipliers = dual + length * ddual, multipliers + length * dm
+        dual, multipliers = dual + dual_length * ddual, multipliers + dual_length * dm
         if not np.isfinite(v).all():
             return
         yield Point(np.clip(v[:n], qp.lower[:n], qp.upper[:n]), multipliers, slack @ dual, left, shift)

@@ -14,11 +14,16 @@ from nlsfp_jax.sparse.factors import Saddle, Solve, Square, lu, row_norms, scale
 from nlsfp_jax.sparse.interior import LEAST_SOFTNESS, Programme, iterates
 from nlsfp_jax.sparse.pattern import Pattern
 
-import os
-_CAUTION = float(os.environ.get("CA",0.01))  # The damping is this times ‖r‖²/Δ², which keeps a step within five radii.
+_CAUTION = 0.01  # The damping is this times ‖r‖²/Δ², which keeps a step within five radii.
 _LONGEST_NEWTON = 10  # radii. A Newton step that is any longer says little, even when shortened.
-_MET = 1e-3  # A step that leaves this share of the linearised residual is as good as exact.
-_NEARLY_SHORTEST = float(os.environ.get("NS",0.3))  # The rest of the way to the shortest step would only cost factorisations.
+# A step that leaves this share of the linearised residual will do. The interior-point method
+# stops there, well inside the bounds, which leaves the next steps room to need no such method.
+_MET = 0.03
+_INTERIOR, _GAP = 1e-6, 1e-2  # where it stops if no step is that good
+# Its first slacks and multipliers, relative to the step that ignores the bounds. On power grids
+# these take a quarter of the factorisations that equal sizes do.
+_FIRST_SLACK, _FIRST_FORCE = 0.1, 100.0
+_FAINT_COLUMN = 1e-4  # A variable with less effect on any row is in other units, and is rescaled.
 _REFINEMENTS = 12
 _CONVERGED = 1e-11
 _RIDGE = 1e-10  # of the preconditioner, which must be definite
@@ -29,7 +34,6 @@ class Linearisation(NamedTuple):
 
     products: np.ndarray
     weights: np.ndarray
-    scale: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     radius: np.ndarray
@@ -77,17 +81,17 @@ class Structure:
     def step(self, model: Linearisation) -> tuple[np.ndarray, np.ndarray]:
         """A step that nearly minimises the model within the radius, and the image expected of it."""
         self.forget()
-        J, n = self.jacobian.expand(model.products), len(model.scale)
+        J, n = self.jacobian.expand(model.products), self.jacobian.shape[1]
         s = self._newton(J, model)
         if s is None:
             s = self._damped(J, model)
         s = np.clip(s, model.lower[:n], model.upper[:n])
-        s *= min(1, model.radius / np.linalg.norm(model.scale * s))
+        s *= min(1, model.radius / np.linalg.norm(s))
         return s, J @ s
 
     def _newton(self, J: Any, model: Linearisation) -> np.ndarray | None:
         """For square equations, LU of J is far cheaper than anything that involves JᵀJ."""
-        n, lower, upper = len(model.scale), model.lower, model.upper
+        n, lower, upper = J.shape[1], model.lower, model.upper
         if J.shape[0] != n or (lower[n:] != upper[n:]).any() or (lower[:n] == upper[:n]).any():
             return None
         try:
@@ -96,14 +100,18 @@ class Structure:
             return None
         inside = np.clip(s, lower[:n], upper[:n])
         harmless = np.linalg.norm(J @ (s - inside)) <= _MET * np.linalg.norm(lower[n:])
-        near = np.linalg.norm(model.scale * s) <= _LONGEST_NEWTON * model.radius
+        near = np.linalg.norm(s) <= _LONGEST_NEWTON * model.radius
         return inside if harmless and near else None
 
     def _damped(self, J: Any, model: Linearisation) -> np.ndarray:
-        n, norms = len(model.scale), row_norms(scaled(J, np.ones(J.shape[0]), 1 / model.scale))
-        units = np.r_[model.scale, 1 / np.where(norms > 0, norms, 1)]
+        n, norms = J.shape[1], row_norms(J)
+        A = scaled(J, 1 / np.where(norms > 0, norms, 1), np.ones(n))
+        faint = np.sqrt(np.bincount(A.indices, A.data**2, n)) / _FAINT_COLUMN
+        scale = np.where(faint > 0, np.minimum(faint, 1), 1)
+        norms = row_norms(scaled(J, np.ones(len(norms)), 1 / scale))
+        units = np.r_[scale, 1 / np.where(norms > 0, norms, 1)]
         lower, upper, weights = units * model.lower, units * model.upper, model.weights / units[n:]
-        A = scaled(J, units[n:], 1 / model.scale)
+        A = scaled(J, units[n:], 1 / scale)
 
         def residual(s: np.ndarray) -> float:
             image = A @ np.clip(s, lower[:n], upper[:n])
@@ -118,17 +126,16 @@ class Structure:
         s = self._refined(B, np.where(binding, softness, 1), np.r_[np.zeros(n), target])[0][:n]
         unbounded = (lower[n:] == upper[n:]).all() and (np.clip(s, lower[:n], upper[:n]) == s).all()
         if unbounded or residual(s) <= _MET * first:
-            return s / model.scale
+            return s / scale
         qp = Programme(A, softness, lower, upper, np.ones(n), np.zeros(n))
         reach = max(np.abs(s).max(), np.abs(target).max())
-        k=0
-        for point in iterates(qp, self.saddle, s, reach, reach):
-            s = point.s; k+=1
-            met = point.infeasibility <= _MET**2 or residual(s) <= _MET * first
-            if met and point.gap <= _NEARLY_SHORTEST * (s @ s):
+        for point in iterates(qp, self.saddle, _FIRST_SLACK * reach, _FIRST_FORCE * reach):
+            s = point.s
+            met = residual(s) <= _MET * first and np.linalg.norm(s / scale) <= model.radius
+            value = s @ s + softness @ point.multipliers**2
+            if met or (point.infeasibility <= _INTERIOR and point.gap <= _GAP * value):
                 break
-        if os.environ.get("DBG"): print('ipm',k,first,residual(s),np.linalg.norm(s),model.radius,reach)
-        return s / model.scale
+        return s / scale
 
     def _refined(self, A: Any, softness: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, bool]:
         return self._refiner(A, softness)(b)
