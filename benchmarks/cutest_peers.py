@@ -15,12 +15,13 @@ from cutest_problems import MAX_STEPS, TOL, Problem
 
 
 class Compiled:
-    """F and its derivatives, compiled once and shared by the peers."""
+    """F, the objective and their derivatives, compiled once and shared by the peers."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, objective: Callable = lambda x: 0.0) -> None:
+        self.f, self.g = jax.jit(objective), jax.jit(jax.grad(objective))
         self.F = jax.jit(problem.F)
         self.J = jax.jit(jax.jacfwd(problem.F))
-        self.H = jax.jit(jax.hessian(lambda x, w: w @ problem.F(x)))
+        self.H = jax.jit(jax.hessian(lambda x, w, share: w @ problem.F(x) + share * objective(x)))
 
 
 class _Feasible(Exception):
@@ -101,9 +102,9 @@ def slsqp(problem: Problem, compiled: Compiled) -> tuple[np.ndarray, int]:
         if rows.any()
     ]
     result = scipy.optimize.minimize(
-        lambda x: 0.0,
+        lambda x: float(compiled.f(x)),
         problem.x0,
-        jac=np.zeros_like,
+        jac=lambda x: np.array(compiled.g(x)),
         method="SLSQP",
         bounds=scipy.optimize.Bounds(problem.lower, problem.upper),
         constraints=constraints,
@@ -133,11 +134,11 @@ def ipopt(problem: Problem, compiled: Compiled) -> tuple[np.ndarray, int]:
         problem.ceiling.copy(),
         tuple(np.indices((m, n)).reshape(2, -1)),
         triangle,
-        lambda x: 0.0,
-        lambda x, out: _fill(out, 0.0),
+        lambda x: float(compiled.f(x)),
+        lambda x, out: _fill(out, compiled.g(x)),
         constraints,
         lambda x, out: _fill(out, np.ravel(compiled.J(x))),
-        lambda x, w, _, out: _fill(out, np.asarray(compiled.H(x, w))[triangle]),
+        lambda x, w, share, out: _fill(out, np.asarray(compiled.H(x, w, share))[triangle]),
         ipopt_options={
             "print_level": 0,
             "sb": "yes",

@@ -22,6 +22,7 @@ class Problem:
     lower: np.ndarray
     upper: np.ndarray
     ceiling: np.ndarray
+    objective: Callable[[jax.Array], jax.Array]
 
     def residual(self, y: np.ndarray) -> np.ndarray:
         return y - np.clip(y, 0.0, self.ceiling)
@@ -42,11 +43,12 @@ def _flat(tree: object) -> jax.Array:
     return jnp.zeros(0) if tree is None else ravel_pytree(tree)[0].astype(float)
 
 
-def load(names: Iterable[str]) -> Iterable[Problem]:
+def load(names: Iterable[str] | None) -> Iterable[Problem]:
+    """The named problems, or with None those of Hock and Schittkowski."""
     import sif2jax  # slow: it builds every problem of the collection
 
     known = {problem.name: problem for problem in sif2jax.problems}
-    for name in names:
+    for name in (name for name in known if name.startswith("HS")) if names is None else names:
         yield _restate(name, known[name])
 
 
@@ -54,7 +56,11 @@ def _restate(name: str, source: object) -> Problem:
     x0, unravel = ravel_pytree(source.y0)
 
     def parts(x: jax.Array) -> list[jax.Array]:
-        return [_flat(part) for part in source.constraint(unravel(x))]
+        given = source.constraint(unravel(x)) if hasattr(source, "constraint") else (None, None)
+        return [_flat(part) for part in given]
+
+    def objective(x: jax.Array) -> jax.Array:
+        return source.objective(unravel(x), source.args)
 
     def F(x: jax.Array) -> jax.Array:
         return jnp.concatenate(parts(x))
@@ -62,8 +68,8 @@ def _restate(name: str, source: object) -> Problem:
     x0 = np.asarray(x0, float)
     equalities, inequalities = jax.eval_shape(parts, x0)
     ceiling = np.concatenate([np.zeros(equalities.size), np.full(inequalities.size, np.inf)])
-    if source.bounds is None:
+    if getattr(source, "bounds", None) is None:
         lower, upper = np.full(x0.size, -np.inf), np.full(x0.size, np.inf)
     else:
         lower, upper = (np.asarray(_flat(bound)) for bound in source.bounds)
-    return Problem(name, F, np.clip(x0, lower, upper), lower, upper, ceiling)
+    return Problem(name, F, np.clip(x0, lower, upper), lower, upper, ceiling, objective)

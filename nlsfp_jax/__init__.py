@@ -8,6 +8,8 @@ from nlsfp_jax.linalg.sparse_matrix import SparseMatrix
 from nlsfp_jax.methods.censor_gibali_reich import CensorGibaliReich
 from nlsfp_jax.methods.projected_gradient import CQ, SelfAdaptive
 from nlsfp_jax.methods.trust_region import TrustRegion
+from nlsfp_jax.problems.keep_feasible import keep_feasible
+from nlsfp_jax.problems.minimize import minimize
 from nlsfp_jax.problems.multiset import solve_multiset
 from nlsfp_jax.problems.nearest import nearest
 from nlsfp_jax.problems.solve import proximity, solve
@@ -50,6 +52,8 @@ __all__ = [
     "SparseMatrix",
     "Status",
     "TrustRegion",
+    "keep_feasible",
+    "minimize",
     "multistart",
     "nearest",
     "proximity",

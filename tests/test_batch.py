@@ -63,7 +63,7 @@ def test_restarts_solve_the_panda():
     sol = panda.solve_all(starts, targets)
     assert sol.success.mean() >= 0.99
     assert np.abs(jax.vmap(panda.pose)(sol.x) - targets)[sol.success].max() <= 1.001e-6
-    assert ((sol.x >= panda.LOWER) & (sol.x <= panda.UPPER)).all()
+    assert (np.clip(np.asarray(sol.x), panda.LOWER, panda.UPPER) == sol.x).all()
 
 
 def test_restarts_end_truthfully_on_any_mesh():

@@ -81,7 +81,8 @@ def test_minimum_where_the_jacobian_vanishes(dtype):
 
 
 def test_tolerance_below_precision():
-    sol = nl.solve(lambda x: x**2 - 2e6, jnp.float32(1000))
+    ends_at(nl.solve(lambda x: x**2 - 2e6, jnp.float32(1000)), 1414.2136, rtol=2e-7)
+    sol = nl.solve(lambda x: x**2 - 2e6, jnp.float32(1000), tol=1e-5)
     ends_at(sol, 1414.2136, Status.STALLED, rtol=2e-7)
     assert sol.steps < 40
 

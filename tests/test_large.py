@@ -43,7 +43,7 @@ def test_failed_backward_solve_is_visible():
         def F(x):
             return jnp.diff(x, 4, prepend=jnp.zeros(4)) - p
 
-        return nl.solve(F, jnp.zeros(3000)).x.sum()
+        return nl.solve(F, jnp.zeros(3000), method=nl.TrustRegion(sparsity=False)).x.sum()
 
     assert np.isnan(jax.grad(total)(jnp.zeros(3000))).all()
 

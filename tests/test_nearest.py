@@ -41,7 +41,7 @@ def test_convex_problems_agree_with_slsqp():
 
     def solved(p):
         def F(x):
-            return jnp.sum(jnp.exp(x)), A @ x, jnp.array([1, 2]) * (x[0] - x[1] / 2)
+            return jnp.sum(jnp.exp(x)), A @ x, jnp.array([1.0, 2]) * (x[0] - x[1] / 2)
 
         Q = (nl.Box(upper=p[3]), nl.Ball(0, p[4]), nl.Point(0))
         return nl.nearest(F, p[:3], nl.Box(lower=-p[4] / 4), Q, tol=1e-11).x

@@ -103,7 +103,7 @@ def test_kojima_shindo():
         starts
     )
     distances = np.linalg.norm(
-        sol.x[:, None] - np.array([[6**0.5 / 2, 0, 0, 0.5], [1, 0, 3, 0]]), axis=-1
+        np.asarray(sol.x)[:, None] - np.array([[6**0.5 / 2, 0, 0, 0.5], [1, 0, 3, 0]]), axis=-1
     )
     assert sol.success.all()
     assert distances.min(1).max() < 1e-6 and distances.min(0).max() < 1e-6
@@ -115,7 +115,7 @@ def test_braess(method):
 
     def costs(flows):
         return links.T @ (
-            np.array([10, 1, 1, 10, 1]) * (links @ flows) + np.array([0, 50, 50, 0, 10])
+            np.array([10.0, 1, 1, 10, 1]) * (links @ flows) + np.array([0.0, 50, 50, 0, 10])
         )
 
     sol = nl.solve_split_vi(links, [6, 0, 0], nl.Simplex(6), f=costs, method=method)

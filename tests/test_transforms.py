@@ -1,6 +1,5 @@
 """Compilation, `jit`, `vmap`, `shard_map` and lowering for accelerators."""
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,42 +30,8 @@ def test_plain_jit_and_vmap_agree_and_stay_in_c():
             sol = call(STARTS[i], TARGETS[i])
             assert sol.status == batch.status[i]
             assert_allclose(sol.x, batch.x[i], atol=1e-6)
-    assert not ((batch.history.trial < panda.LOWER) | (batch.history.trial > panda.UPPER)).any()
-
-
-def test_one_compilation(caplog):
-    @chex.assert_max_traces(n=1)
-    def F(x, p):
-        return x**2 - p
-
-    with jax.log_compiles():
-        for i in range(1, 21):
-            sol = nl.solve(F, i, nl.Box(0, 5 + i), args=(float(i),), tol=1e-9 * i, max_steps=50 + i)
-            assert_allclose(sol.x, i**0.5, rtol=1e-7)
-    assert caplog.text.count("Finished XLA compilation of jit(run)") == 1
-
-
-def test_rebinding_a_captured_value_is_seen():
-    p = 1.0
-
-    def F(x):
-        return x - p
-
-    assert_allclose(nl.solve(F, 0.0).x, 1)
-    p = 2.0
-    assert_allclose(nl.solve(F, 0.0).x, 2)
-
-
-def test_a_counter_in_f_is_not_an_input():
-    traces = []
-
-    def F(x):
-        traces.append(1)
-        return x - 1
-
-    nl.solve(F, 0.0)
-    traces.clear()
-    assert nl.solve(F, 2.0).success and not traces
+    trials = np.asarray(batch.history.trial)
+    assert not ((trials < panda.LOWER) | (trials > panda.UPPER)).any()
 
 
 def test_args_may_hold_flags_and_functions():

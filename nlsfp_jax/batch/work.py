@@ -22,12 +22,13 @@ _ALONE = Share()
 
 def solve_queue(queue: Queue, plan: Plan, share: Share = _ALONE, thorough: bool = True) -> Solution:
     """The flat solutions. Unless `thorough`, those that need a full solve have the status RUNNING."""
-    pooled = share.restarts is not None or has_opening(queue.job(queue.take(0)), plan.settings)
-    if pooled and queue.size != 0:
+    empty = queue.size == 0
+    pooled = not empty and (share.restarts is not None or has_opening(queue.job(queue.take(0)), plan.settings))
+    if pooled:
         results = Pool(queue, plan, share).run()
     else:
         results = jax.vmap(lambda own: _untouched(queue, plan, own))(queue.own)
-    if queue.size == 0 or (pooled and not thorough and not plan.settings.progress):
+    if empty or (pooled and not thorough and not plan.settings.progress):
         return results
     results = _Leftovers(queue, plan, share).solve(results)
     if plan.settings.progress:

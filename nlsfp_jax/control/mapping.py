@@ -19,8 +19,11 @@ def mapped_by(many: Callable[[PyTree, PyTree], PyTree], one: Callable[[PyTree], 
     @wrapped.def_vmap
     def rule(size: Any, marks: list[PyTree], values: PyTree) -> tuple[PyTree, PyTree]:
         (batched,) = marks
-        if any(map(is_split, jax.tree.leaves(values))) or size == 0:
-            results = jax.vmap(one, (jax.tree.map(lambda b: 0 if b else None, batched),))(values)
+        split = [leaf for leaf in jax.tree.leaves(values) if is_split(leaf)]
+        if split or size == 0:
+            mesh = jax.typeof(split[0]).sharding.mesh if split else jax.sharding.get_abstract_mesh()
+            with jax.sharding.use_abstract_mesh(mesh):
+                results = jax.vmap(one, (jax.tree.map(lambda b: 0 if b else None, batched),))(values)
         else:
             results = jax.custom_batching.sequential_vmap(lambda v: many(v, batched))(values)
         return results, jax.tree.map(lambda _: True, results)

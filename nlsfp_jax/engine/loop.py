@@ -71,6 +71,9 @@ class Policy(Protocol):
     @property
     def temper(self) -> Array | int: ...
 
+    @property
+    def wants_feasibility_only(self) -> bool: ...
+
     def start(self, x: Array) -> Any: ...
 
     def compare(
@@ -105,7 +108,8 @@ class Loop:
     def start(self, outcome: Outcome, gauge: stopping.Gauge | None = None) -> State:
         """Begin at the point of `outcome`, and go on with its counts and its history."""
         x, yes = outcome.best.x, jnp.bool_(True)
-        snap = Snap(~yes, x, jnp.full((), jnp.inf, x.dtype)) if self.problem.tol is None else None
+        snaps = self.problem.tol is None and self.policy.wants_feasibility_only
+        snap = Snap(~yes, x, jnp.full((), jnp.inf, x.dtype)) if snaps else None
         return State(
             outcome,
             at=outcome.best,
@@ -138,7 +142,8 @@ class Loop:
         allowed = stopping.allowance(problem, new, gauge)
         feasible = stopping.within(problem, new, allowed)
 
-        trial = Trial(state.at, new, extra, state.fresh, self.policy.temper)
+        trial = Trial(state.at, new, extra, state.fresh, self.policy.temper, feasible)
+        feasible &= self.policy.wants_feasibility_only
         verdict = self.stepper.judge(state.memory, trial)
         better, notes = self.policy.compare(state.notes, past.best, trial, verdict)
         accepted, memory = verdict.accepted, verdict.memory

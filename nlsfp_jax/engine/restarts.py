@@ -43,6 +43,7 @@ class Impatient:
     quick: bool  # whether the method takes a few long steps, and not many short ones
     restarts: Restarts | None = None
     temper = Temper.NORMAL
+    wants_feasibility_only = True
 
     def start(self, x: Array) -> _Tally:
         zero = jnp.int32(0)

@@ -28,6 +28,7 @@ class Trial(NamedTuple):
     extra: Any  # whatever else the evaluation gave
     fresh: Array  # whether it begins a run, and so must be accepted
     temper: Array | int
+    feasible: Array
 
 
 class Verdict(NamedTuple):

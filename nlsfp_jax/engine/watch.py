@@ -60,6 +60,7 @@ class Watch:
     behind: Array
     probing: Array
     replaceable: tuple[Array, Array]
+    wants_feasibility_only = True
 
     def start(self, x: Array) -> Notes:
         zero, never = jnp.int32(0), jnp.full((), jnp.inf, x.dtype)

@@ -45,8 +45,8 @@ def make_data(key: Array, count: int) -> tuple[Array, Array]:
 
 def network(layers: Layers, inputs: Array) -> Array:
     for weights, bias in layers[:-1]:
-        inputs = jnp.tanh(inputs @ weights + bias)
-    return inputs @ layers[-1][0] + layers[-1][1]
+        inputs = jnp.tanh(inputs @ weights + bias[None])
+    return inputs @ layers[-1][0] + layers[-1][1][None]
 
 
 def hard_loss(outputs: Array, targets: Array) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlsfp_jax.engine.problem import Problem
+from nlsfp_jax.implicit import sparse
 from nlsfp_jax.implicit.active import just_outside
 from nlsfp_jax.implicit.attach import poison
 from nlsfp_jax.linalg.krylov import row_norms
@@ -63,8 +64,16 @@ def feasible_tangent(root: Root) -> Array:
     moved = jacobian(carried) + push(lambda p: p.F(x + inward))
     drift = active(moved - push(lambda p: p.Q.project(y + shift)))
 
-    if not problem.is_small and problem.reverse:
-        dx = carried - face(iterative_solve(lambda w: active(jacobian(face(w))), x, drift))
+    if (problem.sparsity or not problem.is_small) and problem.reverse:
+
+        def operator(w: Array) -> Array:
+            return active(jacobian(face(w)))
+
+        if problem.sparsity is None:
+            dx = carried - face(iterative_solve(operator, x, drift))
+        else:
+            sides = active(jnp.ones_like(at)), face(jnp.ones_like(still))
+            dx = carried - face(sparse.least_norm(fixed, still + inward, sides, operator, drift))
         reach = jnp.maximum(jnp.abs(still), 1)
         rows = lax.stop_gradient(row_norms(lambda v: problem.weigh(jacobian(reach * v)), still))
         return poison(_is_far(root, at, gap, rows), dx)
@@ -109,6 +118,13 @@ def stationary_tangent(root: Root) -> Array:
         curvature = curvature + fixed.C.pool(jnp.abs(slope) / jnp.maximum(jnp.abs(still), 1))
         t = jnp.where(curvature > 0, divide(1, curvature), 1)
         u = x - t * problem.gradient(x + inward)
+
+    if problem.sparsity is not None and problem.C.is_box:
+        face, carried = problem.C.derivative(u), push(lambda p: p.C.project(u))
+        hessian = jax.linearize(problem.gradient, x + inward)[1]
+        drift = face(hessian(carried) + push(lambda p: p.gradient(x + inward)))
+        free = face(jnp.ones_like(still))
+        return carried - sparse.newton(fixed, still + inward, free, lambda v: face(hessian(face(v))), drift)
 
     def condition(p: Problem, u: Array) -> Array:
         x = p.C.project(u)

@@ -24,9 +24,7 @@ class _Pass(NamedTuple):
     running: Array
 
 
-def improve(
-    region: Region, model: Local, cauchy: Candidate, passes: int, hint: Array
-) -> tuple[Array, Array, Array]:
+def improve(region: Region, model: Local, cauchy: Candidate, passes: int) -> tuple[Array, Array, Array]:
     """A point of the region whose model value is at most the Cauchy point's, which meets (3.9).
 
     Each pass minimises the model on the present face and projects the result, which may
@@ -49,7 +47,7 @@ def improve(
         running = ~settled & ~finished & jnp.isfinite(new.change)
         return _Pass(new, best, best_change, hint, state.iterations + 1, running)
 
-    start = _Pass(cauchy, cauchy.z, cauchy.change, hint, jnp.int32(0), region.active)
+    start = _Pass(cauchy, cauchy.z, cauchy.change, region.hint, jnp.int32(0), region.active)
     end = while_loop(lambda state: state.running & (state.iterations < passes), advance, start)
     return end.best, end.best_change, end.hint
 

@@ -58,14 +58,14 @@ class Minimisation:
     def propose(self, memory: _Memory, at: Iterate, active: Array) -> Proposal:
         """Step (i)."""
         scale = scaling.of_variables(self.problem.C, memory.norms)
-        region = Region(self.problem, at, scale, memory.radius, active)
+        region = Region(self.problem, at, scale, memory.radius, active, memory.last.hint)
         step = Step.none(at.x)
         for chosen, model, data in self.model.phases(memory.data):
 
             def find(_: Step, model: Model = model, data: Any = data) -> Step:
                 local = model.around(region, data)
                 passes = model.passes if self.k.passes is None else self.k.passes
-                return determine(region, local, self.k, passes * bool(local.minimise), memory.last)
+                return determine(region, local, self.k, passes * bool(local.minimise), memory.last.t_next)
 
             step = find(step) if chosen is True else when(chosen & active, find, step)
         notes = step._asdict() | {"scale": scale, "radius": memory.radius}

@@ -29,18 +29,18 @@ class Step(NamedTuple):
         return cls(x, zero, zero, zero, zero, zero, jnp.int32(0), zero, zero)
 
 
-def determine(region: Region, model: Local, k: Constants, passes: int, last: Step) -> Step:
-    """A point of C in the region that lowers the model enough. `last` supplies first guesses."""
+def determine(region: Region, model: Local, k: Constants, passes: int, guess: Array) -> Step:
+    """A point of C in the region that lowers the model enough. `guess` is a first t."""
     at, scale = region.at, region.scale
-    found = arc.search(region, model, k, last.t_next)  # step 1
-    x, change, hint = found.cauchy.z, found.cauchy.change, last.hint
+    found = arc.search(region, model, k, guess)  # step 1
+    x, change, hint = found.cauchy.z, found.cauchy.change, region.hint
     length = found.t_a * norm(at.g / scale)
     if passes:  # step 2
         start, wider = found.cauchy, region._replace(radius=k.nu5 * region.radius)
         if model.leap is not None:
-            start, enough = model.leap(start, hint)
+            start, enough = model.leap(start)
             wider = wider._replace(active=region.active & ~enough)
-        x, change, hint = improve(wider, model, start, passes, hint)
+        x, change, hint = improve(wider, model, start, passes)
         length = norm(scale * (x - at.x))
     return Step(
         x, -change, -found.cauchy.change, found.t_a, found.t_b, length, found.tries, found.t_next, hint

@@ -23,6 +23,7 @@ class Region(NamedTuple):
     scale: Array
     radius: Array
     active: Array  # If not, the step is ignored and should cost little.
+    hint: Array  # what the model left for itself in the last step; zero at the start of a run
 
     @property
     def blur(self) -> Array | None:
@@ -70,15 +71,15 @@ class Local(NamedTuple):
     Attributes:
         change: Maps z to m(z) − p(x), and whatever `minimise` can reuse.
         minimise: Maps a candidate, its face and a hint to a scaled step along the face, the
-            change expected there, and the next hint. The hint is the model's own, and zero at
-            the start of a run. None if the model offers nothing beyond the Cauchy point.
-        leap: Maps the Cauchy point and the hint to a point that is no worse, found without
+            change expected there, and the next hint. None if the model offers nothing beyond
+            the Cauchy point.
+        leap: Maps the Cauchy point to a point that is no worse, found without
             faces, and whether that is good enough to need no passes.
     """
 
     change: Callable[[Array], tuple[Array, Any]]
     minimise: Callable[[Candidate, Face, Array], tuple[Array, Array, Array]] | None = None
-    leap: Callable[[Candidate, Array], tuple[Candidate, Array]] | None = None
+    leap: Callable[[Candidate], tuple[Candidate, Array]] | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Models that are minimised by truncated conjugate gradients, from products alone."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -24,10 +25,11 @@ _NORMS_LAST = 10  # steps, before the column norms are estimated again
 
 
 class Effort(NamedTuple):
-    """When conjugate gradients stop."""
+    """When conjugate gradients stop, and what helps them if the user gave no preconditioner."""
 
     rtol: Array | float
     limit: Array | int = _MOST_PRODUCTS
+    precondition: Map | None = None
 
 
 def minimise_on_face(
@@ -43,9 +45,8 @@ def minimise_on_face(
         image = hessian(along / scale) / scale
         return face.tangent(image if bending is None else image + bending * (w - along))
 
-    def precondition(v: Array) -> Array:
-        assert problem.preconditioner is not None
-        return face.tangent(scale * problem.preconditioner(region.at.x, scale * face.tangent(v)))
+    given = problem.preconditioner
+    inverse = effort.precondition if given is None else functools.partial(given, region.at.x)
 
     return truncated_cg(
         product,
@@ -54,7 +55,7 @@ def minimise_on_face(
         radius=face.radius,
         rtol=effort.rtol,
         limit=jnp.minimum(effort.limit, 4 * problem.n + 10),
-        precondition=precondition if problem.preconditioner else None,
+        precondition=inverse and (lambda v: face.tangent(scale * inverse(scale * face.tangent(v)))),
     )
 
 

@@ -36,12 +36,13 @@ class SparseGaussNewton(MatrixFreeGaussNewton):
         worth = structure.cost.operations / (_OPERATIONS_IN_A_PRODUCT * (structure.jacobian.csr.nnz + 1))
         trial_limit = int(np.clip(worth, _FEWEST_PRODUCTS, self.limit))
 
-        def jacobian() -> Jacobian:
-            return Jacobian.of(structure, products.push, at.x)
+        factorising, blank = region.active & (region.hint > 0), structure.jacobian.blank(at.x)
+        compressed = when(factorising, lambda _: structure.jacobian.compress(products.push, at.x), blank)
+        jacobian = Jacobian(structure, compressed)
 
-        def leap(cauchy: Candidate, hint: Array) -> tuple[Candidate, Array]:
+        def leap(cauchy: Candidate) -> tuple[Candidate, Array]:
             def attempt(_: object) -> tuple[Candidate, Array]:
-                s, expected, found = jacobian().step(needed, *_bounded_model(region))
+                s, expected, found = jacobian.step(factorising, *_bounded_model(region))
                 z = problem.C.project(at.x + s)
                 change, image = products.change(z)
                 better = found & (change < cauchy.change)
@@ -50,12 +51,18 @@ class SparseGaussNewton(MatrixFreeGaussNewton):
                     exact &= at.p + change <= _ENOUGH * at.p
                 return select(better, Candidate(at.x + s, z, change, image), cauchy), better & exact
 
-            needed = region.active & (hint > 0)
-            return when(needed, attempt, (cauchy, jnp.bool_(False)))
+            return when(factorising, attempt, (cauchy, jnp.bool_(False)))
 
         def minimise(current: Candidate, face: Face, hint: Array) -> tuple[Array, Array, Array]:
-            factorising = hint > 0
-            effort = Effort(data.rtol, jnp.where(factorising, self.limit, trial_limit))
+            def precondition(v: Array) -> Array:
+                ones = jnp.ones_like(at.y)
+                slack = problem.Q.derivative(at.y + current.image)(ones)
+                rows = problem.weigh(problem.Q.pool(jnp.abs(ones - slack)))
+                columns = problem.C.pool(jnp.abs(face.tangent(jnp.ones_like(v))))
+                return jacobian.precondition(factorising, rows, columns, v)
+
+            limit = jnp.where(factorising, self.limit, trial_limit)
+            effort = Effort(data.rtol, limit, lambda v: when(factorising, precondition, v))
             found = products.minimise(current, face, effort)
             change = current.change + found.change
             interior = norm(face.offset + found.w) < face.radius / 2

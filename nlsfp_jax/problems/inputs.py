@@ -167,6 +167,10 @@ def _product(A: Any, x: jax.Array) -> jax.Array:
     return ((A if A.dtype == dtype else A.astype(dtype)) @ x.astype(dtype)).astype(x.dtype)
 
 
+def identity(x: PyTree, *args: Any) -> PyTree:
+    return x
+
+
 def _zero(x: jax.Array, parts: Any) -> jax.Array:
     return 0 * x[:1]
 

@@ -19,6 +19,22 @@ def with_sparsity(spec: Spec, method: Method, one: Spec | None = None) -> Spec:
     return dataclasses.replace(spec, sparsity=choice.worthwhile(jacobian_pattern(one or spec, method)))
 
 
+def with_curvature(spec: Spec, method: Method) -> Spec:
+    """The same for a minimisation, which also needs the pattern of the Lagrangian's Hessian."""
+    if (jacobian := jacobian_pattern(spec, method)) is None:
+        return spec
+    (m, n), dtype = jacobian.shape, spec.F.input.dtype
+    parts = (spec.F, spec.objective, jax.ShapeDtypeStruct((m,), dtype))
+    hessian = choice.find(_lagrangian_gradient, jax.ShapeDtypeStruct((n,), dtype), parts, n)
+    return dataclasses.replace(spec, sparsity=hessian and choice.worthwhile(jacobian, hessian))
+
+
+def _lagrangian_gradient(x: Array, parts: tuple) -> Array:
+    F, objective, multipliers = parts
+    slope = x if objective is None else jax.grad(lambda x: objective(x)[0])(x)
+    return slope + jax.vjp(F, x)[1](multipliers)[0]
+
+
 def jacobian_pattern(spec: Spec, method: Method) -> Pattern | None:
     if not isinstance(method, TrustRegion) or method.sparsity is False:
         return None

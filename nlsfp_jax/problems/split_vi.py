@@ -65,7 +65,7 @@ def solve_split_vi(
     in_x, in_y = _pairs(f, "f", C, "C"), _pairs(g, "g", Q, "Q")
 
     def make(space: inputs.Space) -> Spec:
-        image = space.map(_identity if F is None else F)
+        image = space.map(inputs.identity if F is None else F)
 
         def operator(fn: Any, name: str, layout: Layout) -> Function | None:
             traced = None if fn is None else space.function(fn, name, layout)
@@ -92,10 +92,6 @@ def solve_split_vi(
         return space.spec(residuals, in_x[0][1], targets, tol=tol, image=image, split=split)
 
     return solve_spec(inputs.build(make, x0, options, C, Q), x0, options)
-
-
-def _identity(x: PyTree, *args: Any) -> PyTree:
-    return x
 
 
 def _pairs(operators: Any, name: str, sets: Any, sets_name: str) -> list[tuple[Any, Any]]:

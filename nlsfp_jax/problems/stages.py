@@ -21,9 +21,7 @@ from nlsfp_jax.status import RUNNING, Status, code
 
 
 def has_opening(job: Job, settings: Settings) -> bool:
-    found = []
-    jax.eval_shape(lambda spec: found.append(settings.method._opening(spec.problem())), job.spec)
-    return found[0] is not None
+    return settings.method._opening(job.spec.problem()) is not None
 
 
 def opening(
@@ -66,7 +64,7 @@ def finish(solve: FullSolve, given: Handover) -> tuple[Outcome, Array]:
     problem = solve.problem
     outcome, is_flat = solve(given)
     best, stalled = outcome.best, outcome.status == int(Status.STALLED)
-    singular = when(stalled, lambda _: _singular(problem, best), jnp.zeros(problem.m, bool))
+    singular = when(stalled, lambda _: singular_outputs(problem, best), jnp.zeros(problem.m, bool))
     finite = jnp.all(jnp.isfinite(problem.Q.tame(best.y)))
     status = code(is_flat, Status.STATIONARY, Status.STALLED)
     blind = ~jnp.all(jnp.isfinite(best.g)) | jnp.all(singular | (best.r == 0))
@@ -76,7 +74,7 @@ def finish(solve: FullSolve, given: Handover) -> tuple[Outcome, Array]:
     return outcome._replace(status=code(stalled, status, outcome.status)), singular
 
 
-def _singular(problem: Problem, at: Iterate) -> Array:
+def singular_outputs(problem: Problem, at: Iterate) -> Array:
     """The violated outputs that have no finite derivative."""
     if not problem.forward:
         return (at.r != 0) & ~jnp.all(jnp.isfinite(at.g))

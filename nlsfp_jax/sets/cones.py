@@ -34,7 +34,7 @@ class PSDCone(ConvexSet):
 @jax.custom_jvp
 def _positive_part(X: Array) -> Array:
     values, basis = jnp.linalg.eigh(X)
-    part = (basis * jnp.maximum(values, 0)) @ basis.T
+    part = (basis * jnp.maximum(values, 0)[None]) @ basis.T
     return jnp.where(values[0] >= 0, X, (part + part.T) / 2)
 
 
@@ -45,7 +45,7 @@ def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     part = _positive_part(X)
     S = 2 * part - X
     values, basis = jnp.linalg.eigh(lax.stop_gradient(X))
-    sums = jnp.abs(values)[:, None] + jnp.abs(values)
+    sums = jnp.abs(values)[:, None] + jnp.abs(values)[None]
     sums = jnp.where(sums <= len(X) * epsilon(X) * largest(values), 0, sums)
 
     def solve(_: object, B: Array) -> Array:

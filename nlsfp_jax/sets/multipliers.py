@@ -9,6 +9,7 @@ from jax import Array
 from nlsfp_jax.control.loops import count, while_loop
 from nlsfp_jax.linalg.numerics import epsilon, identity, largest
 from nlsfp_jax.linalg.krylov import truncated_cg
+from nlsfp_jax.linalg.line import line_minimum
 from nlsfp_jax.sets.base import Map, Projector, nan_unless
 
 _MOST_STEPS = 500
@@ -49,7 +50,7 @@ def project_preimage(z: Array, G: Map, K: Projector) -> tuple[Array, Array]:
         scale = jnp.maximum(largest(z), largest(s.x))
         noise = 16 * eps * (s.penalty * scale + largest(s.multipliers))
         allowed = 0.1 * jnp.abs(gradient @ step) + noise * largest(step)
-        x = s.x + _line_minimum(lambda t: slope(s.x + t * step)[0] @ step, allowed) * step
+        x = s.x + line_minimum(lambda t: slope(s.x + t * step)[0] @ step, allowed) * step
 
         gradient, normal = slope(x)
         gap = largest(normal - s.multipliers) / s.penalty
@@ -86,16 +87,3 @@ def _solve(hessian: Map, gradient: Array) -> Array:
         return -jnp.linalg.solve(jax.vmap(hessian)(identity(gradient)), gradient)
     zeros = jnp.zeros_like(gradient)
     return truncated_cg(hessian, gradient, offset=zeros, radius=jnp.inf, rtol=1e-6, limit=1000).w
-
-
-def _line_minimum(derivative: Map, allowed: Array) -> Array:
-    """A t in (0, 1] where a convex function is nearly flat, or 1 if it is still falling."""
-
-    def bisect(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        t, width, _ = carry
-        value = derivative(t)
-        done = (value <= allowed) & ((t == 1) | (value >= -allowed))
-        return jnp.where(done, t, t - jnp.sign(value) * width), width / 2, done
-
-    start = (jnp.ones_like(allowed), jnp.full_like(allowed, 0.5), jnp.bool_(False))
-    return while_loop(lambda c: ~c[2] & (c[1] > 1e-14), bisect, start, allowed)[0]

@@ -14,7 +14,8 @@ from nlsfp_jax.sparse.factors import Saddle, scaled
 _MOST_ITERATIONS = 60
 _TO_BOUNDARY = 0.995
 LEAST_SOFTNESS = 1e-11  # Without pivoting, a row that is any harder swamps the rest in rounding.
-_FIRST_SHIFT, _SHIFT_GROWTH, _MOST_SHIFTS = 1e-4, 8.0, 30  # of a Hessian that is not convex
+# A Hessian that is not convex is shifted until it is, starting a little below the last shift.
+_FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY, _MOST_SHIFTS = 1e-8, 8.0, 4.0, 30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,9 +61,9 @@ def iterates(qp: Programme, saddle: Saddle, reach: float, force: float) -> Itera
         stiffness = np.bincount(where, dual / slack, n + m)
         give = np.divide(1, stiffness[n:], out=np.zeros(m), where=stiffness[n:] > 0)
         top = np.where(moving, qp.ridge + stiffness[:n], 1)
-        solve, shift = _factorise(saddle, J, top, softness + give, H, shift)
+        solve, shift = _factorise(saddle, J, top, softness + give, H, shift / _SHIFT_DECAY if shift > _FIRST_SHIFT else 0)
         s, off = v[:n], sign * (v[where] - bound) + slack
-        slope = qp.g + (qp.ridge + shift) * s + (0 if qp.H is None else qp.H @ s) + J.T @ multipliers
+        slope = qp.g + qp.ridge * s + (0 if qp.H is None else qp.H @ s) + J.T @ multipliers
         misfit = qp.J @ s - v[n:] - qp.softness * multipliers
 
         def direction(target: Any) -> tuple[np.ndarray, ...]:

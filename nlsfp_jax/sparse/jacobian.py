@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from nlsfp_jax.control.host import on_host
 from nlsfp_jax.linalg.numerics import epsilon, jitter
-from nlsfp_jax.sparse.pattern import Pattern
 from nlsfp_jax.sparse.structure import Linearisation, Structure
 
 _AGREES = 1e3  # roundings, within which a product with the rebuilt matrix must match the true one
@@ -40,21 +39,18 @@ class Jacobian(NamedTuple):
         )
         return both[:n], both[n:], found
 
-    def precondition(self, needed: Array, rows: Array, columns: Array, v: Array) -> Array:
+    def precondition(self, needed: Any, rows: Array, columns: Array, v: Array) -> Array:
         z, found = self.call(Structure.precondition, v.size, needed, rows, columns, v)
         return jnp.where(found, z, v)
 
-    def is_complete(self, push: Callable[[Array], Array], like: Array) -> Array:
-        return matches(self.structure.jacobian, self.products, push, like)
+    def reproduces(self, operator: Callable[[Array], Array], rows: Array, columns: Array) -> Array:
+        """Whether `operator` is this matrix between two diagonals, judged on a random vector."""
+        v = jitter(1, columns) * jnp.ones_like(columns)
+        slack = _AGREES * epsilon(v)
 
+        def compare(structure: Structure, products: np.ndarray, *vectors: np.ndarray) -> bool:
+            A, (rows, v, image) = structure.jacobian.expand(products), vectors
+            size = np.abs(rows) * (abs(A) @ np.abs(v))
+            return bool(np.all(np.abs(rows * (A @ v) - image) <= slack * (size + slack * size.max())))
 
-def matches(pattern: Pattern, products: Array, push: Callable[[Array], Array], like: Array) -> Array:
-    """Whether the pattern misses nothing here, judged by a product with a random vector."""
-    v, slack = jitter(1, like) * jnp.ones_like(like), _AGREES * epsilon(like)
-
-    def compare(products: np.ndarray, v: np.ndarray, image: np.ndarray) -> bool:
-        A = pattern.expand(products)
-        size = abs(A) @ np.abs(v)
-        return bool(np.all(np.abs(A @ v - image) <= slack * (size + slack * size.max())))
-
-    return on_host(compare, 1, jnp.bool_(True), products, v, push(v))[0][0] > 0
+        return self.call(compare, 1, True, rows, columns * v, operator(v))[0][0] > 0

@@ -68,6 +68,11 @@ class Pattern:
     def products(self) -> int:
         return int(self.colours.max()) + 1 + len(self.long_rows)
 
+    def blank(self, like: Array) -> Array:
+        """Zeros in the place of the result of `compress`."""
+        (m, n), long = self.shape, len(self.long_rows)
+        return jnp.zeros((self.products - long) * m + long * n, like.dtype)
+
     def compress(self, push: Callable[[Array], Array], like: Array) -> Array:
         """The products from which `expand` rebuilds the matrix of the linear map `push`."""
 

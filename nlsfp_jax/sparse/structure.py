@@ -63,15 +63,19 @@ class Structure:
         return Saddle(self.jacobian.csr)
 
     @functools.cached_property
+    def kkt(self) -> Saddle:
+        return Saddle(self.jacobian.csr, self.hessian and self.hessian.csr)
+
+    @functools.cached_property
     def square(self) -> Square:
         return Square(self.jacobian.csr)
 
     def remembered(self, make: Callable[..., Any], *arrays: np.ndarray) -> Any:
-        """`make(*arrays)`, reused while nothing else is factorised."""
+        """`make(self, *arrays)`, reused while nothing else is factorised."""
         name, before, result = self._last
         if name != make or not all(map(np.array_equal, before, arrays)):
             self.forget()
-            result = make(*arrays)
+            result = make(self, *arrays)
             self._last = (make, [array.copy() for array in arrays], result)
         return result
 
@@ -157,7 +161,7 @@ class Structure:
 
     def precondition(self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray, v: np.ndarray) -> np.ndarray:
         """Nearly (AᵀA)⁻¹v, for A = diag(rows)·J·diag(columns)."""
-        solve = self.remembered(self._normal, products, rows, columns)
+        solve = self.remembered(Structure._normal, products, rows, columns)
         return solve(np.r_[v, np.zeros(len(rows))])[: len(v)]
 
     def _normal(self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Solve:
@@ -168,7 +172,7 @@ class Structure:
 
     def least_norm(self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Solves [I Aᵀ; A 0], for the same A. Rows that conflict get their least-squares compromise."""
-        return self.remembered(self._least_norm, products, rows, columns)(b)
+        return self.remembered(Structure._least_norm, products, rows, columns)(b)
 
     def _least_norm(self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Solve:
         A, n = scaled(self.jacobian.expand(products), rows, columns), len(columns)

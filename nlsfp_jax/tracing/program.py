@@ -69,7 +69,8 @@ def intern(closed: Any, input: Layout, output: Layout, aux: Any) -> tuple[Progra
     if found.has_tracers or (traced and found.has_closures):
         return _TransientProgram(jaxpr, input, output, aux), constants
 
-    key, literals = (found.structure, input, output, aux), [v.tobytes() for v in found.literals]
+    key = (found.structure, input, output, aux, jax.sharding.get_abstract_mesh())
+    literals = [value.tobytes() for value in found.literals]
     program = _programs.get(key) or Program(jaxpr, input, output, aux, tuple(literals))
     changed = {i for i, value in enumerate(literals) if value != program.literals[i]}
     if not changed <= set(program.loose):

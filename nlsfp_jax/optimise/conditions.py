@@ -1,0 +1,78 @@
+"""The KKT conditions at a point, and whether they hold."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nlsfp_jax.engine.problem import Iterate
+from nlsfp_jax.engine.stopping import accuracy
+from nlsfp_jax.linalg.numerics import divide, largest
+from nlsfp_jax.optimise.curvature import Curvature, Task
+from nlsfp_jax.optimise.subproblem import Wall
+
+_ROUNDINGS = 16
+
+
+class Conditions(NamedTuple):
+    """All but `multipliers` are in the variables x / units."""
+
+    multipliers: Array  # the part of the estimates that lies in the normal cone of Q
+    blocked: Array  # the part of the Lagrangian's descent that lies in the normal cone of C
+    residual: Array  # the rest of it
+    error: Array  # the worst of that, as a multiple of what is allowed
+
+
+class Scales(NamedTuple):
+    units: Array  # of x
+    unit: Array  # the typical curvature
+    floor: Array  # a gradient that is negligible, even where every term vanishes
+
+
+def measure(task: Task, at: Iterate, curvature: Curvature, pulls: tuple[Array, Array], scales: Scales, restoring: Array) -> Conditions:
+    """`pulls` is the gradient of the objective, and estimates of the multipliers.
+
+    Each entry of the Lagrangian's gradient is judged against the terms that cancel in it, or
+    against the largest of them all. So the units of the objective do not matter.
+    """
+    problem, (g, estimates), x = task.problem, pulls, at.x / scales.units
+    precision = float(accuracy(np.array(problem.eps)))
+    if curvature.Jt is None or curvature.H is None:
+        terms = jnp.abs(curvature.pull(estimates)) + jnp.abs(curvature.bend(x))
+    else:
+        terms = jnp.abs(curvature.Jt) @ jnp.abs(estimates) + jnp.abs(curvature.H) @ jnp.abs(x)
+    terms = terms + jnp.abs(g)
+    work = jnp.maximum(largest(terms * x), scales.floor)
+    allowed = precision * jnp.maximum(terms, work / jnp.maximum(jnp.abs(x), 1))
+    if task.target is not None:  # The gradient is a distance here, and `tol` applies to it.
+        size = jnp.maximum(largest(terms), largest(task.target))
+        wanted = precision * jnp.minimum(size, 1) if problem.tol is None else jnp.min(problem.tol)
+        allowed = jnp.where(restoring, allowed, jnp.maximum(wanted, _ROUNDINGS * problem.eps * size))
+    # An interior point is near a bound, not on it. It may lean there if that can gain but little.
+    idle = precision * work if task.algebra == "sparse" else None
+
+    stiffness = divide(scales.unit, curvature.rows**2)
+    on_q = Wall(problem.Q, problem.Q.tame(problem.Q.project(at.y)))
+    multipliers = jnp.where(restoring, estimates, _normal_part(on_q, estimates, stiffness, idle))
+    descent = -g - curvature.pull(multipliers)
+    blocked = _normal_part(Wall(problem.C, at.x, scales.units), descent, scales.unit, idle)
+    dropped = largest(curvature.rows * (estimates - multipliers))
+    residual = descent - blocked
+    error = jnp.maximum(largest(_share(residual, allowed)), _share(dropped, jnp.max(allowed)))
+    return Conditions(multipliers, blocked, residual, error)
+
+
+def _share(value: Array, allowed: Array) -> Array:
+    return jnp.where(value == 0, 0, value / allowed)
+
+
+def _normal_part(wall: Wall, force: Array, stiffness: Array, idle: Array | None) -> Array:
+    """What the set pushes back with, when the point is moved by force / stiffness."""
+    part = stiffness * wall.residual(divide(force, stiffness))
+    if not wall.S.is_box:
+        return part
+    lower, upper = wall.S.bounds(wall.point)
+    room = jnp.where(force > 0, upper - wall.point, wall.point - lower) / wall.units
+    touching = room <= 0 if idle is None else room * jnp.abs(force) <= idle
+    return jnp.where(touching, force, part)

@@ -1,0 +1,113 @@
+"""The derivatives of a minimisation problem at one point: dense, sparse or as products."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.engine.problem import Iterate, Problem
+from nlsfp_jax.linalg.dense import cholesky, cholesky_solve
+from nlsfp_jax.linalg.krylov import row_norms, truncated_cg
+from nlsfp_jax.linalg.numerics import epsilon, identity, largest, norm
+from nlsfp_jax.sets.base import Map
+
+_MOST_PRODUCTS = 5000  # in one solve by conjugate gradients
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """Minimise `objective` over the feasible set of `problem`.
+
+    Attributes:
+        target: z, if the objective is ½‖x − z‖², whose Hessian is known.
+        algebra: "dense", "sparse" or "matrix-free".
+    """
+
+    problem: Problem
+    objective: Callable[[Array], Array]
+    target: Array | None
+    algebra: str
+
+    def slope(self, x: Array) -> Array:
+        return jax.grad(self.objective)(x) if self.target is None else x - self.target
+
+    def pull(self, x: Array, multipliers: Array) -> Array:
+        return jax.vjp(self.problem.F, x)[1](multipliers)[0]
+
+
+class Penalty(NamedTuple):
+    """The Hessians of the penalties for leaving C and Q."""
+
+    on_x: Map
+    on_y: Map
+
+
+@dataclasses.dataclass(frozen=True)
+class Curvature:
+    """J and the Hessian H of the Lagrangian, in the variables x / units.
+
+    Attributes:
+        push, pull, bend: Products with J, Jᵀ and H.
+        Jt, H: The matrices, if they are held.
+        rows: The norms of the rows of J, equal within each block of Q.
+        size: The size of H.
+    """
+
+    push: Map
+    pull: Map
+    bend: Map
+    rows: Array
+    size: Array
+    Jt: Array | None = None
+    H: Array | None = None
+
+    @classmethod
+    def at(cls, task: Task, at: Iterate, Jt: Array | None, weights: tuple[Array, Array], units: Array) -> "Curvature":
+        """`weights` are those of the objective and of the outputs in the Lagrangian."""
+        problem, x = task.problem, at.x
+        share, multipliers = weights
+        hessian = jax.linearize(lambda x: share * task.slope(x) + task.pull(x, multipliers), x)[1]
+
+        def bend(s: Array) -> Array:
+            return jnp.nan_to_num(units * hessian(units * s), posinf=0, neginf=0)
+
+        if Jt is not None:
+            At, H = Jt * units[:, None], jax.vmap(bend)(identity(x))
+            rows = problem.Q.pool(norm(At, 0))
+            return cls(lambda s: s @ At, lambda v: At @ v, lambda s: H @ s, rows, largest(H), At, H)
+        jacobian = jax.linearize(problem.F, x)[1]
+
+        def push(s: Array) -> Array:
+            return problem.Q.tame(jacobian(units * s))
+
+        transposed = jax.linear_transpose(push, x)
+        rows = problem.Q.pool(row_norms(push, x))
+        return cls(push, lambda v: transposed(v)[0], bend, rows, largest(row_norms(bend, x, 1)))
+
+    def factorise(self, penalty: Penalty, ridge: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """Solves with K = H + ridge·I + on_x + Jᵀ on_y J, and tells whether K is positive definite."""
+        if self.Jt is None or self.H is None:
+            return lambda b: self._iterate(penalty, ridge, b)
+        diagonal = jax.vmap(lambda e: ridge * e + penalty.on_x(e))(identity(self.H[0]))
+        factor = cholesky(self.H + diagonal + jax.vmap(penalty.on_y)(self.Jt) @ self.Jt.T)
+        return lambda b: (cholesky_solve(factor, b), jnp.isfinite(factor[-1, -1]))
+
+    def _iterate(self, penalty: Penalty, ridge: Array, b: Array) -> tuple[Array, Array]:
+        def product(s: Array) -> Array:
+            return self.bend(s) + ridge * s + penalty.on_x(s) + self.pull(penalty.on_y(self.push(s)))
+
+        # Bounds put huge entries on the diagonal. A set of another kind gets a constant here.
+        diagonal = self.size + ridge + jnp.abs(penalty.on_x(jnp.ones_like(b)))
+        found = truncated_cg(
+            product,
+            -b,
+            offset=jnp.zeros_like(b),
+            radius=jnp.inf,
+            rtol=epsilon(b) ** 0.6,
+            limit=min(4 * b.size + 10, _MOST_PRODUCTS),
+            precondition=lambda v: v / diagonal,
+        )
+        return found.w, ~found.curved

@@ -1,0 +1,37 @@
+"""Whether to accept a trial point: it must lower the objective, or narrow a funnel of violations.
+
+Unlike a penalty function, this needs no weight between the two, and takes full steps along
+curved constraints.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+_SUFFICIENT = 1e-4  # of the promised decrease
+_INSIDE = 0.99  # A step that is taken for feasibility's sake must come this far inside the funnel.
+_SWITCH = 0.1  # It is so taken unless it promises this times the curvature times the violation².
+
+
+class Standing(NamedTuple):
+    value: Array  # of the objective, or of p while feasibility is being restored
+    violation: Array  # as a distance in x
+
+
+class Promise(NamedTuple):
+    decrease: Array  # of the value, to first order
+    noise: Array  # its rounding error
+    unit: Array  # the typical curvature
+
+
+def judge(width: Array, old: Standing, new: Standing, promise: Promise, restoring: Array) -> tuple[Array, Array]:
+    """Whether to accept, and the width of the funnel then."""
+    for_value = restoring | (promise.decrease >= _SWITCH * promise.unit * old.violation**2)
+    lower = new.value <= old.value - _SUFFICIENT * promise.decrease + promise.noise
+    accepted = jnp.where(
+        for_value,
+        lower & (restoring | (new.violation <= width)),
+        (new.violation <= _INSIDE * width) & jnp.isfinite(new.value),
+    )
+    return accepted, jnp.where(accepted & ~for_value, (width + new.violation) / 2, width)

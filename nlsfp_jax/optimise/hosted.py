@@ -1,0 +1,87 @@
+"""The sparse forms of the step and of its linear solve, for boxes, on the host."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nlsfp_jax.control.loops import when
+from nlsfp_jax.linalg.numerics import divide
+from nlsfp_jax.optimise.curvature import Curvature, Penalty
+from nlsfp_jax.optimise.subproblem import Answer, Quadratic
+from nlsfp_jax.sparse.factors import Solve, row_norms, scaled
+from nlsfp_jax.sparse.interior import LEAST_SOFTNESS, Programme, iterates
+from nlsfp_jax.sparse.jacobian import Jacobian
+from nlsfp_jax.sparse.structure import Structure
+
+import os
+_FIRST_SLACK, _FIRST_FORCE = 0.1, 1.0  # in units where x and the curvature are about 1
+_GAP = 1e-3  # of the change that the step promises,
+_FINEST = 1e-13  # or of the objective's own scale
+_INTERIOR = 1e-9
+
+
+def solve(structure: Structure, q: Quadratic, needed: Array) -> tuple[Answer, Array]:
+    """The step by an interior-point method, and whether it was found."""
+    (m, n), curvature = structure.jacobian.shape, q.curvature
+    assert structure.hessian is not None
+    lower, upper = (
+        jnp.concatenate([(w.S.bounds(w.point)[side] - w.point) / w.units for w in q.walls])
+        for side in (0, 1)
+    )
+    shift = divide(q.forces, q.penalty).at[:n].set(0)
+    hessian = structure.hessian.compress(curvature.bend, q.g) / q.unit
+    data = (hessian, q.g / q.unit, q.ridge / q.unit, q.penalty[n:] / q.unit, lower - shift, upper - shift)
+    result, found = Jacobian.of(structure, curvature.push, q.g).call(_step, n + m + 1, needed, *data)
+    s, multipliers, extra = result[:n], q.unit * result[n:-1], q.unit * result[-1]
+    return Answer(s, jnp.concatenate([jnp.zeros_like(s), multipliers]), extra), found
+
+
+def _step(structure: Structure, products: np.ndarray, *data: np.ndarray) -> np.ndarray:
+    hessian, g, ridge, penalty, lower, upper = data
+    assert structure.hessian is not None
+    structure.forget()
+    J, H, n = structure.jacobian.expand(products), structure.hessian.expand(hessian), len(g)
+    norms = row_norms(J)
+    ignored = np.r_[np.zeros(n, bool), (norms == 0) | (penalty == 0)]
+    units = np.r_[np.ones(n), 1 / np.where(ignored[n:], 1, norms)]
+    lower, upper = np.where(ignored, -np.inf, lower * units), np.where(ignored, np.inf, upper * units)
+    softness = np.where(ignored[n:], 1, units[n:] ** 2 / penalty)
+    qp = Programme(scaled(J, units[n:], units[:n]), softness, lower, upper, ridge + 0 * g, g, H)
+    force, result = _FIRST_FORCE * max(np.abs(g).max(), _FINEST), np.array(np.nan)
+    k=0
+    for point in iterates(qp, structure.kkt, _FIRST_SLACK, force):
+        s, result = point.s, np.r_[point.s, point.multipliers * units[n:], point.shift]
+        promise = abs(g @ s) + abs(s @ (H @ s)); k+=1
+        if point.infeasibility <= _INTERIOR and point.gap <= _GAP * promise + _FINEST * force * n:
+            break
+    if os.environ.get("DBG"): print("  ipm",k,point.gap,point.infeasibility,point.shift,np.abs(s).max())
+    return result
+
+
+def factorise(
+    structure: Structure, curvature: Curvature, penalty: Penalty, ridge: Array, like: Array
+) -> Callable[[Array], Array]:
+    """As `Curvature.factorise`, which it falls back on."""
+    assert structure.hessian is not None
+    jacobian = Jacobian.of(structure, curvature.push, like)
+    hessian = structure.hessian.compress(curvature.bend, like)
+    top, rows = ridge + penalty.on_x(jnp.ones_like(like)), penalty.on_y(jnp.ones_like(curvature.rows))
+
+    def solve(b: Array) -> Array:
+        s, found = jacobian.call(_inverse, b.size, True, hessian, top, rows, b)
+        return when(~found, lambda _: curvature.factorise(penalty, ridge)(b)[0], s)
+
+    return solve
+
+
+def _inverse(structure: Structure, *data: np.ndarray) -> np.ndarray:
+    solve, b = structure.remembered(_factors, *data[:-1]), data[-1]
+    return solve(np.r_[b, np.zeros(structure.jacobian.shape[0])])[: len(b)]
+
+
+def _factors(structure: Structure, products: np.ndarray, hessian: np.ndarray, top: np.ndarray, rows: np.ndarray) -> Solve:
+    assert structure.hessian is not None
+    J = scaled(structure.jacobian.expand(products), np.sqrt(rows * LEAST_SOFTNESS), np.ones(len(top)))
+    return structure.kkt.factorise(J, top, np.full(len(rows), LEAST_SOFTNESS), structure.hessian.expand(hessian))

@@ -1,0 +1,143 @@
+"""From an accepted point to the next step: scales, the test of optimality, and the subproblem."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.control.loops import select
+from nlsfp_jax.engine.problem import Iterate
+from nlsfp_jax.linalg.numerics import divide, largest, norm, tiny
+from nlsfp_jax.optimise import conditions, hosted, subproblem
+from nlsfp_jax.optimise.curvature import Curvature, Task
+from nlsfp_jax.optimise.funnel import Promise
+from nlsfp_jax.optimise.subproblem import Quadratic, Wall
+
+# The first penalty, relative to the curvature, is 1/eps to these powers: for boxes, whose
+# residuals are exact; and for other sets, or conjugate gradients, which it must not swamp.
+_FIRST_STIFFNESS, _GENTLE_STIFFNESS, _MOST_STIFFNESS = 0.42, 0.28, 0.7
+_HARDER_BOUNDS = 1e3  # than the outputs, so that it is those that give way in a conflict
+_MET = 0.1  # A step that leaves more than this share of the linearised violation calls for more.
+_FIRST_REACH = 10.0  # The first ridge keeps a step down a plain slope within this times |x|.
+_RELAX = 10.0  # the ridge's fall after a full step
+_LEAST_RIDGE = 1e-3  # times the rounding error of K
+_SADDLE = 1e-4  # Negative curvature below this share of the typical one is rounding.
+_ORDINARY = (1e-2, 1e1)  # Variables of these sizes keep their units.
+_NEGLIGIBLE = 1e-6  # of the first gradient
+
+
+class Plan(NamedTuple):
+    """What is known at the last accepted point, and the step from it."""
+
+    step: Array
+    forces: Array  # the multipliers of C and of Q that the step leads to
+    promise: Promise
+    multipliers: Array  # at the point itself
+    blocked: Array
+    optimality: Array
+    error: Array
+    saddle: Array
+    feasible: Array
+    restoring: Array
+    ridge: Array
+    along: Array  # the curvature that would have made the step as long as it is
+    stiffness: Array
+    sizes: Array  # of the variables
+    floor: Array
+
+    @classmethod
+    def none(cls, x: Array, m: int) -> "Plan":
+        zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.bool_(False)
+        forces, never = jnp.zeros(x.size + m, x.dtype), zero + jnp.inf
+        promise = Promise(zero, zero, zero)
+        return cls(zeros, forces, promise, forces[x.size :], zeros, never, never, no, no, no, zero, zero, zero, zeros, zero)
+
+
+class Setting(NamedTuple):
+    restoring: Array
+    anew: Array  # whether the last step tells nothing about the next
+    length: Array  # the share of the last step that was taken
+    feasible: Array
+
+
+def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setting) -> Plan:
+    """`derivatives` is the gradient of the objective, and Jᵀ if it is held."""
+    problem, (slope, Jt), restoring = task.problem, derivatives, setting.restoring
+    n, eps = problem.n, problem.eps
+    sizes = jnp.maximum(last.sizes, _sizes(task, at.x, slope))
+    units = problem.C.pool(divide(sizes, jnp.clip(sizes, *_ORDINARY)))
+    share = jnp.where(restoring, 0, jnp.ones_like(at.p))
+    forces = jnp.where(last.restoring, 0, last.forces)
+    estimates = jnp.where(restoring, at.r, forces[n:])
+    curvature = Curvature.at(task, at, Jt, (share, estimates), units)
+
+    g, reach = share * units * slope, jnp.maximum(largest(at.x / units), 1)
+    incline = largest(jnp.where(restoring, units * at.g, g)) / reach
+    ridge = jnp.where(setting.length < 1, jnp.maximum(last.ridge, last.along / 2) / setting.length, last.ridge / _RELAX)
+    first = incline / _FIRST_REACH if task.target is None else (1 - share) * incline
+    ridge = jnp.where(setting.anew, first, ridge)
+    unit = jnp.maximum(jnp.maximum(curvature.size, ridge), jnp.where(restoring, jnp.max(curvature.rows) ** 2, incline))
+    unit = jnp.where(unit > tiny(unit) ** 0.5, unit, 1)
+
+    floor = jnp.where(setting.anew, jnp.minimum(_NEGLIGIBLE * incline * reach**2, 1), last.floor)
+    found = conditions.measure(task, at, curvature, (g, estimates), conditions.Scales(units, unit, floor), restoring)
+    probing = (found.error <= 1) & (setting.feasible | restoring)
+
+    exact = problem.C.is_box and problem.Q.is_box and task.algebra != "matrix-free"
+    stiffness = jnp.maximum(last.stiffness, eps ** -(_FIRST_STIFFNESS if exact else _GENTLE_STIFFNESS))
+    on_x = jnp.full(n, stiffness * unit * (_HARDER_BOUNDS if problem.C.is_box else 1))
+    on_y = jnp.where(restoring, 1, divide(stiffness * unit, curvature.rows**2))
+    q = Quadratic(
+        curvature,
+        g,
+        jnp.where(probing, 0, ridge) + _LEAST_RIDGE * eps * stiffness * unit,
+        (Wall(problem.C, at.x, units), Wall(problem.Q, problem.Q.tame(at.y))),
+        jnp.concatenate([on_x, on_y]),
+        jnp.concatenate([found.blocked, share * estimates]),
+        stiffness,
+        unit,
+    )
+    answer = _solve(task, q, probing)
+    step = problem.C.project(at.x + units * (answer.s + answer.forces[:n] / on_x)) - at.x
+
+    s, weights = step / units, divide(1, curvature.rows)
+    left = norm(weights * q.walls[1].residual(curvature.push(s)))
+    unmet = (left > _MET * norm(weights * at.r)) & ~setting.feasible & ~restoring
+    # Multipliers that only grow, because the linearised constraints conflict, would wreck H.
+    wild = unmet & (left > eps**0.25 * reach)
+    value = jnp.where(restoring, at.p, task.objective(at.x))
+    noise = 16 * eps * (jnp.abs(value) + jnp.abs(g) @ jnp.abs(at.x / units))
+    return Plan(
+        step,
+        jnp.where(wild, 0, answer.forces),
+        Promise(-jnp.where(restoring, at.g, slope) @ step, jnp.where(restoring, problem.noise(at), noise), unit),
+        found.multipliers,
+        found.blocked / units,
+        largest(found.residual / units),
+        found.error,
+        answer.extra > _SADDLE * unit,
+        setting.feasible,
+        restoring,
+        ridge,
+        divide(jnp.abs(s @ curvature.bend(s)), s @ s) + answer.extra,
+        jnp.where(unmet & ~wild, jnp.minimum(10 * stiffness, eps**-_MOST_STIFFNESS), stiffness),
+        sizes,
+        floor,
+    )
+
+
+def _sizes(task: Task, x: Array, slope: Array) -> Array:
+    """A small variable has small units only if its bounds or the objective's slope say so."""
+    if task.target is not None:
+        return jnp.ones_like(x)
+    lower, upper = task.problem.C.bounds(x)
+    felt = divide(jnp.abs(slope) @ jnp.abs(x), jnp.abs(slope))
+    least = jnp.minimum(jnp.where(felt > 0, jnp.minimum(felt, 1), 1), jnp.where(lower < upper, upper - lower, 1))
+    return jnp.maximum(jnp.abs(x), least)
+
+
+def _solve(task: Task, q: Quadratic, probing: Array) -> subproblem.Answer:
+    if task.algebra != "sparse":
+        return subproblem.solve(q, jnp.bool_(True), probing)
+    answer, found = hosted.solve(task.problem.sparsity, q, jnp.bool_(True))
+    return select(found, answer, subproblem.solve(q, ~found, probing))

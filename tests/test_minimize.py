@@ -1,0 +1,196 @@
+"""`minimize` and `keep_feasible`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+from helpers import check_jacobian
+from numpy.testing import assert_allclose
+
+import nlsfp_jax as nl
+from nlsfp_jax import Status
+
+
+def hs71(scale=1.0, units=1.0):
+    def objective(v):
+        x = v / units
+        return scale * (x[0] * x[3] * x[:3].sum() + x[2])
+
+    def F(v):
+        return {"product": jnp.prod(v / units), "norm": jnp.sum((v / units) ** 2)}
+
+    Q = {"product": nl.Box(lower=25), "norm": nl.Point(40)}
+    return nl.minimize(objective, F, np.array([1.0, 5, 5, 1]) * units, nl.Box(units, 5 * units), Q)
+
+
+HS71 = [1, 4.74299963, 3.82114998, 1.37940829]
+
+
+def test_a_textbook_problem_with_its_multipliers_and_report():
+    sol = hs71()
+    assert sol.success and "objective 17.014017" in str(sol)
+    assert_allclose(sol.x, HS71, atol=1e-7)
+    assert_allclose([sol.multipliers["product"], sol.multipliers["norm"]], [-0.55229366, 0.16146857], 1e-6)
+    lines = sol.report().splitlines()
+    assert "F['product']" in lines[2] and "F['norm']" in lines[3] and "x[0] is at its lower" in lines[5]
+
+
+def test_units_of_the_objective_and_the_variables_do_not_matter():
+    scales = np.array([1e-10, 1e10, 1, 1])
+    units = np.array([[1.0] * 4, [1] * 4, [1e6, 1, 1e-6, 1], [1e-9] * 4])
+    sol = jax.vmap(hs71)(scales, units)
+    assert sol.success.all()
+    assert_allclose(sol.x / units, np.tile(HS71, (4, 1)), atol=1e-6)
+
+
+def test_without_constraints_on_a_pytree():
+    sol = nl.minimize(lambda p: 100 * (p["y"] - p["x"] ** 2) ** 2 + (1 - p["x"]) ** 2, None, {"x": -1.2, "y": 1.0})
+    assert sol.success and sol.y.size == 0
+    assert_allclose([sol.x["x"], sol.x["y"]], 1, atol=1e-6)
+    assert nl.solve(jnp.sin, 0.1).objective is None
+
+
+C4 = np.array([1.0, -2, 0.5, 3])
+
+
+@pytest.mark.parametrize("role", ["C", "Q"])
+@pytest.mark.parametrize(
+    "S",
+    [
+        nl.Ball(0, 2),
+        nl.Simplex(2),
+        nl.SecondOrderCone(),
+        nl.PSDCone(),
+        nl.Polyhedron(np.vstack([np.eye(4), -np.ones(4)]), np.ones(5)),
+    ],
+    ids=lambda S: type(S).__name__,
+)
+def test_every_kind_of_set(S, role):
+    def solved(z):
+        def objective(x):
+            return jnp.sum((x - z.reshape(2, 2)) ** 2)
+
+        return nl.minimize(objective, None, jnp.ones((2, 2)), **{role: S}).x
+
+    z, direction = C4[[0, 1, 3, 2]], np.arange(4.0)
+    expected = jax.jvp(lambda z: S.project(z.reshape(2, 2)), (z,), (direction,))
+    assert_allclose(jax.jit(lambda: jax.jvp(solved, (z,), (direction,)))(), expected, atol=1e-6)
+
+
+def test_dependent_constraints():
+    def solved(p):
+        return nl.minimize(lambda x: x @ x, lambda x: np.array([1.0, 2, 1]) * (x.sum() - p), jnp.zeros(2))
+
+    assert solved(2.0).success
+    assert_allclose(solved(2.0).multipliers @ np.array([1.0, 2, 1]), -2)
+    assert_allclose(jax.jacrev(lambda p: solved(p).x)(2.0), 0.5)
+
+
+@pytest.mark.parametrize("method", [None, nl.TrustRegion(matrix_free=True)])
+def test_a_start_at_a_saddle(method):
+    sol = nl.minimize(lambda x: x[0] ** 2 - x[1] ** 2 + x[1] ** 4, None, jnp.zeros(2), method=method)
+    assert sol.success
+    assert_allclose(sol.objective, -0.25)
+
+
+def test_a_start_where_the_constraint_has_no_slope():
+    sol = nl.minimize(jnp.sum, lambda x: x @ x - 2, jnp.zeros(2))
+    assert sol.success
+    assert_allclose(sol.x, -1)
+
+
+def test_an_infeasible_problem_ends_as_in_solve():
+    def F(x):
+        return jnp.array([x @ x, 3 * (x[0] - 2)])
+
+    Q = nl.Box([-np.inf, 0], [1, np.inf])
+    sol, plain = nl.minimize(lambda x: x[1], F, jnp.ones(2), Q=Q), nl.solve(F, jnp.ones(2), Q=Q)
+    assert sol.status == plain.status == Status.STATIONARY
+    assert_allclose(sol.x, plain.x, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("objective", "F"),
+    [(jnp.sum, lambda x: x[0] - 2 * x[1]), (lambda x: -x @ x, None), (lambda x: -jnp.log(x[0]), None)],
+)
+def test_an_unbounded_objective(objective, F):
+    sol = nl.minimize(objective, F, jnp.ones(2))
+    assert sol.status == Status.UNBOUNDED and sol.steps < 100 and "without bound" in str(sol)
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="objective must return a scalar"):
+        nl.minimize(lambda x: x, None, jnp.ones(2))
+    assert "objective is not finite" in str(nl.minimize(jnp.log, None, -1.0))
+
+
+def test_a_linear_programme():
+    rng = np.random.default_rng(0)
+    A, c = rng.normal(size=(60, 25)), rng.normal(size=25)
+    sol = nl.minimize(lambda x: c @ x, A, jnp.zeros(25), nl.Box(-1, 1), nl.Box(upper=1))
+    assert sol.success
+    assert_allclose(sol.objective, scipy.optimize.linprog(c, A, np.ones(60), bounds=(-1, 1)).fun)
+
+
+def test_derivatives_of_the_point_the_value_and_the_multipliers():
+    def solved(p):
+        def F(x):
+            return jnp.array([jnp.sum(jnp.exp(p[1] * x)), x[0] - x[1] ** 2])
+
+        Q = nl.Box([-np.inf, 0], jnp.array([p[2], 0]))
+        sol = nl.minimize(lambda x: jnp.sum((x - p[0]) ** 2), F, jnp.ones(3), nl.Box(p[3]), Q, tol=1e-12)
+        return jnp.concatenate([sol.x, sol.objective[None], sol.multipliers])
+
+    check_jacobian(solved, [2.0, 1, 5, -3], [-1.0, 0.5, 9, 0.25])
+    check_jacobian(jax.grad(lambda p: solved(p)[1]), [2.0, 1, 5, -3], modes=[jax.jacfwd])
+
+
+def test_matrix_free_with_its_gradient():
+    z = np.linspace(-1, 2, 3000)
+
+    def projected(z):
+        sol = nl.nearest(lambda x: x @ x, z, nl.NonNegative(), nl.Box(upper=1))
+        return sol.x.sum(), sol
+
+    def exact(z):
+        return jnp.sum(jax.nn.relu(z)) / jnp.linalg.norm(jax.nn.relu(z))
+
+    method = jax.value_and_grad(projected, has_aux=True)
+    (total, sol), gradient = method(z)
+    assert sol.success
+    assert_allclose(total, exact(z))
+    assert_allclose(gradient, jax.grad(exact)(z), atol=1e-7)
+
+
+@pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-7), (np.float32, 1e-3)])
+def test_a_batch_of_projections_onto_a_polyhedron(dtype, atol):
+    rng = np.random.default_rng(0)
+    G, z = rng.normal(size=(12, 20)), 3 * rng.normal(size=(30, 20))
+    sol = jax.vmap(lambda z: nl.nearest(G.astype(dtype), z, Q=nl.Box(upper=0)))(z.astype(dtype))
+    assert sol.success.all() and sol.steps.max() <= 8
+    assert_allclose(sol.x, [v - G.T @ scipy.optimize.nnls(G.T, v)[0] for v in z], atol=atol)
+
+
+def test_keep_feasible():
+    def F(params, radius):
+        return jnp.sum(params["w"] ** 2) - radius**2
+
+    def train(radius):
+        constraint = nl.keep_feasible(F, nl.Box(upper=0.7), args=(radius,))
+        optimiser, params = optax.chain(optax.sgd(0.3), constraint), {"w": jnp.array([0.6, 0.0])}
+
+        def step(carry, _):
+            params, state = carry
+            updates, state = optimiser.update({"w": -jnp.array([4.0, 1])}, state, params)
+            return (optax.apply_updates(params, updates), state), None
+
+        return jax.lax.scan(step, (params, optimiser.init(params)), length=30)[0]
+
+    params, state = jax.jit(jax.vmap(train))(jnp.array([0.8, np.nan]))
+    assert_allclose(params["w"], [[0.7, 0.15**0.5], [0.6, 0]], atol=1e-7)
+    assert params["w"].max() <= 0.7
+    assert state[1].success.tolist() == [True, False] and state[1].failures.tolist() == [0, 30]
+    with pytest.raises(ValueError, match="needs params"):
+        nl.keep_feasible(F).update(params, state[1])
