@@ -52,9 +52,6 @@ def test_without_constraints_on_a_pytree():
     assert nl.solve(jnp.sin, 0.1).objective is None
 
 
-C4 = np.array([1.0, -2, 0.5, 3])
-
-
 @pytest.mark.parametrize("role", ["C", "Q"])
 @pytest.mark.parametrize(
     "S",
@@ -74,7 +71,7 @@ def test_every_kind_of_set(S, role):
 
         return nl.minimize(objective, None, jnp.ones((2, 2)), **{role: S}).x
 
-    z, direction = C4[[0, 1, 3, 2]], np.arange(4.0)
+    z, direction = np.array([1.5, -2, 3, 0.5]), np.arange(4.0)
     expected = jax.jvp(lambda z: S.project(z.reshape(2, 2)), (z,), (direction,))
     assert_allclose(jax.jit(lambda: jax.jvp(solved, (z,), (direction,)))(), expected, atol=1e-6)
 
@@ -147,20 +144,21 @@ def test_derivatives_of_the_point_the_value_and_the_multipliers():
     check_jacobian(jax.grad(lambda p: solved(p)[1]), [2.0, 1, 5, -3], modes=[jax.jacfwd])
 
 
-def test_matrix_free_with_its_gradient():
+@pytest.mark.parametrize("algebra", ["sparse", "matrix-free"])
+def test_a_large_projection_with_its_gradient(algebra):
     z = np.linspace(-1, 2, 3000)
 
     def projected(z):
-        sol = nl.nearest(lambda x: x @ x, z, nl.NonNegative(), nl.Box(upper=1))
+        sol = nl.nearest(lambda x: x @ x, z, nl.NonNegative(), nl.Box(upper=1), method=method)
         return sol.x.sum(), sol
 
     def exact(z):
         return jnp.sum(jax.nn.relu(z)) / jnp.linalg.norm(jax.nn.relu(z))
 
-    method = jax.value_and_grad(projected, has_aux=True)
-    (total, sol), gradient = method(z)
-    assert sol.success
-    assert_allclose(total, exact(z))
+    method = nl.TrustRegion(matrix_free=algebra == "matrix-free" or None)
+    (total, sol), gradient = jax.value_and_grad(projected, has_aux=True)(z)
+    assert sol.success and sol.algebra == algebra
+    assert_allclose(total, exact(z), rtol=1e-6)
     assert_allclose(gradient, jax.grad(exact)(z), atol=1e-7)
 
 

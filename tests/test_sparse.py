@@ -90,7 +90,7 @@ def test_vmap_and_a_compromise_with_its_derivative():
 
     (value, status), slope = jax.vmap(jax.value_and_grad(middle, has_aux=True))(jnp.array([1.0, 2, 2.001]))
     assert status.tolist() == [Status.FEASIBLE, Status.STATIONARY, Status.STATIONARY]
-    assert_allclose([value[0], slope[0]], 3 / 16, rtol=1e-3)
+    assert_allclose([value[0], slope[0]], T[N // 4] * (1 - T[N // 4]), rtol=1e-3)
     assert_allclose(slope[1], (value[2] - value[1]) / 0.001, rtol=1e-2)
 
 

@@ -5,6 +5,7 @@ one solve with the matrix of a step, and dependent constraints need no special c
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,11 +64,11 @@ def tangent(task: Task, fixed: Task, push: Callable, x: Array, multipliers: Arra
         return jnp.concatenate([t, c1 - t, c2 - curvature.push(t)])
 
     v = jnp.concatenate([x, -task.slope(x) - task.pull(x, multipliers), multipliers])
-    sizes = jnp.concatenate([units, units / unit, curvature.rows / unit])
+    sizes = jnp.concatenate([units, units / (stiffness**0.5 * unit), curvature.rows / (stiffness**0.5 * unit)])
     dv = lax.custom_linear_solve(
         jax.linearize(lambda v: conditions(task, v), v)[1],
         -push(lambda task: conditions(task, v)),
-        lambda product, b: _refine(product, correct, b, sizes.at[n:].multiply(problem.eps**0.5)),
+        lambda product, b: _refine(product, correct, b, sizes),
         lambda product, b: _refine(product, correct_transposed, b, jnp.concatenate([units, stiffness * units, divide(stiffness, curvature.rows)])),
     )
     return dv[:n], dv[2 * n :]
@@ -93,20 +94,27 @@ class _Wall:
         return lambda w: self.penalty * (w - tangent(w))
 
 
+class _Refinement(NamedTuple):
+    v: Array
+    scale: Array  # the sizes of the largest correction,
+    before: Array  # of the one before the last,
+    last: Array  # and of the last
+    trips: Array
+
+
 def _refine(product: Map, correct: Map, b: Array, sizes: Array) -> Array:
     """Add corrections until they stop shrinking. NaN if they are not small by then."""
     eps = float(jnp.finfo(b.dtype).eps)
 
-    def advance(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        v, _, last, trips = carry
-        step = correct(b - product(v))
-        return v + step, last, largest(sizes * step), trips + 1
+    def advance(state: _Refinement) -> _Refinement:
+        step = correct(b - product(state.v))
+        size = largest(sizes * step)
+        return _Refinement(state.v + step, jnp.maximum(state.scale, size), state.last, size, state.trips + 1)
 
-    def unfinished(carry: tuple[Array, Array, Array, Array]) -> Array:
-        v, before, last, trips = carry
-        shrinking = (last > eps**0.75 * largest(sizes * v)) & (last < before)
-        return (trips < 2) | (shrinking & (trips < _MOST_CORRECTIONS))
+    def unfinished(state: _Refinement) -> Array:
+        shrinking = (state.last > eps**0.75 * state.scale) & (state.last < state.before)
+        return (state.trips < 3) | (shrinking & (state.trips < _MOST_CORRECTIONS))
 
-    never = jnp.full((), jnp.inf, b.dtype)
-    v, _, last, _ = while_loop(unfinished, advance, (jnp.zeros_like(b), never, never, jnp.int32(0)), b)
-    return jnp.where(last <= eps**0.3 * largest(sizes * v), v, jnp.nan)
+    zero = jnp.zeros((), b.dtype)
+    end = while_loop(unfinished, advance, _Refinement(jnp.zeros_like(b), zero, zero, zero, jnp.int32(0)), b)
+    return jnp.where(end.last <= eps**0.3 * end.scale, end.v, jnp.nan)

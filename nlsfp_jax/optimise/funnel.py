@@ -32,6 +32,6 @@ def judge(width: Array, old: Standing, new: Standing, promise: Promise, restorin
     accepted = jnp.where(
         for_value,
         lower & (restoring | (new.violation <= width)),
-        (new.violation <= _INSIDE * width) & jnp.isfinite(new.value),
+        (new.violation <= _INSIDE * width) & ((new.violation < old.violation) | lower),
     )
     return accepted, jnp.where(accepted & ~for_value, (width + new.violation) / 2, width)

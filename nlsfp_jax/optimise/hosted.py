@@ -18,7 +18,7 @@ from nlsfp_jax.sparse.structure import Structure
 import os
 _FIRST_SLACK, _FIRST_FORCE = 0.1, 1.0  # in units where x and the curvature are about 1
 _GAP = 1e-3  # of the change that the step promises,
-_FINEST = 1e-13  # or of the objective's own scale
+_FINEST = 1e-15  # or of the objective's own scale
 _INTERIOR = 1e-9
 
 
@@ -31,7 +31,7 @@ def solve(structure: Structure, q: Quadratic, needed: Array) -> tuple[Answer, Ar
         for side in (0, 1)
     )
     shift = divide(q.forces, q.penalty).at[:n].set(0)
-    hessian = structure.hessian.compress(curvature.bend, q.g) / q.unit
+    hessian = structure.hessian.compress(curvature.bend, q.g, symmetric=True) / q.unit
     data = (hessian, q.g / q.unit, q.ridge / q.unit, q.penalty[n:] / q.unit, lower - shift, upper - shift)
     result, found = Jacobian.of(structure, curvature.push, q.g).call(_step, n + m + 1, needed, *data)
     s, multipliers, extra = result[:n], q.unit * result[n:-1], q.unit * result[-1]
@@ -66,7 +66,7 @@ def factorise(
     """As `Curvature.factorise`, which it falls back on."""
     assert structure.hessian is not None
     jacobian = Jacobian.of(structure, curvature.push, like)
-    hessian = structure.hessian.compress(curvature.bend, like)
+    hessian = structure.hessian.compress(curvature.bend, like, symmetric=True)
     top, rows = ridge + penalty.on_x(jnp.ones_like(like)), penalty.on_y(jnp.ones_like(curvature.rows))
 
     def solve(b: Array) -> Array:

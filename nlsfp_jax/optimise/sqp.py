@@ -32,7 +32,7 @@ _RESETS = 2  # fresh starts from a feasible point where the steps failed
 # Steps in which the error or the violation must halve, unless the objective is still falling.
 _PATIENCE, _NEAR_PATIENCE = 30, 3
 _NEARLY = 1e2  # times the allowed error, which will do once rounding stops all progress
-_DIVERGED = 1.25  # x is unbounded once it has grown by 1/eps to this power: 4e19 in float64
+_DIVERGED = 1.25  # x or the objective is unbounded once it has grown by 1/eps to this power: 4e19 in float64
 _X_FLOOR = 1e-2  # Newton's steps are accurate relative to the largest variable, not to each.
 
 
@@ -51,7 +51,7 @@ class Memory(NamedTuple):
     width: Array  # of the funnel
     goal: Array  # the violation that ends restoration
     peaks: Array  # the largest norm that each row of J has had
-    origin: Array  # the size of the start
+    origin: Array  # the sizes of x and of the objective at the start
     idle: Array  # steps without progress
     marks: Array  # the least error and violation so far
     kicks: Array
@@ -72,7 +72,7 @@ class SQP:
         m = self.task.problem.m
         return Memory(
             Plan.none(x, m), zero, funnel.Standing(zero, zero), zero + jnp.inf, zero, zero, jnp.zeros(m, x.dtype),
-            jnp.maximum(largest(x), 1), none, jnp.full(2, jnp.inf, x.dtype), none, none, jnp.bool_(False), none + RUNNING,
+            jnp.zeros(2, x.dtype), none, jnp.full(2, jnp.inf, x.dtype), none, none, jnp.bool_(False), none + RUNNING,
         )
 
     def evaluate(self, x: Array) -> tuple[Iterate, Extra]:
@@ -113,6 +113,7 @@ class SQP:
             objective=extra.value,
             width=jnp.where(restored, jnp.maximum((width + violation) / 2, 2 * violation), width),
             peaks=peaks,
+            origin=jnp.where(memory.origin > 0, memory.origin, _sizes(new.x, extra)),
             **self._progress(memory, planned, funnel.Standing(value, violation), setting),
         )
         memory = select(accepted, moved, memory._replace(length=_BACKTRACK * memory.length))
@@ -140,7 +141,8 @@ class SQP:
         stuck = (failed | near) & ~critical & usable
         restore = stuck & ~feasible & ~restoring
         reset = stuck & feasible & (memory.resets < _RESETS)
-        diverged = (largest(at.x) > memory.origin * eps**-_DIVERGED) & ~restoring
+        extent = jnp.stack([largest(at.x), -memory.objective])
+        diverged = jnp.any((extent > memory.origin * eps**-_DIVERGED) & (memory.origin > 0)) & ~restoring
         diverged &= memory.standing.violation <= eps**0.5 * largest(at.x)
 
         status = code(stuck & ~restore & ~reset, Status.STALLED, RUNNING)
@@ -167,6 +169,11 @@ class SQP:
     def propose(self, memory: Memory, at: Iterate, active: Array) -> Proposal:
         x = self.task.problem.C.project(at.x + memory.length * memory.plan.step)
         return Proposal(x, memory.status != RUNNING, memory.plan.promise.decrease, 0, memory, {})
+
+
+def _sizes(x: Array, extra: Extra) -> Array:
+    size = jnp.maximum(largest(x), 1)
+    return jnp.stack([size, jnp.maximum(jnp.abs(extra.value) + size * largest(extra.slope), 1)])
 
 
 @dataclasses.dataclass(frozen=True)

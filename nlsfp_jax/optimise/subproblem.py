@@ -98,6 +98,7 @@ class _Trip(NamedTuple):
 def solve(q: Quadratic, needed: Array, probing: Array) -> Answer:
     """If only `probing`, the step is of no use, and `extra` tells whether this is a saddle."""
     n, eps, curvature = q.g.size, epsilon(q.g), q.curvature
+    rows = jnp.concatenate([jnp.ones_like(q.g), curvature.rows])
 
     def advance(trip: _Trip) -> _Trip:
         s, _, extra = trip.answer
@@ -112,10 +113,9 @@ def solve(q: Quadratic, needed: Array, probing: Array) -> Answer:
 
         onward = q.image(d)
         forecast = forces + jnp.concatenate([hessians.on_x(d), hessians.on_y(onward[n:])])
-        sizes = jnp.concatenate([jnp.ones_like(d), divide(1, curvature.rows)])
-        error = sizes * (q.residual(move + onward) - divide(forecast, penalty))
-        slack = _AS_PREDICTED * largest(sizes * divide(forecast, penalty))
-        settled = largest(jnp.where(penalty > 0, error, 0)) <= slack + 16 * eps * largest(jnp.abs(s) + jnp.abs(d))
+        surprise = rows * jnp.abs(penalty * q.residual(move + onward) - forecast)
+        rounding = 16 * eps * largest(jnp.abs(s) + jnp.abs(d)) * penalty * rows**2
+        settled = jnp.all(surprise <= _AS_PREDICTED * largest(rows * forecast) + rounding)
 
         def search(_: Array) -> Array:
             bend = d @ (curvature.bend(d) + ridge * d)

@@ -73,7 +73,7 @@ class Pattern:
         (m, n), long = self.shape, len(self.long_rows)
         return jnp.zeros((self.products - long) * m + long * n, like.dtype)
 
-    def compress(self, push: Callable[[Array], Array], like: Array) -> Array:
+    def compress(self, push: Callable[[Array], Array], like: Array, symmetric: bool = False) -> Array:
         """The products from which `expand` rebuilds the matrix of the linear map `push`."""
 
         def seed(flags: Array) -> Array:
@@ -83,7 +83,8 @@ class Pattern:
         forward = lax.map(lambda colour: push(seed(self.colours == colour)), colours).ravel()
         if not len(self.long_rows):
             return forward
-        pull, each = jax.linear_transpose(push, like), jnp.arange(self.shape[0], dtype=jnp.int32)
+        pull = (lambda v: (push(v),)) if symmetric else jax.linear_transpose(push, like)
+        each = jnp.arange(self.shape[0], dtype=jnp.int32)
         back = lax.map(lambda row: pull(seed(each == row))[0], self.long_rows.astype(np.int32))
         return jnp.concatenate([forward, back.ravel()])
 
