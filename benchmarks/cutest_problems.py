@@ -48,7 +48,9 @@ def load(names: Iterable[str] | None) -> Iterable[Problem]:
     import sif2jax  # slow: it builds every problem of the collection
 
     known = {problem.name: problem for problem in sif2jax.problems}
-    for name in (name for name in known if name.startswith("HS")) if names is None else names:
+    if names is None:
+        names = [p.name for p in sif2jax.constrained_minimisation_problems if p.name[:2] == "HS"]
+    for name in names:
         yield _restate(name, known[name])
 
 

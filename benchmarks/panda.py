@@ -1,13 +1,12 @@
 """Batched inverse kinematics beside Optimistix, on whatever backend JAX finds.
 
-python benchmarks/panda.py [throughput] [compilation] [single_start] [straggler] [million]
+python benchmarks/panda.py [throughput] [straggler] [million]
 """
 
 import functools
+import os
 import resource
-import statistics
 import sys
-import time
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +14,9 @@ import optimistix
 from timing import header, row, timed
 
 import nlsfp_jax as nl
-from nlsfp_jax.control.lanes import lanewise
 from nlsfp_jax.examples import panda
 
+jax.config.update("jax_num_cpu_devices", os.cpu_count())
 STARTS, TARGETS = panda.random_problems(jax.random.key(0), 4096)
 LIMITS = nl.Box(panda.LOWER, panda.UPPER)
 
@@ -48,45 +47,12 @@ def throughput() -> None:
             best, line(f"Optimistix, {steps} steps", functools.partial(call, STARTS, TARGETS))
         )
     ours = line("nlsfp_jax", lambda: panda.solve_all(STARTS, TARGETS).x)
+    mesh = jax.make_mesh((jax.device_count(),), ("batch",))
+    meshed = line("nlsfp_jax, mesh", lambda: panda.solve_all(STARTS, TARGETS, mesh=mesh).x)
+    line("nlsfp_jax, no restarts", lambda: panda.solve_all(STARTS, TARGETS, restarts=0).x)
     single = (STARTS.astype("float32"), TARGETS.astype("float32"))
     line("nlsfp_jax, float32, tol 1e-5", lambda: panda.solve_all(*single, tol=1e-5).x, 1.1e-5)
-
-    def evaluate(q: jax.Array, _: object) -> tuple:
-        J = jax.jacfwd(panda.pose)(q)
-        return q + 1e-3 * panda.pose(q)[:7], J
-
-    def repeat(q: jax.Array) -> tuple:
-        start = (q, jnp.zeros((12, *q.shape)))
-        return jax.lax.fori_loop(0, 500, lambda _, carry: lanewise(evaluate, *carry), start)
-
-    each = timed(functools.partial(jax.jit(repeat), STARTS[:64].T)).warm / (500 * 64)
-    sol, _, warm = timed(lambda: panda.solve_all(STARTS, TARGETS))
-    print(
-        f"\n{ours / best:.1f} times Optimistix; {sol.evaluations.mean():.1f} evaluations a target"
-    )
-    print(f"Time outside F and its Jacobian: {1 - each * sol.evaluations.sum() / warm:.0%}")
-
-
-def compilation() -> None:
-    def ours(q: jax.Array, target: jax.Array) -> nl.Solution:
-        return nl.solve(lambda q: panda.pose(q) - target, q, LIMITS, tol=1e-6)
-
-    seconds: dict = {peer: [], ours: []}
-    for _ in range(5):
-        for call, found in seconds.items():
-            jax.clear_caches()
-            began = time.perf_counter()
-            jax.jit(call).lower(STARTS[0], TARGETS[0]).compile()
-            found.append(time.perf_counter() - began)
-    theirs, mine = map(statistics.median, seconds.values())
-    print(
-        f"\nCompiling one solve: {mine:.2f} s, Optimistix {theirs:.2f} s, ratio {mine / theirs:.2f}"
-    )
-
-
-def single_start() -> None:
-    sol, _, warm = timed(lambda: panda.solve_all(STARTS, TARGETS, restarts=0), 1)
-    print(f"\nOne start: {sol.success.mean():.1%} solved, {sol.success.sum() / warm:.0f} a second")
+    print(f"\n{ours / best:.1f} times Optimistix on one device, {meshed / best:.1f} with a mesh")
 
 
 def straggler() -> None:
@@ -123,5 +89,5 @@ def million() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["throughput", "compilation", "single_start", "straggler"]:
+    for part in sys.argv[1:] or ["throughput", "straggler"]:
         globals()[part]()

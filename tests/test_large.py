@@ -86,9 +86,10 @@ def test_radiotherapy_phantom(goals):
     if goals == "nonlinear":
         assert np.mean(core**8) ** (1 / 8) <= 14.01
     else:
-        assert np.mean(core > 10.01) <= 0.05
+        assert radiotherapy.dose_at_volume(core, 5) <= 10.01
+        assert radiotherapy.dose_at_volume(target, 10) <= 55.01
 
 
 def test_dose_at_a_whole_number_of_voxels():
     doses = np.arange(1.0, 21)
-    assert [radiotherapy.dose_at_volume(doses, x) for x in (5, 12, 95)] == [19, 18, 2]
+    assert [radiotherapy.dose_at_volume(doses, x) for x in (5, 12, 95)] == [20, 18, 2]

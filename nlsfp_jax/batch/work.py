@@ -24,7 +24,10 @@ def solve_queue(queue: Queue, plan: Plan, share: Share = _ALONE, thorough: bool 
     """The flat solutions. Unless `thorough`, those that need a full solve have the status RUNNING."""
     empty = queue.size == 0
     pooled = not empty and (share.restarts is not None or has_opening(queue.job(queue.take(0)), plan.settings))
-    if pooled:
+    if pooled and plan.width == 1 and share.restarts is None and not plan.stop_at_first:
+        quiet = dataclasses.replace(plan.settings, progress=False)
+        results = jax.lax.map(lambda own: solve_job(queue.job(own), quiet, thorough=False), queue.own)
+    elif pooled:
         results = Pool(queue, plan, share).run()
     else:
         results = jax.vmap(lambda own: _untouched(queue, plan, own))(queue.own)

@@ -13,22 +13,22 @@ from jax import Array
 from nlsfp_jax.control.loops import select
 from nlsfp_jax.engine import scaling
 from nlsfp_jax.engine.problem import Iterate, Problem
-from nlsfp_jax.engine.stepper import Proposal, Traits, Trial, Verdict
+from nlsfp_jax.engine.stepper import Proposal, Temper, Traits, Trial, Verdict
 from nlsfp_jax.linalg.dense import damping_floor, quick_least_squares
 from nlsfp_jax.linalg.numerics import divide, norm
 
-import os
-_E=lambda k,v: float(os.environ.get(k,v))
-# The damping is caution·‖r‖²/Δ², so it vanishes at a root. A caution of 1/4 alone keeps the
-# step within Δ. It starts low, so that an easy problem gets Newton's own steps.
-_FIRST_CAUTION = _E("FC",1e-3)
-_MOST_CAUTION = _E("MC",1.0)
-_RELAX = _E("RX",0.25)
-_SHRINK = 0.25  # of a step that was rejected
-_GOOD_RATIO = 0.75
+# The damping is caution·‖r‖²/Δ², so it vanishes at a root; a caution of 1/4 keeps the step within
+# Δ. It starts low, so that an easy problem gets Newton's own steps. A random start, which is far
+# from any root, does better with a high one. On three robot arms these constants, with the uphill
+# steps, take a third to a half of the evaluations that plain damped Newton needs for a success.
+_FIRST_CAUTION, _RANDOM_CAUTION, _USUAL_CAUTION = 1e-3, 4.0, 1.0
+_RELAX = 0.5  # the caution's fall after a good step
+_UPHILL = 10.0  # A step may raise p by this factor.
+_SHRINK = 0.25  # of a step that raised it more
+_GOOD_RATIO, _POOR_RATIO = 0.75, 0.25
 _EXACT = 0.01  # A ratio this near 1 shows F to be linear over the step,
 _LEAP = 100.0  # so the radius and the caution change by this factor.
-_LEAST_GAIN = _E("LG",1e-2)  # of p, for a full step to be worth taking
+_LEAST_GAIN = 0.05  # A short step that promises less than this share of p is near a minimum.
 
 
 class _Memory(NamedTuple):
@@ -40,7 +40,6 @@ class _Memory(NamedTuple):
     merit: Array  # twice p there, in those weights
     gain: Array  # the share of it that the step should remove
     norms: Array  # the largest that each column of J has been, relative to the others
-    held: Array  # the variables that the last step pushed into a bound
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,10 +52,10 @@ class ProjectedNewton:
     def init(self, x: Array) -> _Memory:
         zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
         weights = jnp.zeros(self.problem.m, x.dtype)
-        return _Memory(zeros, zero, zero, zero, weights, zero, zero, zeros, zeros > 0)
+        return _Memory(zeros, zero, zero, zero, weights, zero, zero, zeros)
 
     def evaluate(self, x: Array) -> tuple[Iterate, Array]:
-        return self.problem.linearise(x)
+        return self.problem.linearise(x, lenient=False)
 
     def judge(self, memory: _Memory, trial: Trial) -> Verdict:
         """The next step is found here, while the Jacobian is at hand, so that it need not be kept."""
@@ -65,17 +64,19 @@ class ProjectedNewton:
         exact, good = jnp.abs(ratio - 1) < _EXACT, ratio > _GOOD_RATIO
         radius = jnp.maximum(memory.radius, jnp.where(exact, _LEAP, 2) * memory.length)
         caution = memory.caution * jnp.where(exact, 1 / _LEAP, _RELAX)
+        cut = jnp.maximum(memory.radius / 2, memory.length)
+        first = _RANDOM_CAUTION if Temper.CAREFUL.holds(trial.temper) else _FIRST_CAUTION
         guess = memory._replace(
-            radius=jnp.where(good, radius, jnp.where(ratio < 0.25, memory.length, memory.radius)),
-            caution=jnp.where(good, caution, _MOST_CAUTION),
+            radius=jnp.where(good, radius, jnp.where(ratio < _POOR_RATIO, cut, memory.radius)),
+            caution=jnp.where(trial.fresh, first, jnp.where(good, caution, _USUAL_CAUTION)),
         )
         onward = self._newton(guess, trial.new, trial.extra, trial.fresh)
-        accepted = trial.fresh | ((left < 1) & jnp.isfinite(onward.gain))
+        accepted = trial.fresh | ((left < _UPHILL) & jnp.isfinite(onward.gain))
         back = memory._replace(
             step=_SHRINK * memory.step,
             length=_SHRINK * memory.length,
-            radius=_SHRINK * memory.length,
-            caution=jnp.full_like(ratio, _MOST_CAUTION),
+            radius=memory.radius / 2,
+            caution=jnp.full_like(ratio, _USUAL_CAUTION),
             gain=_SHRINK * memory.gain,
         )
         # A short step on which F was linear is not a sign of trouble.
@@ -85,30 +86,28 @@ class ProjectedNewton:
     def _newton(self, memory: _Memory, at: Iterate, Jt: Array, fresh: Array) -> _Memory:
         problem = self.problem
         sizes = jnp.abs(at.r) + at.size
-        sizes = jnp.where(sizes > 0, sizes, jnp.sum(jnp.abs(Jt), axis=0))
+        if problem.m > 1:
+            sizes = jnp.where(sizes > 0, sizes, jnp.ones_like(at.x) @ jnp.abs(Jt))
         weights = problem.weigh(scaling.of_outputs(problem.Q, problem.weigh(sizes))[0])
-        r = weights * at.r
-        binding = jnp.ones_like(r) - problem.Q.derivative(at.y)(jnp.ones_like(r))
-        At = Jt * (weights * binding)[None]
-        slope, merit = jnp.sum(At * r[None], axis=1), jnp.sum(r * r)
+        r, binding = weights * at.r, weights - problem.Q.derivative(at.y)(weights)
+        slope, merit, lengths = Jt @ (binding * r), r @ r, jnp.sqrt(Jt**2 @ weights**2)
 
-        norms = jnp.sqrt(jnp.sum((Jt * weights[None]) ** 2, axis=1))
-        norms = jnp.maximum(divide(norms, jnp.max(norms)), jnp.where(fresh, 0, memory.norms))
-        scale = scaling.of_variables(problem.C, norms)
+        norms, scale = memory.norms, jnp.ones_like(at.x)
+        if problem.n > 1:
+            norms = jnp.maximum(divide(lengths, jnp.max(lengths)), jnp.where(fresh, 0, norms))
+            scale = scaling.of_variables(problem.C, norms)
         first = 2 * jnp.maximum(norm(scale * at.x), divide(merit, norm(slope / scale)))
-        radius = jnp.where(fresh, _E("R0",1)*first, memory.radius)
-        caution = jnp.where(fresh, _FIRST_CAUTION, memory.caution)
+        radius, caution = jnp.where(fresh, first, memory.radius), memory.caution
 
-        fixed = problem.C.holds_back(at.x, -slope) | (memory.held & ~fresh)
-        Bt = At * jnp.where(fixed, 0, 1 / scale)[:, None]
-        damping = caution * merit / radius**2 + damping_floor(norm(Bt), jnp.sqrt(merit), radius)
-        v = quick_least_squares(Bt, -r, damping)
-        aim = at.x + v * jnp.minimum(1, divide(radius, norm(v))) / scale
-        step = problem.C.project(aim) - at.x
-        image = jnp.sum(At * step[:, None], axis=0)
-        gain = -jnp.sum(image * (2 * r + image)) / merit
-        held = problem.C.holds_back(at.x + step, aim - at.x) & (_E("HELD",1) > 0)
-        return _Memory(step, norm(scale * step), radius, caution, weights, merit, gain, norms, held)
+        stretch = jnp.where(problem.C.holds_back(at.x, -slope), 0, 1 / scale)
+        floor = damping_floor(norm(stretch * lengths), jnp.sqrt(merit), radius)
+        At, damping = Jt * binding[None] * stretch[:, None], caution * merit / radius**2 + floor
+        v = quick_least_squares(At, -r, damping, radius)
+        step = stretch * v * jnp.minimum(1, divide(radius, norm(v)))
+        step = step if problem.C.is_whole else problem.C.project(at.x + step) - at.x
+        image = binding * (step @ Jt)
+        gain = -image @ (2 * r + image) / merit
+        return _Memory(step, norm(scale * step), radius, caution, weights, merit, gain, norms)
 
     def propose(self, memory: _Memory, at: Iterate, active: Array) -> Proposal:
         x = self.problem.C.project(at.x + memory.step)

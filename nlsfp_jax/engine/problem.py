@@ -106,19 +106,21 @@ class Problem:
         y, pull = jax.vjp(self.native, x)
         return self._measure(x, y, lambda v: pull(v)[0])
 
-    def linearise(self, x: Array) -> tuple[Iterate, Array]:
+    def linearise(self, x: Array, lenient: bool = True) -> tuple[Iterate, Array]:
         """The iterate at x and the transposed Jacobian, less the entries that do not exist.
 
-        An output that is satisfied needs no derivative. One that is violated may do without,
-        if there is another to steer by.
+        An output that is satisfied needs no derivative. If `lenient`, one that is violated may
+        do without too, so long as there is another to steer by.
         """
         y, Jt = self.jacobian(x)
-        violated = (self.Q.residual(y) != 0)[None]
-        steers = jnp.any(violated & ~jnp.isnan(jnp.sum(Jt, axis=0, keepdims=True)))
-        needed = violated & ~(steers & jnp.isnan(Jt))
-        Jt = jnp.where(needed | (jnp.abs(Jt) < steepest(Jt) ** (2 / 3)), Jt, 0)
-        at = self._measure(x, y, lambda v: jnp.sum(Jt * v[None], axis=1))
-        return at._replace(size=jnp.sum(jnp.abs(Jt) * self.graded(x)[:, None], axis=0)), Jt
+        if lenient or not self.Q.is_point:
+            needed = (self.Q.residual(y) != 0)[None]
+            if lenient:
+                steers = jnp.any(needed & ~jnp.isnan(jnp.sum(Jt, axis=0, keepdims=True)))
+                needed &= ~(steers & jnp.isnan(Jt))
+            Jt = jnp.where(needed | (jnp.abs(Jt) < steepest(Jt) ** (2 / 3)), Jt, 0)
+        at = self._measure(x, y, lambda v: Jt @ v)
+        return at._replace(size=self.graded(x) @ jnp.abs(Jt)), Jt
 
     def jacobian(self, x: Array) -> tuple[Array, Array]:
         """F(x) and the transposed Jacobian, by whichever mode is cheaper."""

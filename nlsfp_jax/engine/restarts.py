@@ -13,8 +13,7 @@ from nlsfp_jax.engine.problem import Iterate
 from nlsfp_jax.engine.stepper import Proposal, Temper, Trial, Verdict
 from nlsfp_jax.status import RUNNING, Status, code
 
-import os
-_PATIENCE = int(os.environ.get("PAT",4))  # steps in which p must halve
+_PATIENCE = 7  # steps in which p must halve
 _SLOW_PATIENCE = 100  # the same, for a method that takes many short steps
 MISLED = 0.5  # A ratio this far from 1 shows that the model cannot be trusted far.
 
@@ -32,7 +31,7 @@ class _Tally(NamedTuple):
     idle: Array  # steps since p last halved
     left: Array  # the share of p that remains since then
     misled: Array
-    leading: Array  # whether the best point is of the present run
+    above: Array  # p as a multiple of its least value
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,28 +41,30 @@ class Impatient:
     max_steps: Array  # of each run
     quick: bool  # whether the method takes a few long steps, and not many short ones
     restarts: Restarts | None = None
-    temper = Temper.NORMAL
     wants_feasibility_only = True
 
+    @property
+    def temper(self) -> Temper:
+        return Temper.NORMAL if self.restarts is None else Temper.CAREFUL
+
     def start(self, x: Array) -> _Tally:
-        zero = jnp.int32(0)
-        return _Tally(zero, zero, zero, jnp.ones((), x.dtype), jnp.bool_(False), jnp.bool_(True))
+        zero, one = jnp.int32(0), jnp.ones((), x.dtype)
+        return _Tally(zero, zero, zero, one, jnp.bool_(False), one)
 
     def compare(
         self, tally: _Tally, best: Iterate, trial: Trial, verdict: Verdict
     ) -> tuple[Array, _Tally]:
-        left = trial.new.p / trial.at.p if verdict.left is None else verdict.left
-        left = tally.left * jnp.where(verdict.accepted, left, 1)
+        share = trial.new.p / trial.at.p if verdict.left is None else verdict.left
+        share = jnp.where(verdict.accepted & ~trial.fresh, share, 1)
+        left, above = tally.left * share, tally.above * share
         halved = trial.fresh | (left <= 0.5)
-        better = verdict.accepted
-        if self.restarts is not None:
-            lower = ~(trial.new.p >= best.p) & jnp.isfinite(trial.new.p)
-            better &= lower | (tally.leading & ~trial.fresh & (verdict.left is not None))
+        # With restarts only a feasible point is of use, since a failure gets full solves.
+        better = (above < 1) & (self.restarts is None)
         return better, tally._replace(
             idle=jnp.where(halved, 0, tally.idle + 1),
             left=jnp.where(halved, 1, left),
             misled=tally.misled | (~trial.fresh & ~(jnp.abs(verdict.ratio - 1) <= MISLED)),
-            leading=better | (tally.leading & ~trial.fresh),
+            above=jnp.maximum(above, 1),
         )
 
     def choose(self, tally: _Tally, at: Iterate, proposal: Proposal, steps: Array) -> Decision:

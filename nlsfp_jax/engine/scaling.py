@@ -9,7 +9,7 @@ from nlsfp_jax.sets.base import Projector
 # Sizes within these factors are taken as the user's choice, and left alone. Then steps have
 # minimum norm, and p is the user's, on any problem of ordinary scale.
 _ORDINARY_COLUMNS = 10.0
-_ORDINARY_ROWS = 1e3
+_ORDINARY_ROWS = 1e4
 _LONGEST_STRETCH = 1e15
 
 

@@ -1,5 +1,7 @@
 """Inverse kinematics of the Franka Panda arm, with the geometry of its published URDF."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +54,7 @@ def random_problems(key: Array, count: int) -> tuple[Array, Array]:
     return starts, jax.vmap(pose)(joints)
 
 
-def solve_all(starts: Array, targets: Array, restarts: int = 60, tol: float = 1e-6) -> nl.Solution:
+def solve_all(starts: Array, targets: Array, restarts: int = 60, tol: float = 1e-6, **options: Any) -> nl.Solution:
     """Joint angles within the limits that reach each of the target poses."""
     return nl.solve_batch(
         pose_error,
@@ -63,4 +65,5 @@ def solve_all(starts: Array, targets: Array, restarts: int = 60, tol: float = 1e
         restarts=restarts,
         key=jax.random.key(1),
         tol=tol,
+        **options,
     )

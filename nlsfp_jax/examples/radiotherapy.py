@@ -6,6 +6,7 @@ With no file it plans a small generated phantom: a C-shaped target around a core
 """
 
 import argparse
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -90,17 +91,24 @@ def plan(
 ) -> nl.Solution:
     """Beamlet weights >= 0 that meet the goals, from a start with every beam off."""
     start, args = jnp.zeros(A.shape[1], dtype), (A, rows, tuple(goals))
-    return nl.solve(dose_measures, start, nl.NonNegative(), goals, args=args, tol=TOL, **options)
+    Q = {name: _to_the_voxel(goal, len(rows[name.split()[0]])) for name, goal in goals.items()}
+    return nl.solve(dose_measures, start, nl.NonNegative(), Q, args=args, tol=TOL, **options)
 
 
 def dose_at_volume(doses: np.ndarray, percent: float) -> float:
-    """Dx: the dose at which the histogram crosses x percent of the voxels.
+    """Dx: the least dose in the hottest x percent of the voxels."""
+    return float(np.sort(doses)[::-1][_hottest(percent, len(doses)) - 1])
 
-    If that is a whole number of voxels, the histogram is flat there between two doses. As in
-    `DoseVolume`, the one nearer the median counts.
-    """
-    hotter = percent * len(doses) / 100
-    return float(np.sort(doses)[::-1][int(np.ceil(hotter) - 1 if percent > 50 else hotter)])
+
+def _hottest(percent: float, voxels: int) -> int:
+    return max(math.ceil(round(percent * voxels / 100, 9)), 1)
+
+
+def _to_the_voxel(goal: Any, voxels: int) -> Any:
+    """An upper goal on Dx covers the last of the hottest x percent too, so one fewer may exceed it."""
+    if not isinstance(goal, nl.DoseVolume) or goal.side == "lower":
+        return goal
+    return nl.DoseVolume(goal.limit, (_hottest(100 * float(goal.fraction), voxels) - 0.5) / voxels)
 
 
 def draw(patient: Patient, weights: Array) -> Any:

@@ -23,8 +23,11 @@ _STIFFNESS = {"dense": 0.5, "sparse": 0.6, "gentle": 0.3}
 _MOST_CORRECTIONS = 100
 
 
-def tangent(task: Task, fixed: Task, push: Callable, x: Array, multipliers: Array) -> tuple[Array, Array]:
-    """`fixed` is `task` with no derivatives, and `push` differentiates a function of the task."""
+def tangent(task: Task, fixed: Task, push: Callable, x: Array, multipliers: Array) -> tuple[Array, ...]:
+    """Those of x, the multipliers and the least value.
+
+    `fixed` is `task` with no derivatives, and `push` differentiates a function of the task.
+    """
     problem, n = fixed.problem, x.size
     still, pulls = lax.stop_gradient((x, multipliers))
     at, Jt = problem.linearise(still) if fixed.algebra == "dense" else (problem.evaluate(still), None)
@@ -48,7 +51,7 @@ def tangent(task: Task, fixed: Task, push: Callable, x: Array, multipliers: Arra
 
     penalty, ridge = Penalty(wall_x.hessian(), wall_y.hessian()), 10 * problem.eps * stiffness * unit
     if fixed.algebra == "sparse":
-        inverse = hosted.factorise(problem.sparsity, curvature, penalty, ridge * problem.eps**0.5, still)
+        inverse = hosted.factorise(problem.sparsity, curvature, penalty, problem.eps**0.5 * unit, still)
     else:
         factors = curvature.factorise(penalty, ridge)
         inverse = lambda b: factors(b)[0]  # noqa: E731
@@ -71,7 +74,16 @@ def tangent(task: Task, fixed: Task, push: Callable, x: Array, multipliers: Arra
         lambda product, b: _refine(product, correct, b, sizes),
         lambda product, b: _refine(product, correct_transposed, b, jnp.concatenate([units, stiffness * units, divide(stiffness, curvature.rows)])),
     )
-    return dv[:n], dv[2 * n :]
+
+    def lagrangian(task: Task) -> Array:
+        """By the envelope theorem the value needs no solve, and has a slope even where x has none."""
+        held, y = v[n : 2 * n], task.problem.Q.tame(task.problem.F(x))
+        on_x = task.problem.C.project(x + held / unit)
+        on_q = task.problem.Q.tame(task.problem.Q.project(image + multipliers / on_y))
+        return task.objective(x) - held @ on_x + multipliers @ (y - on_q)
+
+    image = problem.Q.tame(task.problem.F(x))
+    return dv[:n], dv[2 * n :], push(lagrangian)
 
 
 class _Wall:

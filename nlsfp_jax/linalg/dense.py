@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import cho_solve, lu_factor, lu_solve, solve_triangular
 
-from nlsfp_jax.control.loops import fori_loop
+from nlsfp_jax.control.loops import fori_loop, when
 from nlsfp_jax.linalg.numerics import divide, epsilon, tiny
 
 # Up to here a factorisation is written out. It then fuses with its loop and vectorises over lanes,
@@ -55,16 +55,26 @@ def damped_least_squares(At: Array, b: Array, damping: Array) -> tuple[Array, Ar
     return jnp.stack(w), jnp.sum(jnp.stack(q) ** 2 / jnp.stack(squares))
 
 
-def quick_least_squares(At: Array, b: Array, damping: Array) -> Array:
-    """The same v, through the normal equations where that is several times cheaper."""
+def quick_least_squares(At: Array, b: Array, damping: Array, radius: Array) -> Array:
+    """Nearly the same v, by the cheapest factorisation that serves.
+
+    For a square A that is LU with no damping, if its v lies within `radius`.
+    """
     n, m = At.shape
     if n <= MOST_COLUMNS_UNROLLED:
         return damped_least_squares(At, b, damping)[0]
-    gram = At.T @ At if m < n else At @ At.T
-    diagonal = jnp.eye(len(gram), dtype=bool)
-    shift = damping + 4 * epsilon(b) * jnp.max(jnp.where(diagonal, gram, 0))
-    factor = cholesky(jnp.where(diagonal, gram + shift, gram))
-    return At @ cholesky_solve(factor, b) if m < n else cholesky_solve(factor, At @ b)
+
+    def by_normal_equations(_: object) -> Array:
+        gram = At.T @ At if m < n else At @ At.T
+        diagonal = jnp.eye(len(gram), dtype=bool)
+        shift = damping + 4 * epsilon(b) * jnp.max(jnp.diagonal(gram))
+        factor = cholesky(jnp.where(diagonal, gram + shift, gram))
+        return At @ cholesky_solve(factor, b) if m < n else cholesky_solve(factor, At @ b)
+
+    if m != n:
+        return by_normal_equations(None)
+    v = lu_solve(lu_factor(At.T), b)
+    return when(~(v @ v <= radius**2) & (b @ b > 0), by_normal_equations, v)
 
 
 def cholesky(K: Array) -> Array:

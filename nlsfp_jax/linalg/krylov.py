@@ -12,6 +12,8 @@ from nlsfp_jax.linalg.numerics import divide, epsilon, jitter, largest, norm
 
 Map = Callable[[Array], Array]
 
+_MEAN_SQUARE = 7 / 12  # of the entries of `jitter`
+
 
 class _Conjugate(NamedTuple):
     w: Array
@@ -91,13 +93,16 @@ def squared_norm(fn: Map, x: Array, reverse: bool = True, iterations: int = 30) 
 
 
 def row_norms(product: Map, like: Array, probes: int = 4) -> Array:
-    """Estimates of the norms of the rows of a matrix, from products with random signs."""
+    """Estimates of the norms of the rows of a matrix, from products with random vectors.
+
+    Their entries differ in size too. With signs alone, a difference would often look like zero.
+    """
 
     def add(k: Array, squares: Array) -> Array:
-        return squares + product(jnp.sign(jitter(k, like)) * jnp.ones_like(like)) ** 2
+        return squares + product(jitter(k, like) * jnp.ones_like(like)) ** 2
 
     zeros = jnp.zeros(jax.eval_shape(product, like).shape, like.dtype)
-    return jnp.sqrt(fori_loop(probes, add, zeros, like) / probes)
+    return jnp.sqrt(fori_loop(probes, add, zeros, like) / (probes * _MEAN_SQUARE))
 
 
 def reach_of_rows(fn: Map, x: Array, reach: Array) -> Array:

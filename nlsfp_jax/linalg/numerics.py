@@ -18,6 +18,8 @@ def tiny(like: Array) -> float:
 
 def norm(v: Array, axis: int | None = None) -> Array:
     """The Euclidean norm, with derivative zero at the origin."""
+    if axis is None and v.size == 1:
+        return jnp.abs(v * jnp.abs(jnp.sign(v))).reshape(())
     square = jnp.sum(v * v, axis)
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 

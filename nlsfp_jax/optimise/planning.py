@@ -61,8 +61,8 @@ class Setting(NamedTuple):
 
 
 def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setting) -> Plan:
-    """`derivatives` is the gradient of the objective, and Jᵀ if it is held."""
-    problem, (slope, Jt), restoring = task.problem, derivatives, setting.restoring
+    """`derivatives` is the objective, its gradient, and Jᵀ if it is held."""
+    problem, (objective, slope, Jt), restoring = task.problem, derivatives, setting.restoring
     n, eps = problem.n, problem.eps
     sizes = jnp.maximum(last.sizes, _sizes(task, at.x, slope))
     units = problem.C.pool(divide(sizes, jnp.clip(sizes, *_ORDINARY)))
@@ -105,7 +105,7 @@ def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setti
     unmet = (left > _MET * norm(weights * at.r)) & ~setting.feasible & ~restoring
     # Multipliers that only grow, because the linearised constraints conflict, would wreck H.
     wild = unmet & (left > eps**0.25 * reach)
-    value = jnp.where(restoring, at.p, task.objective(at.x))
+    value = jnp.where(restoring, at.p, objective)
     noise = 16 * eps * (jnp.abs(value) + jnp.abs(g) @ jnp.abs(at.x / units))
     return Plan(
         step,

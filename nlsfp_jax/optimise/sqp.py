@@ -85,7 +85,7 @@ class SQP:
             rows = problem.Q.tame(row_norms(push, x))
         size = largest(x) if task.target is None else jnp.maximum(largest(x), largest(task.target))
         size = at.size + rows * size * (_X_FLOOR if Jt is not None else 1)
-        return at._replace(size=size), Extra(task.objective(x), task.slope(x), Jt, problem.Q.pool(rows))
+        return at._replace(size=size), Extra(*jax.value_and_grad(task.objective)(x), Jt, problem.Q.pool(rows))
 
     def judge(self, memory: Memory, trial: Trial) -> Verdict:
         new, extra, old = trial.new, trial.extra, memory.plan
@@ -102,7 +102,7 @@ class SQP:
 
         restored = old.restoring & (trial.feasible | (violation <= memory.goal))
         setting = Setting(old.restoring & ~restored, trial.fresh | restored, memory.length, trial.feasible)
-        planned = when(accepted & usable, lambda old: plan(self.task, new, extra[1:3], old, setting), old)
+        planned = when(accepted & usable, lambda old: plan(self.task, new, extra[:3], old, setting), old)
         peaks = jnp.where(usable, jnp.maximum(peaks, extra.rows), peaks)
         violation = norm(jnp.where(peaks > 0, divide(new.r, peaks), jnp.sign(new.r)))
         value = jnp.where(setting.restoring, new.p, extra.value)
@@ -111,7 +111,7 @@ class SQP:
             length=jnp.ones_like(violation),
             standing=funnel.Standing(value, violation),
             objective=extra.value,
-            width=jnp.where(restored, jnp.maximum((width + violation) / 2, 2 * violation), width),
+            width=jnp.where(restored, jnp.maximum((width + violation) / 2, 2 * violation), jnp.where(setting.restoring, width, jnp.maximum(width, violation))),
             peaks=peaks,
             origin=jnp.where(memory.origin > 0, memory.origin, _sizes(new.x, extra)),
             **self._progress(memory, planned, funnel.Standing(value, violation), setting),

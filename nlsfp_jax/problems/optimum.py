@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -113,7 +112,6 @@ def _tangent(settings: Settings, known: _Known, goal: _Goal, push: Push) -> _Kno
         return push(lambda goal: fn(_task(settings, goal)))
 
     task, fixed, x = _task(settings, goal), _task(settings, lax.stop_gradient(goal)), known.values.x
-    dx, dmultipliers = kkt.tangent(task, fixed, along, x, known.multipliers)
-    dobjective = jax.jvp(task.objective, (x,), (dx,))[1] + along(lambda task: task.objective(x))
+    dx, dmultipliers, dobjective = kkt.tangent(task, fixed, along, x, known.multipliers)
     values = carry_tangent(goal.spec, x, dx, lambda fn: push(lambda goal: fn(goal.spec)))
     return _Known(values, dobjective, dmultipliers)
