@@ -18,14 +18,14 @@ from jax.interpreters import batching, mlir
 from nlsfp_jax.control.loops import vary, varying_axes
 
 
-def on_host(fn: Callable[..., Any], size: int, needed: Array, *arrays: Array) -> tuple[Array, Array]:
+def on_host(fn: Callable[..., Any], size: int, needed: Any, *arrays: Array) -> tuple[Array, Array]:
     """`fn(*arrays)`, a vector of `size` numbers, and whether it is there. If not, it is zeros.
 
     `fn` gets NumPy arrays in float64. It fails by raising or by giving numbers that are not
     finite. Under `vmap` it is called for each lane where it is `needed`.
     """
     dtype = arrays[0].dtype
-    operands = [jnp.ravel(array).astype(dtype) for array in (needed, *lax.stop_gradient(arrays))]
+    operands = [jnp.asarray(array, dtype).ravel() for array in (needed, *lax.stop_gradient(arrays))]
     result = vary(_host_p.bind(*operands, fn=fn, size=size), varying_axes(operands))
     return result[1:], result[0] > 0
 

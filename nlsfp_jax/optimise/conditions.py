@@ -50,7 +50,7 @@ def measure(task: Task, at: Iterate, curvature: Curvature, pulls: tuple[Array, A
         wanted = precision * jnp.minimum(size, 1) if problem.tol is None else jnp.min(problem.tol)
         allowed = jnp.where(restoring, allowed, jnp.maximum(wanted, _ROUNDINGS * problem.eps * size))
     # An interior point is near a bound, not on it. It may lean there if that can gain but little.
-    idle = precision * work if task.algebra == "sparse" and task.target is None else None
+    idle = precision * work if task.is_interior and task.target is None else None
 
     stiffness = divide(scales.unit, curvature.rows**2)
     on_q = Wall(problem.Q, problem.Q.tame(problem.Q.project(at.y)))

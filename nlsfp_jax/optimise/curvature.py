@@ -13,6 +13,7 @@ from nlsfp_jax.linalg.dense import cholesky, cholesky_solve
 from nlsfp_jax.linalg.krylov import row_norms, truncated_cg
 from nlsfp_jax.linalg.numerics import epsilon, identity, largest, norm
 from nlsfp_jax.sets.base import Map
+from nlsfp_jax.sparse.choice import FEWEST_UNKNOWNS
 
 _MOST_PRODUCTS = 5000  # in one solve by conjugate gradients
 
@@ -30,6 +31,17 @@ class Task:
     objective: Callable[[Array], Array]
     target: Array | None
     algebra: str
+
+    @property
+    def is_interior(self) -> bool:
+        """Whether steps come from the host's interior-point method, which needs boxes.
+
+        Newton's method on the penalties is quicker while the problem is small, or as strongly
+        convex as a projection. But it takes thousands of steps on a large linear programme.
+        """
+        problem = self.problem
+        large = self.algebra == "dense" and self.target is None and problem.n > FEWEST_UNKNOWNS
+        return (large or self.algebra == "sparse") and problem.C.is_box and problem.Q.is_box
 
     def slope(self, x: Array) -> Array:
         return jax.grad(self.objective)(x) if self.target is None else x - self.target

@@ -1,62 +1,76 @@
-"""The sparse forms of the step and of its linear solve, for boxes, on the host."""
+"""The step and its linear solve for large problems with boxes, on the host."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
+from nlsfp_jax.control.host import on_host
 from nlsfp_jax.control.loops import when
 from nlsfp_jax.linalg.numerics import divide
 from nlsfp_jax.optimise.curvature import Curvature, Penalty
 from nlsfp_jax.optimise.subproblem import Answer, Quadratic
-from nlsfp_jax.sparse.factors import Solve, row_norms, scaled
+from nlsfp_jax.sparse.factors import DenseSaddle, Saddle, Solve, row_norms, scaled
 from nlsfp_jax.sparse.interior import LEAST_SOFTNESS, Programme, iterates
 from nlsfp_jax.sparse.jacobian import Jacobian
 from nlsfp_jax.sparse.structure import Structure
 
-import os
 _FIRST_SLACK, _FIRST_FORCE = 0.1, 1.0  # in units where x and the curvature are about 1
-_GAP = 1e-3  # of the change that the step promises,
+_LEAST_FORCE = 1e-6
+_GAP = 1e-3  # It stops when its gap is this share of the change that the step promises,
 _FINEST = 1e-15  # or of the objective's own scale
-_INTERIOR = 1e-9
+_INTERIOR = 1e-9  # and this share of its first infeasibility remains.
 
 
-def solve(structure: Structure, q: Quadratic, needed: Array) -> tuple[Answer, Array]:
-    """The step by an interior-point method, and whether it was found."""
-    (m, n), curvature = structure.jacobian.shape, q.curvature
-    assert structure.hessian is not None
+def solve(structure: Structure | None, q: Quadratic) -> tuple[Answer, Array]:
+    """The step by an interior-point method, and whether it was found. With no `structure`, dense."""
+    n, m, curvature = q.g.size, q.curvature.rows.size, q.curvature
     lower, upper = (
         jnp.concatenate([(w.S.bounds(w.point)[side] - w.point) / w.units for w in q.walls])
         for side in (0, 1)
     )
     shift = divide(q.forces, q.penalty).at[:n].set(0)
-    hessian = structure.hessian.compress(curvature.bend, q.g, symmetric=True) / q.unit
-    data = (hessian, q.g / q.unit, q.ridge / q.unit, q.penalty[n:] / q.unit, lower - shift, upper - shift)
-    result, found = Jacobian.of(structure, curvature.push, q.g).call(_step, n + m + 1, needed, *data)
+    data = (q.g / q.unit, q.ridge / q.unit, q.penalty[n:] / q.unit, lower - shift, upper - shift)
+    if structure is None:
+        assert curvature.Jt is not None and curvature.H is not None
+        result, found = on_host(_dense_step, n + m + 1, True, curvature.Jt, curvature.H / q.unit, *data)
+    else:
+        assert structure.hessian is not None
+        hessian = structure.hessian.compress(curvature.bend, q.g, symmetric=True) / q.unit
+        jacobian = Jacobian.of(structure, curvature.push, q.g)
+        result, found = jacobian.call(_sparse_step, n + m + 1, True, hessian, *data)
     s, multipliers, extra = result[:n], q.unit * result[n:-1], q.unit * result[-1]
     return Answer(s, jnp.concatenate([jnp.zeros_like(s), multipliers]), extra), found
 
 
-def _step(structure: Structure, products: np.ndarray, *data: np.ndarray) -> np.ndarray:
-    hessian, g, ridge, penalty, lower, upper = data
+def _dense_step(Jt: np.ndarray, H: np.ndarray, g: np.ndarray, *data: np.ndarray) -> np.ndarray:
+    J, H = (scipy.sparse.csr_array(matrix.reshape(len(g), -1).T) for matrix in (Jt, H))
+    return _step(DenseSaddle(), J, H, g, *data)
+
+
+def _sparse_step(structure: Structure, products: np.ndarray, hessian: np.ndarray, *data: np.ndarray) -> np.ndarray:
     assert structure.hessian is not None
     structure.forget()
-    J, H, n = structure.jacobian.expand(products), structure.hessian.expand(hessian), len(g)
-    norms = row_norms(J)
+    return _step(structure.kkt, structure.jacobian.expand(products), structure.hessian.expand(hessian), *data)
+
+
+def _step(saddle: Saddle | DenseSaddle, J: Any, H: Any, *data: np.ndarray) -> np.ndarray:
+    g, ridge, penalty, lower, upper = data
+    n, norms = len(g), row_norms(J)
     ignored = np.r_[np.zeros(n, bool), (norms == 0) | (penalty == 0)]
     units = np.r_[np.ones(n), 1 / np.where(ignored[n:], 1, norms)]
     lower, upper = np.where(ignored, -np.inf, lower * units), np.where(ignored, np.inf, upper * units)
     softness = np.where(ignored[n:], 1, units[n:] ** 2 / penalty)
     qp = Programme(scaled(J, units[n:], units[:n]), softness, lower, upper, ridge + 0 * g, g, H)
-    force, result = _FIRST_FORCE * max(np.abs(g).max(), _FINEST), np.array(np.nan)
-    k=0
-    for point in iterates(qp, structure.kkt, _FIRST_SLACK, force):
+    force, result = _FIRST_FORCE * max(np.abs(g).max(), _LEAST_FORCE), np.array(np.nan)
+    for point in iterates(qp, saddle, _FIRST_SLACK, force):
         s, result = point.s, np.r_[point.s, point.multipliers * units[n:], point.shift]
-        promise = abs(g @ s) + abs(s @ (H @ s)); k+=1
+        promise = abs(g @ s) + abs(s @ (H @ s))
         if point.infeasibility <= _INTERIOR and point.gap <= _GAP * promise + _FINEST * force * n:
             break
-    if os.environ.get("DBG"): print("  ipm",k,point.gap,point.infeasibility,point.shift,np.abs(s).max())
     return result
 
 

@@ -137,7 +137,7 @@ def _sizes(task: Task, x: Array, slope: Array) -> Array:
 
 
 def _solve(task: Task, q: Quadratic, probing: Array) -> subproblem.Answer:
-    if task.algebra != "sparse":
+    if not task.is_interior:
         return subproblem.solve(q, jnp.bool_(True), probing)
-    answer, found = hosted.solve(task.problem.sparsity, q, jnp.bool_(True))
+    answer, found = hosted.solve(task.problem.sparsity if task.algebra == "sparse" else None, q)
     return select(found, answer, subproblem.solve(q, ~found, probing))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import qdldl
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
@@ -54,6 +55,23 @@ class Saddle:
     def is_convex(self) -> bool:
         """Whether H + diag(top) + Jᵀ diag(bottom)⁻¹ J was positive definite, by the inertia."""
         return self._ldl.positive_pivots() == self._n
+
+
+class DenseSaddle:
+    """The same matrices where J is too full for that, by Cholesky factors of the Schur complement."""
+
+    def factorise(self, J: Any, top: np.ndarray, bottom: np.ndarray, H: Any) -> Solve:
+        n, rows = len(top), J.toarray() / np.sqrt(bottom)[:, None]
+        factor, self._fault = scipy.linalg.lapack.dpotrf(rows.T @ rows + H + np.diag(top))
+
+        def solve(b: np.ndarray) -> np.ndarray:
+            s = scipy.linalg.lapack.dpotrs(factor, b[:n] + J.T @ (b[n:] / bottom))[0]
+            return np.r_[s, (J @ s - b[n:]) / bottom]
+
+        return solve
+
+    def is_convex(self) -> bool:
+        return self._fault == 0
 
 
 class Square:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nlsfp_jax.sparse.factors import Saddle, scaled
+from nlsfp_jax.sparse.factors import DenseSaddle, Saddle, scaled
 
 _MOST_ITERATIONS = 60
 _TO_BOUNDARY = 0.995
@@ -42,7 +42,7 @@ class Point(NamedTuple):
     shift: float  # what was added to the Hessian to make it convex
 
 
-def iterates(qp: Programme, saddle: Saddle, reach: float, force: float) -> Iterator[Point]:
+def iterates(qp: Programme, saddle: Saddle | DenseSaddle, reach: float, force: float) -> Iterator[Point]:
     """The path from s = 0. `reach` and `force` are the likely sizes of steps and multipliers."""
     (m, n), fixed = qp.J.shape, qp.lower == qp.upper
     below, above = (np.flatnonzero(np.isfinite(bound) & ~fixed) for bound in (qp.lower, qp.upper))
@@ -91,7 +91,7 @@ def iterates(qp: Programme, saddle: Saddle, reach: float, force: float) -> Itera
 
 
 def _factorise(
-    saddle: Saddle, J: Any, top: np.ndarray, bottom: np.ndarray, H: Any, shift: float
+    saddle: Saddle | DenseSaddle, J: Any, top: np.ndarray, bottom: np.ndarray, H: Any, shift: float
 ) -> tuple[Callable, float]:
     for _ in range(_MOST_SHIFTS):
         solve = saddle.factorise(J, top + shift, bottom, H)
