@@ -32,7 +32,9 @@ def cubic(n: int, count: int) -> tuple:
 
 def solvers(F: Callable, x0: jax.Array) -> dict[str, Callable]:
     def peer(solver: type) -> Callable:
-        return jax.vmap(lambda p: optimistix.root_find(F, solver(1e-8, 1e-8), x0, p, throw=False).value)
+        return jax.vmap(
+            lambda p: optimistix.root_find(F, solver(1e-8, 1e-8), x0, p, throw=False).value
+        )
 
     return {
         "Newton": peer(optimistix.Newton),
@@ -84,7 +86,9 @@ def plain_calls() -> None:
         return np.array([2 * x, x[::-1]])
 
     calls = {
-        "SciPy TRF": lambda: scipy.optimize.least_squares(pair, X0, jacobian, (0, 5), args=(4.0, np)).x,
+        "SciPy TRF": lambda: (
+            scipy.optimize.least_squares(pair, X0, jacobian, (0, 5), args=(4.0, np)).x
+        ),
         "solve": lambda: nl.solve(pair, X0, C, args=(4.0,)).x,
         "solve, a new lambda": lambda: nl.solve(lambda x: pair(x, 4.0), X0, C).x,
     }

@@ -29,7 +29,9 @@ def value(problem: Problem, x: np.ndarray) -> float:
 
 def peers(problem: Problem) -> dict[str, float]:
     compiled = cutest_peers.Compiled(problem, problem.objective)
-    return {n: value(problem, cutest_peers.PEERS[n](problem, compiled)[0]) for n in ("IPOPT", "SLSQP")}
+    return {
+        n: value(problem, cutest_peers.PEERS[n](problem, compiled)[0]) for n in ("IPOPT", "SLSQP")
+    }
 
 
 def scores(values: dict[str, float]) -> dict[str, bool]:

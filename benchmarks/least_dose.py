@@ -30,4 +30,9 @@ if __name__ == "__main__":
     for name, solver in (("minimize", ours), ("HiGHS", highs)):
         x, seconds, _ = timed(solver, 0)
         dose = csr @ x
-        row(name, f"{mean @ x:.6f}", float(np.abs(dose - np.clip(dose, lower, upper)).max()), seconds)
+        row(
+            name,
+            f"{mean @ x:.6f}",
+            float(np.abs(dose - np.clip(dose, lower, upper)).max()),
+            seconds,
+        )

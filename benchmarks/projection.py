@@ -70,4 +70,10 @@ if __name__ == "__main__":
             y, gradient, *figures = measure(layer, dtype)
             errors = (float(np.abs(a - b).max()) for a, b in ((y, points), (gradient, gradients)))
             row(name, dtype.__name__, *figures, *errors)
-        row("nearest, nonconvex", dtype.__name__, *measure(functools.partial(ours, curved=True), dtype)[2:], "", "")
+        row(
+            "nearest, nonconvex",
+            dtype.__name__,
+            *measure(functools.partial(ours, curved=True), dtype)[2:],
+            "",
+            "",
+        )

@@ -43,7 +43,11 @@ def _measure(family: str, size: Any, with_peer: bool, optimise: bool) -> dict[st
         "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
     }
     if with_peer:
-        peer = sparse_peers.newton(problem) if problem.jacobian else sparse_peers.ipopt(problem, optimise)
+        peer = (
+            sparse_peers.newton(problem)
+            if problem.jacobian
+            else sparse_peers.ipopt(problem, optimise)
+        )
         x, _, found["peer"] = timed(peer, 1 if optimise or problem.x0.size > 20_000 else 3)
         found["peer's violation"] = problem.violation(x)
     if optimise:
@@ -54,7 +58,9 @@ def _measure(family: str, size: Any, with_peer: bool, optimise: bool) -> dict[st
 def table(title: str, problems: list[tuple], with_peer: bool, optimise: bool = False) -> list[dict]:
     results = []
     for problem in problems:
-        with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with concurrent.futures.ProcessPoolExecutor(
+            1, multiprocessing.get_context("spawn")
+        ) as pool:
             results.append(pool.submit(_measure, *problem, with_peer, optimise).result())
         if len(results) == 1:
             header(title, results[0])
@@ -70,7 +76,9 @@ def feasible() -> None:
 
 
 def growth() -> None:
-    table("Growth", [("bratu", 100), ("bratu", 316), ("cart_pole", 800), ("cart_pole", 8000)], False)
+    table(
+        "Growth", [("bratu", 100), ("bratu", 316), ("cart_pole", 800), ("cart_pole", 8000)], False
+    )
 
 
 def unseen() -> None:

@@ -26,7 +26,9 @@ class Problem:
 
     def violation(self, x: Any) -> float:
         y = np.asarray(self.F(x))
-        gaps = np.r_[y - np.clip(y, self.floor, self.ceiling), x - np.clip(x, self.lower, self.upper)]
+        gaps = np.r_[
+            y - np.clip(y, self.floor, self.ceiling), x - np.clip(x, self.lower, self.upper)
+        ]
         return float(np.abs(gaps).max())
 
 
@@ -46,9 +48,15 @@ def power_flow(name: str) -> Problem:
     """AC power flow on a PGLib-OPF case. x is the angles, magnitudes, and generation P and Q."""
     case = _matpower(name)
     base, bus, on = case["base"], case["bus"][case["bus"][:, 1] != 4], case["gen"][:, 7] > 0
-    gen, cost, branch = case["gen"][on], case["gencost"][on], case["branch"][case["branch"][:, 10] > 0]
+    gen, cost, branch = (
+        case["gen"][on],
+        case["gencost"][on],
+        case["branch"][case["branch"][:, 10] > 0],
+    )
     number = {int(label): i for i, label in enumerate(bus[:, 0])}
-    at, source, sink = (np.array([number[int(b)] for b in c]) for c in (gen[:, 0], *branch[:, :2].T))
+    at, source, sink = (
+        np.array([number[int(b)] for b in c]) for c in (gen[:, 0], *branch[:, :2].T)
+    )
     buses, gens, lines = len(bus), len(gen), len(branch)
     series, rating = 1 / (branch[:, 2] + 1j * branch[:, 3]), branch[:, 5] / base
     tap = np.where(branch[:, 8] == 0, 1, branch[:, 8]) * np.exp(1j * np.radians(branch[:, 9]))
@@ -100,7 +108,9 @@ def cart_pole(knots: int) -> Problem:
 
 def _laplacian(N: int, periodic: bool) -> Any:
     offsets = [-1, 0, 1] + [1 - N, N - 1] * periodic
-    line = scipy.sparse.diags_array([1.0, -2, 1, 1, 1][: len(offsets)], offsets=offsets, shape=(N, N))
+    line = scipy.sparse.diags_array(
+        [1.0, -2, 1, 1, 1][: len(offsets)], offsets=offsets, shape=(N, N)
+    )
     return scipy.sparse.kronsum(line, line, "csc")
 
 
@@ -113,7 +123,9 @@ def bratu(N: int) -> Problem:
         stencil = u[2:, 1:-1] + u[:-2, 1:-1] + u[1:-1, 2:] + u[1:-1, :-2] - 4 * inner
         return (stencil * (N + 1) ** 2 + 6 * jnp.exp(inner)).ravel()
 
-    return Problem(F, np.zeros(N * N), jacobian=lambda x: L + scipy.sparse.diags_array(6 * np.exp(x)))
+    return Problem(
+        F, np.zeros(N * N), jacobian=lambda x: L + scipy.sparse.diags_array(6 * np.exp(x))
+    )
 
 
 def brusselator(N: int) -> Problem:

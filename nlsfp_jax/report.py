@@ -77,7 +77,11 @@ def _cause(sol: Result) -> str:
         (jax.tree.map(lambda a: ~np.isfinite(a), sol.x), "x0", "is not finite"),
         (jax.tree.map(lambda a: ~np.isfinite(a), sol.residual), root, "is not finite"),
         (sol.singular, root, "has no finite derivative"),
-        (sol.objective is not None and ~np.isfinite(sol.objective), "The objective", "is not finite"),
+        (
+            sol.objective is not None and ~np.isfinite(sol.objective),
+            "The objective",
+            "is not finite",
+        ),
     )
     for tree, name, fault in suspects:
         count, first = ranked(tree, name, 1)

@@ -7,8 +7,8 @@ import jax
 from jax import Array
 
 from nlsfp_jax import report as words
-from nlsfp_jax.tracing.layout import PyTree
 from nlsfp_jax.status import Status
+from nlsfp_jax.tracing.layout import PyTree
 
 
 class History(NamedTuple):

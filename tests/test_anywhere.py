@@ -49,7 +49,9 @@ def opaque_exp(v):
 
 opaque_exp.defvjp(
     lambda v: (opaque_exp(v), v),
-    lambda v, c: (jax.pure_callback(lambda v, c: c * np.exp(v), v, v, c, vmap_method="sequential"),),
+    lambda v, c: (
+        jax.pure_callback(lambda v, c: c * np.exp(v), v, v, c, vmap_method="sequential"),
+    ),
 )
 
 
@@ -106,7 +108,9 @@ def test_empty_things():
         sol = solver(jnp.zeros((0, 2)))
         assert sol.x.shape == (0, 2) and sol.status.shape == (0,) and str(sol) == "No solutions."
     for S in (nl.Polyhedron, nl.Affine):
-        assert_allclose(nl.solve(lambda x: x - 3, np.ones(2), S(np.zeros((0, 2)), np.zeros(0))).x, 3)
+        assert_allclose(
+            nl.solve(lambda x: x - 3, np.ones(2), S(np.zeros((0, 2)), np.zeros(0))).x, 3
+        )
     A = nl.SparseMatrix(scipy.sparse.csr_array((0, 2)))
     assert (A @ np.ones(2)).shape == (0,) and (np.ones(0) @ A).tolist() == [0, 0]
     assert_allclose(nl.solve(lambda x: (A @ x, x - 3), np.ones(2)).x, 3)
@@ -217,7 +221,9 @@ def with_aux(x, p):
 
 AUX = {
     "solve": lambda p: nl.solve(with_aux, 1.0, args=(p,), has_aux=True),
-    "multiset": lambda p: nl.solve_multiset(with_aux, 1.0, [], [nl.Point(0)], args=(p,), has_aux=True),
+    "multiset": lambda p: nl.solve_multiset(
+        with_aux, 1.0, [], [nl.Point(0)], args=(p,), has_aux=True
+    ),
     "split": lambda p: nl.solve_split_vi(with_aux, 1.0, Q=nl.Point(0), args=(p,), has_aux=True),
     "batch": lambda p: nl.solve_batch(with_aux, jnp.ones(1), args=(p,), has_aux=True),
     "multistart": lambda p: nl.multistart(with_aux, jnp.ones(2), args=(p,), has_aux=True).best,

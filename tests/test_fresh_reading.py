@@ -103,7 +103,9 @@ def test_new_lambdas_do_not_compile():
     with compilations() as count:
         for i in range(1, 9):
             target = np.full(3, float(i))
-            assert_allclose(nl.solve(lambda x, t=target: jnp.sinh(x) - t, np.ones(3)).x, np.arcsinh(i))
+            assert_allclose(
+                nl.solve(lambda x, t=target: jnp.sinh(x) - t, np.ones(3)).x, np.arcsinh(i)
+            )
     assert count() == 1
     with compilations() as count:  # A Python number becomes an argument once it has changed.
         for i in range(1, 9):

@@ -32,9 +32,15 @@ def test_a_textbook_problem_with_its_multipliers_and_report():
     sol = hs71()
     assert sol.success and "objective 17.014017" in str(sol)
     assert_allclose(sol.x, HS71, atol=1e-7)
-    assert_allclose([sol.multipliers["product"], sol.multipliers["norm"]], [-0.55229366, 0.16146857], 1e-6)
+    assert_allclose(
+        [sol.multipliers["product"], sol.multipliers["norm"]], [-0.55229366, 0.16146857], 1e-6
+    )
     lines = sol.report().splitlines()
-    assert "F['product']" in lines[2] and "F['norm']" in lines[3] and "x[0] is at its lower" in lines[5]
+    assert (
+        "F['product']" in lines[2]
+        and "F['norm']" in lines[3]
+        and "x[0] is at its lower" in lines[5]
+    )
 
 
 def test_units_of_the_objective_and_the_variables_do_not_matter():
@@ -46,7 +52,9 @@ def test_units_of_the_objective_and_the_variables_do_not_matter():
 
 
 def test_without_constraints_on_a_pytree():
-    sol = nl.minimize(lambda p: 100 * (p["y"] - p["x"] ** 2) ** 2 + (1 - p["x"]) ** 2, None, {"x": -1.2, "y": 1.0})
+    sol = nl.minimize(
+        lambda p: 100 * (p["y"] - p["x"] ** 2) ** 2 + (1 - p["x"]) ** 2, None, {"x": -1.2, "y": 1.0}
+    )
     assert sol.success and sol.y.size == 0
     assert_allclose([sol.x["x"], sol.x["y"]], 1, atol=1e-6)
     assert nl.solve(jnp.sin, 0.1).objective is None
@@ -78,7 +86,9 @@ def test_every_kind_of_set(S, role):
 
 def test_dependent_constraints():
     def solved(p):
-        return nl.minimize(lambda x: x @ x, lambda x: np.array([1.0, 2, 1]) * (x.sum() - p), jnp.zeros(2))
+        return nl.minimize(
+            lambda x: x @ x, lambda x: np.array([1.0, 2, 1]) * (x.sum() - p), jnp.zeros(2)
+        )
 
     assert solved(2.0).success
     assert_allclose(solved(2.0).multipliers @ np.array([1.0, 2, 1]), -2)
@@ -87,7 +97,9 @@ def test_dependent_constraints():
 
 @pytest.mark.parametrize("method", [None, nl.TrustRegion(matrix_free=True)])
 def test_a_start_at_a_saddle(method):
-    sol = nl.minimize(lambda x: x[0] ** 2 - x[1] ** 2 + x[1] ** 4, None, jnp.zeros(2), method=method)
+    sol = nl.minimize(
+        lambda x: x[0] ** 2 - x[1] ** 2 + x[1] ** 4, None, jnp.zeros(2), method=method
+    )
     assert sol.success
     assert_allclose(sol.objective, -0.25)
 
@@ -110,7 +122,11 @@ def test_an_infeasible_problem_ends_as_in_solve():
 
 @pytest.mark.parametrize(
     ("objective", "F"),
-    [(jnp.sum, lambda x: x[0] - 2 * x[1]), (lambda x: -x @ x, None), (lambda x: -jnp.log(x[0]), None)],
+    [
+        (jnp.sum, lambda x: x[0] - 2 * x[1]),
+        (lambda x: -x @ x, None),
+        (lambda x: -jnp.log(x[0]), None),
+    ],
 )
 def test_an_unbounded_objective(objective, F):
     sol = nl.minimize(objective, F, jnp.ones(2))
@@ -137,7 +153,9 @@ def test_derivatives_of_the_point_the_value_and_the_multipliers():
             return jnp.array([jnp.sum(jnp.exp(p[1] * x)), x[0] - x[1] ** 2])
 
         Q = nl.Box([-np.inf, 0], jnp.array([p[2], 0]))
-        sol = nl.minimize(lambda x: jnp.sum((x - p[0]) ** 2), F, jnp.ones(3), nl.Box(p[3]), Q, tol=1e-12)
+        sol = nl.minimize(
+            lambda x: jnp.sum((x - p[0]) ** 2), F, jnp.ones(3), nl.Box(p[3]), Q, tol=1e-12
+        )
         return jnp.concatenate([sol.x, sol.objective[None], sol.multipliers])
 
     check_jacobian(solved, [2.0, 1, 5, -3], [-1.0, 0.5, 9, 0.25])

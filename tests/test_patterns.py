@@ -63,7 +63,9 @@ SAFE = {
     "sort": lambda x: jnp.sort(blocks(x)).ravel(),
     "data index": lambda x: x[jnp.argmax(x)] * x,
     "cond": lambda x: lax.cond(x[0] > 0, lambda: x[::-1], lambda: x),
-    "while": lambda x: lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1][INDEX]), (0, x))[1],
+    "while": lambda x: lax.while_loop(
+        lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1][INDEX]), (0, x)
+    )[1],
     "solve": lambda x: jnp.linalg.inv(x.reshape(3, 2, 2) + 9 * np.eye(2)[None]).ravel(),
     "fft": lambda x: jnp.fft.fft(x.reshape(3, 4)).real.ravel(),
 }

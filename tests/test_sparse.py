@@ -51,7 +51,9 @@ def test_a_gradient_where_iteration_would_fail():
 def steer(z, goal):
     """A car whose knots are position, heading, speed and turning rate. The duration is free."""
     knots, step = z["knots"], z["duration"] / len(z["knots"])
-    rates = jnp.stack([knots[:, 3] * jnp.cos(knots[:, 2]), knots[:, 3] * jnp.sin(knots[:, 2]), knots[:, 4]], 1)
+    rates = jnp.stack(
+        [knots[:, 3] * jnp.cos(knots[:, 2]), knots[:, 3] * jnp.sin(knots[:, 2]), knots[:, 4]], 1
+    )
     return {
         "dynamics": jnp.diff(knots[:, :3], axis=0) - step / 2 * (rates[1:] + rates[:-1]),
         "ends": jnp.concatenate([knots[0, :3], knots[-1, :2] - goal]),
@@ -61,8 +63,16 @@ def steer(z, goal):
 
 
 START = {"knots": np.linspace([0, 0, 0, 1, 0], [4, 0, 0, 1, 0], 300), "duration": 4.0}
-LIMITS = {"knots": nl.Box(np.array([-9, -9, -9, 0, -1.5]), np.array([9, 9, 9, 1.2, 1.5])), "duration": nl.Box(1, 9)}
-GOALS = {"dynamics": nl.Point(0), "ends": nl.Point(0), "clearance": nl.Box(0.5), "distance": nl.Box(upper=6)}
+LIMITS = {
+    "knots": nl.Box(np.array([-9, -9, -9, 0, -1.5]), np.array([9, 9, 9, 1.2, 1.5])),
+    "duration": nl.Box(1, 9),
+}
+GOALS = {
+    "dynamics": nl.Point(0),
+    "ends": nl.Point(0),
+    "clearance": nl.Box(0.5),
+    "distance": nl.Box(upper=6),
+}
 
 
 def test_a_trajectory_with_an_obstacle_a_free_time_and_a_total():
@@ -88,14 +98,18 @@ def test_vmap_and_a_compromise_with_its_derivative():
         sol = nl.solve(boundary_value, jnp.zeros(N), nl.Box(upper=0.3), args=(p,))
         return sol.x[N // 4], sol.status
 
-    (value, status), slope = jax.vmap(jax.value_and_grad(middle, has_aux=True))(jnp.array([1.0, 2, 2.001]))
+    (value, status), slope = jax.vmap(jax.value_and_grad(middle, has_aux=True))(
+        jnp.array([1.0, 2, 2.001])
+    )
     assert status.tolist() == [Status.FEASIBLE, Status.STATIONARY, Status.STATIONARY]
     assert_allclose([value[0], slope[0]], T[N // 4] * (1 - T[N // 4]), rtol=1e-3)
     assert_allclose(slope[1], (value[2] - value[1]) / 0.001, rtol=1e-2)
 
 
 def test_several_sets_and_a_curved_one():
-    sol = nl.solve_multiset(boundary_value, np.zeros(N), [nl.NonNegative()], [nl.Point(0)], C=nl.Ball(0, 99))
+    sol = nl.solve_multiset(
+        boundary_value, np.zeros(N), [nl.NonNegative()], [nl.Point(0)], C=nl.Ball(0, 99)
+    )
     assert sol.success and sol.algebra == "sparse"
     assert_allclose(sol.x, T * (1 - T), atol=1e-4)
 
@@ -127,7 +141,9 @@ def test_a_given_pattern_even_an_incomplete_one():
 
 def test_a_singular_jacobian():
     def ring(u):
-        return (jnp.roll(u, 1) + jnp.roll(u, -1) - 2 * u) * N**2 - np.sin(2 * np.pi * np.arange(N) / N)
+        return (jnp.roll(u, 1) + jnp.roll(u, -1) - 2 * u) * N**2 - np.sin(
+            2 * np.pi * np.arange(N) / N
+        )
 
     sol = nl.solve(ring, jnp.zeros(N), tol=1e-6)
     assert sol.success and abs(sol.x.mean()) < 1e-3

@@ -26,7 +26,9 @@ def finds(sol, x, rtol=1e-6):
 @pytest.mark.parametrize("tol", [None, 1e-12])
 def test_a_root_is_not_left(tol):
     a, b, RT = 1.6691564051102954, 4.095587459056368e-5, 8.314462618 * 298
-    sol = nl.solve(lambda v: RT / (v - b) - a / (v**2 + 2 * b * v - b**2) - 101325, 1.1 * b, tol=tol)
+    sol = nl.solve(
+        lambda v: RT / (v - b) - a / (v**2 + 2 * b * v - b**2) - 101325, 1.1 * b, tol=tol
+    )
     assert_allclose(sol.x, 4.762056e-5, rtol=1e-6)
     assert sol.status == (Status.STALLED if tol else Status.FEASIBLE) and agrees(sol)
 

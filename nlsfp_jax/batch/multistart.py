@@ -11,10 +11,10 @@ from jax.sharding import Mesh
 from nlsfp_jax.batch import sharding
 from nlsfp_jax.batch.solve_batch import Request, solve_many
 from nlsfp_jax.checks import check_flag, suggests_keywords
-from nlsfp_jax.tracing.layout import PyTree, freeze, thaw
 from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.problems import inputs
 from nlsfp_jax.solution import Solution
+from nlsfp_jax.tracing.layout import PyTree, freeze, thaw
 
 
 @jax.tree_util.register_dataclass

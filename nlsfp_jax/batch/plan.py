@@ -17,11 +17,13 @@ from nlsfp_jax.linalg.numerics import scramble, uniform
 from nlsfp_jax.problems.spec import Settings, Spec
 from nlsfp_jax.sets.base import DRAW_ROWS
 
-import os
 # The numbers that a pool holds, and its most lanes: a CPU's fits its cache, and an
 # accelerator's fills the device.
-_CPU_POOL, _ACCELERATOR_POOL = (int(os.environ.get("PN",2**14)), int(os.environ.get("PW",256))), (2**25, 2**14)
+_CPU_POOL, _ACCELERATOR_POOL = (2**15, 256), (2**25, 2**14)
 _VECTORS_IN_A_LANE = 20
+_MOST_POOLED = (
+    24  # unknowns. Beyond, LAPACK does the work of a step, and a CPU gains nothing by lanes.
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,14 +37,17 @@ class Plan:
     stop_at_first: bool = False
 
     @classmethod
-    def of(cls, spec: Spec, settings: Settings, width: int | None = None, mesh: Any = None) -> "Plan":
+    def of(
+        cls, spec: Spec, settings: Settings, width: int | None = None, mesh: Any = None
+    ) -> "Plan":
         on_cpu = (mesh.devices.flat[0].platform if mesh else jax.default_backend()) == "cpu"
         n, m = spec.F.input.size, spec.F.output.size
         if width is None:
             numbers, most = _CPU_POOL if on_cpu else _ACCELERATOR_POOL
             width = int(np.clip(numbers // (n * m + _VECTORS_IN_A_LANE * (n + m)), 1, most))
+            width = 1 if on_cpu and n > _MOST_POOLED else width
         check_count(width, "width", least=1)
-        return cls(settings, width, on_cpu, on_cpu and n <= MOST_COLUMNS_UNROLLED and not os.environ.get("NOLANES"))
+        return cls(settings, width, on_cpu, on_cpu and n <= MOST_COLUMNS_UNROLLED)
 
 
 class Share(NamedTuple):

@@ -15,7 +15,7 @@ from jax import Array
 from nlsfp_jax.batch.plan import Plan, Share
 from nlsfp_jax.batch.queue import Queue
 from nlsfp_jax.control.lanes import lanewise
-from nlsfp_jax.control.loops import select, while_loop
+from nlsfp_jax.control.loops import while_loop
 from nlsfp_jax.engine.loop import Loop, State, unstarted
 from nlsfp_jax.problems.answer import conclude
 from nlsfp_jax.problems.stages import opening, unfinished
@@ -24,8 +24,7 @@ from nlsfp_jax.solution import Solution
 from nlsfp_jax.status import Status, code
 from nlsfp_jax.tracing.layout import PyTree
 
-import os
-_BUSY_EIGHTHS = int(os.environ.get("BE",6))  # A refill costs about a step, so it waits until only these are busy.
+_BUSY_EIGHTHS = 6  # A refill costs about a step, so it waits until only these are busy.
 
 
 class _Lane(NamedTuple):
@@ -123,9 +122,7 @@ class Pool:
         return loop
 
     def _step(self, lane: _Lane) -> State:
-        """A finished lane steps too, which is cheaper than holding all of its state still."""
-        state = self._loop(lane.number, lane.own).step(lane.state)
-        return state._replace(outcome=select(lane.state.running, state.outcome, lane.state.outcome))
+        return self._loop(lane.number, lane.own).step(lane.state)
 
     def _conclude(self, lane: _Lane) -> Solution:
         spec = self.queue.job(lane.own).spec

@@ -7,9 +7,9 @@ from jax import Array
 from nlsfp_jax.checks import check_count
 from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.control.loops import varying_axes
-from nlsfp_jax.tracing.layout import Layout, PyTree, thaw
 from nlsfp_jax.problems import inputs
 from nlsfp_jax.sets.base import DRAW_ROWS, ConvexSet
+from nlsfp_jax.tracing.layout import Layout, PyTree, thaw
 
 
 def sample(key: Array, C: PyTree, like: PyTree, count: int) -> PyTree:
@@ -34,7 +34,9 @@ def _sample(key: Array, C: ConvexSet, like: PyTree, *, layout: Layout, count: in
     order, within = jax.random.split(key)
     shape = (count, DRAW_ROWS, layout.size)
     strata = jax.random.permutation(order, jnp.indices(shape)[0], independent=True)
-    uniforms = (strata.astype(layout.dtype) + jax.random.uniform(within, shape, layout.dtype)) / count
+    uniforms = (
+        strata.astype(layout.dtype) + jax.random.uniform(within, shape, layout.dtype)
+    ) / count
     eps = jnp.finfo(layout.dtype).eps
     draw = jax.vmap(C._bind(layout).draw, (0, None))
     return layout.unravel(draw(jnp.clip(uniforms, eps, 1 - eps), layout.ravel(like)))

@@ -76,7 +76,9 @@ def solve_batch(
     check_count(restarts, "restarts")
     if restarts and key is None:
         raise ValueError("restarts needs a key to draw starts with: pass key=jax.random.key(0).")
-    request = Request(options, batched, mesh, width, (np.int32(restarts), key) if restarts else None)
+    request = Request(
+        options, batched, mesh, width, (np.int32(restarts), key) if restarts else None
+    )
     return solve_many(F, inputs.start(x0), C, Q, request)
 
 
@@ -106,7 +108,9 @@ def solve_many(F: Any, x0: PyTree, C: PyTree, Q: PyTree, request: Request) -> So
     plan = Plan.of(spec, settings, request.width, request.mesh)
     plan = dataclasses.replace(plan, stop_at_first=request.stop_at_first)
     jobs, static = Job(spec, x0, steps), {"names": names, "plan": plan, "mesh": request.mesh}
-    return in_stages(spec, functools.partial(run_batch, jobs, request.restarts, **static))
+    call = functools.partial(run_batch, jobs, request.restarts, **static)
+    # Whoever asks for restarts expects failures, so the full solves are compiled at once.
+    return in_stages(spec, lambda thorough: call(thorough=thorough or bool(request.restarts)))
 
 
 def _check_sizes(batched: dict[str, PyTree]) -> None:

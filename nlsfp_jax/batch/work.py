@@ -23,10 +23,14 @@ _ALONE = Share()
 def solve_queue(queue: Queue, plan: Plan, share: Share = _ALONE, thorough: bool = True) -> Solution:
     """The flat solutions. Unless `thorough`, those that need a full solve have the status RUNNING."""
     empty = queue.size == 0
-    pooled = not empty and (share.restarts is not None or has_opening(queue.job(queue.take(0)), plan.settings))
+    pooled = not empty and (
+        share.restarts is not None or has_opening(queue.job(queue.take(0)), plan.settings)
+    )
     if pooled and plan.width == 1 and share.restarts is None and not plan.stop_at_first:
         quiet = dataclasses.replace(plan.settings, progress=False)
-        results = jax.lax.map(lambda own: solve_job(queue.job(own), quiet, thorough=False), queue.own)
+        results = jax.lax.map(
+            lambda own: solve_job(queue.job(own), quiet, thorough=False), queue.own
+        )
     elif pooled:
         results = Pool(queue, plan, share).run()
     else:
@@ -97,8 +101,14 @@ class _Leftovers:
 
         def attempt(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
             k, best = carry
-            new = solve_job(job._replace(x0=jnp.where(k > 0, restarts.draw(k), job.x0)), settings)
-            better = (k == 0) | new.success | (new.proximity < best.proximity) | jnp.isnan(best.proximity)
+            x0 = jnp.where(k > 0, restarts.draw(k), job.x0)
+            new = solve_job(job._replace(x0=x0), settings, opens=False)
+            better = (
+                (k == 0)
+                | new.success
+                | (new.proximity < best.proximity)
+                | jnp.isnan(best.proximity)
+            )
             return k + 1, dataclasses.replace(
                 select(better, new, best),
                 steps=best.steps + new.steps + 1,

@@ -40,7 +40,9 @@ def _call(*operands: Array, fn: Callable[..., Any], size: int) -> Array:
     like = jax.eval_shape(_bits, jax.ShapeDtypeStruct((size + 1,), dtype))
 
     def callback(*words: Any) -> np.ndarray:
-        needed, *arrays = (np.asarray(w).view(dtype).ravel().astype(float, copy=False) for w in words)
+        needed, *arrays = (
+            np.asarray(w).view(dtype).ravel().astype(float, copy=False) for w in words
+        )
         result = np.zeros(size + 1, dtype)
         try:
             with np.errstate(all="ignore"):
@@ -48,7 +50,11 @@ def _call(*operands: Array, fn: Callable[..., Any], size: int) -> Array:
         except (RuntimeError, ValueError, MemoryError):  # how the libraries report a failure
             result[1:] = np.nan
         result[0] = 1
-        return (result if np.isfinite(result).all() else np.zeros_like(result)).view(np.uint32).reshape(like.shape)
+        return (
+            (result if np.isfinite(result).all() else np.zeros_like(result))
+            .view(np.uint32)
+            .reshape(like.shape)
+        )
 
     return lax.bitcast_convert_type(jax.pure_callback(callback, like, *map(_bits, operands)), dtype)
 
@@ -71,7 +77,9 @@ def _batched(operands: tuple, axes: tuple, **params: Any) -> tuple[Array, int]:
         return _host_p.bind(*(shared if a is None else a for a, shared in pairs), **params)
 
     pairs = zip(operands, axes, strict=True)
-    return lax.map(one, [None if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]), 0
+    return lax.map(
+        one, [None if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
+    ), 0
 
 
 _host_p = Primitive("on_host")

@@ -8,7 +8,9 @@ import jax
 from nlsfp_jax.tracing.layout import PyTree, is_split
 
 
-def mapped_by(many: Callable[[PyTree, PyTree], PyTree], one: Callable[[PyTree], PyTree]) -> Callable:
+def mapped_by(
+    many: Callable[[PyTree, PyTree], PyTree], one: Callable[[PyTree], PyTree]
+) -> Callable:
     """`one`, for which `vmap` calls `many(values, batched)`. It must need no derivative.
 
     `batched` marks the leaves of `values` that have a leading axis. Lanes that are split over
@@ -23,7 +25,9 @@ def mapped_by(many: Callable[[PyTree, PyTree], PyTree], one: Callable[[PyTree], 
         if split or size == 0:
             mesh = jax.typeof(split[0]).sharding.mesh if split else jax.sharding.get_abstract_mesh()
             with jax.sharding.use_abstract_mesh(mesh):
-                results = jax.vmap(one, (jax.tree.map(lambda b: 0 if b else None, batched),))(values)
+                results = jax.vmap(one, (jax.tree.map(lambda b: 0 if b else None, batched),))(
+                    values
+                )
         else:
             results = jax.custom_batching.sequential_vmap(lambda v: many(v, batched))(values)
         return results, jax.tree.map(lambda _: True, results)
@@ -37,7 +41,8 @@ def one_by_one(one: Callable[[PyTree], PyTree]) -> Callable:
     def many(values: PyTree, batched: PyTree) -> PyTree:
         own = jax.tree.map(lambda b, v: v if b else None, batched, values)
         return jax.lax.map(
-            lambda lane: one(jax.tree.map(lambda b, v, w: w if b else v, batched, values, lane)), own
+            lambda lane: one(jax.tree.map(lambda b, v, w: w if b else v, batched, values, lane)),
+            own,
         )
 
     return mapped_by(many, one) if jax.default_backend() == "cpu" else one

@@ -29,7 +29,7 @@ from nlsfp_jax.engine.loop import Loop, Outcome, State
 from nlsfp_jax.engine.problem import Problem
 from nlsfp_jax.engine.stepper import Method, Temper, Traits
 from nlsfp_jax.engine.watch import CONVERGED, Watch, out_of_range
-from nlsfp_jax.linalg.numerics import divide, largest, norm, tiny
+from nlsfp_jax.linalg.numerics import largest, norm, tiny
 from nlsfp_jax.status import RUNNING, Status, code
 
 _MOST_JUMPS = 12
@@ -125,9 +125,8 @@ class FullSolve:
 
     def _advance(self, given: Handover, search: _Search) -> _Search:
         end = self._run(search)
-        errors = self._errors(given, end)
-        search = self._review(search, end, errors)
-        return self._choose(given, search, end, errors[0])
+        rounding = self._rounding(given, end)
+        return self._choose(given, self._review(search, end, rounding.allowed), end, rounding.error)
 
     def _run(self, search: _Search) -> State:
         run, past, tally = search.run, search.outcome, search.tally
@@ -136,7 +135,13 @@ class FullSolve:
         retry = self.traits.retries & (tally.retries < _RETRIES)
         replaceable = (waiting | (retry & search.misled), waiting | retry)
         watch = Watch(
-            problem, self.traits, self.max_steps, run.temper, past.best, run.behind, run.probing,
+            problem,
+            self.traits,
+            self.max_steps,
+            run.temper,
+            past.best,
+            run.behind,
+            run.probing,
             replaceable,
         )
         loop = Loop(problem, self.method._bind(problem), watch)
@@ -145,17 +150,19 @@ class FullSolve:
         )
         return loop.run(loop.start(begun, search.gauge), self.observe)
 
-    def _errors(self, given: Handover, end: State) -> Array:
-        """The rounding errors of F where the run ended and at the start, if they can matter."""
-        points = jnp.stack([end.outcome.best.x, given.origin])
+    def _rounding(self, given: Handover, end: State) -> stopping.Rounding:
+        """That of F where the run ended, if it can matter."""
         needed = (end.outcome.status != int(Status.FEASIBLE)) & ~end.notes.behind
-        zeros = jnp.zeros((2, self.problem.m), points.dtype)
-        return when(needed, lambda _: stopping.rounding_errors(self.problem, points), zeros)
+        x, zeros = end.outcome.best.x, jnp.zeros_like(end.gauge.cap)
+        none = stopping.Rounding(zeros, zeros)
+        return when(
+            needed, lambda _: stopping.rounding(self.problem, x, given.origin, end.gauge), none
+        )
 
-    def _review(self, search: _Search, end: State, errors: Array) -> _Search:
+    def _review(self, search: _Search, end: State, to_rounding: Array) -> _Search:
         """Take in the result of a run."""
         problem, run, new = self.problem, search.run, end.outcome
-        allowed = stopping.final_allowance(problem, new.best, end.gauge, errors)
+        allowed = jnp.maximum(new.allowed, to_rounding)
         feasible, cut_short = (new.status == int(s) for s in (Status.FEASIBLE, Status.MAX_STEPS))
         rounded = stopping.within(problem, new.best, allowed) & ~feasible & ~cut_short
         rounded &= ~(self.traits.rescales & out_of_range(new.best))
@@ -170,14 +177,15 @@ class FullSolve:
         at_best = won & (end.at.p <= best.p + 2 * weighted.noise(best))
         converged = (new.status == int(CONVERGED)) & at_best & ~Temper.BOLD.holds(run.temper)
         unmoved = jnp.abs(end.notes.first_p - best.p) <= _FLAT * best.p
-        # An opening may have brought the run to its end already, so J stands in for its steps.
-        slopes = divide(norm(weighted.weigh(best.size)), norm(best.x)) ** 2
-        curvature = jnp.where(end.notes.curvature > 0, end.notes.curvature, slopes)
         return search._replace(
             outcome=new._replace(best=best, allowed=allowed, status=status),
-            tally=search.tally._replace(failures=jnp.where(won & run.behind, 0, search.tally.failures)),
+            tally=search.tally._replace(
+                failures=jnp.where(won & run.behind, 0, search.tally.failures)
+            ),
             gauge=end.gauge,
-            curvature=jnp.where(rounded, jnp.nan, jnp.where(won, curvature, search.curvature)),
+            curvature=jnp.where(
+                rounded, jnp.nan, jnp.where(won, end.notes.curvature, search.curvature)
+            ),
             settled=(search.settled & ~won) | converged | Temper.CAREFUL.holds(run.temper),
             misled=search.misled | end.notes.misled,
             plateau=~won & jnp.where(run.probing, unmoved, search.plateau),

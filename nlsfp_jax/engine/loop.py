@@ -38,7 +38,6 @@ class Snap(NamedTuple):
     """Whether the trial point has had zeros put in, to test for a root there."""
 
     active: Array
-    plain: Array  # the point without them
     below: Array  # the violation under which to try again
 
 
@@ -91,7 +90,7 @@ def unstarted(problem: Problem, x0: Array, rows: int) -> Outcome:
     fault = code(jnp.all(jnp.isfinite(x0)), Status.INVALID_SET, Status.NONFINITE)
     x = jnp.where(usable, x, x0)
     y = jnp.full(problem.m, jnp.inf, x.dtype)  # not NaN, which `debug_nans` would blame
-    best = Iterate(x, y, y, y[0], jnp.full_like(x, jnp.inf), y)
+    best = Iterate(x, y, y, y[0], jnp.full_like(x, jnp.inf), y[:0])
     history = recording.blank(rows, x) if rows else None
     zero = jnp.int32(0)
     return Outcome(best, jnp.zeros_like(y), code(usable, RUNNING, fault), zero, zero, history)
@@ -109,7 +108,7 @@ class Loop:
         """Begin at the point of `outcome`, and go on with its counts and its history."""
         x, yes = outcome.best.x, jnp.bool_(True)
         snaps = self.problem.tol is None and self.policy.wants_feasibility_only
-        snap = Snap(~yes, x, jnp.full((), jnp.inf, x.dtype)) if snaps else None
+        snap = Snap(~yes, jnp.full((), jnp.inf, x.dtype)) if snaps else None
         return State(
             outcome,
             at=outcome.best,
@@ -125,63 +124,73 @@ class Loop:
     def run(self, state: State, observe: Callable[[Outcome], None] | None = None) -> State:
         def advance(state: State) -> State:
             new = self.step(state)
-            if observe is not None:  # Under vmap, finished lanes pass through here too.
-                observe(select(state.running, new.outcome, state.outcome))
+            if observe is not None:
+                observe(new.outcome)
             return new
 
         return while_loop(lambda state: state.running, advance, state)
 
     def step(self, state: State) -> State:
-        problem, past = self.problem, state.outcome
+        past, policy = state.outcome, self.policy
         steps = past.steps + count(~state.first)
 
-        new, extra = self.stepper.evaluate(state.trial)
-        if not self.stepper.traits.sizes:
-            new = stopping.sized(problem, new, state.gauge)
-        gauge = state.gauge.after(new)
-        allowed = stopping.allowance(problem, new, gauge)
-        feasible = stopping.within(problem, new, allowed)
+        trial, gauge, allowed = self._evaluate(state)
+        solved, new = trial.feasible & policy.wants_feasibility_only, trial.new.unsized()
+        verdict = self._judge(state, trial)
+        better, notes = policy.compare(state.notes, past.best, trial, verdict)
+        at = select(verdict.accepted | solved, new, state.at)
+        improved = state.running & (better | solved | state.first)
+        best, allowed = select(improved, (new, allowed), (past.best, past.allowed))
 
-        trial = Trial(state.at, new, extra, state.fresh, self.policy.temper, feasible)
-        feasible &= self.policy.wants_feasibility_only
-        verdict = self.stepper.judge(state.memory, trial)
-        better, notes = self.policy.compare(state.notes, past.best, trial, verdict)
-        accepted, memory = verdict.accepted, verdict.memory
-        if state.snap is not None:  # A point with zeros put in is either the answer or forgotten.
-            accepted, better = accepted & ~state.snap.active, better & ~state.snap.active
-        at = select(accepted | feasible, new, state.at)
-        best, allowed = select(
-            better | feasible | state.first, (new, allowed), (past.best, past.allowed)
-        )
+        proposal = self.stepper.propose(verdict.memory, at, state.running & at.is_smooth & ~solved)
+        decision, snap = self._try_zeros(state, at, policy.choose(notes, at, proposal, steps))
 
-        proposal = self.stepper.propose(memory, at, state.running & at.is_smooth & ~feasible)
-        decision, memory = self.policy.choose(notes, at, proposal, steps), proposal.memory
-        snap = state.snap
-        if snap is not None:
-            decision, memory, snap = self._try_zeros(state, snap, at, (decision, memory))
-
-        status = code(feasible, Status.FEASIBLE, decision.status)
-        history = past.history
+        status, history = code(solved, Status.FEASIBLE, decision.status), past.history
         if history is not None:
             jump = decision.fresh if snap is None else decision.fresh | snap.active
             tried = proposal.notes | {"trial": decision.trial, "jump": jump}
             history = recording.write(history, steps, at, verdict.ratio, tried, status == RUNNING)
-        evaluations = past.evaluations + 1 + proposal.evaluations
-        outcome = Outcome(best, allowed, status, steps, evaluations, history)
-        trial_x, fresh, notes = decision.trial, decision.fresh, decision.notes
-        return State(outcome, at, trial_x, fresh, jnp.bool_(False), memory, notes, gauge, snap)
+        counts = (status, steps, past.evaluations + 1 + proposal.evaluations, history)
+        # In a pool a finished lane steps too, which is cheaper than holding all of its state still.
+        outcome = Outcome(best, allowed, *select(state.running, counts, past[2:]))
+        x, fresh, first = decision.trial, decision.fresh, jnp.bool_(False)
+        return State(outcome, at, x, fresh, first, proposal.memory, decision.notes, gauge, snap)
+
+    def _evaluate(self, state: State) -> tuple[Trial, stopping.Gauge, Array]:
+        new, extra = self.stepper.evaluate(state.trial)
+        if not self.stepper.traits.sizes:
+            new = stopping.sized(self.problem, new, state.gauge)
+        gauge = state.gauge.after(new)
+        allowed = stopping.allowance(self.problem, new, gauge)
+        feasible = stopping.within(self.problem, new, allowed)
+        return (
+            Trial(state.at, new, extra, state.fresh, self.policy.temper, feasible),
+            gauge,
+            allowed,
+        )
+
+    def _judge(self, state: State, trial: Trial) -> Verdict:
+        """A point with zeros put in is either the answer or forgotten."""
+        verdict = self.stepper.judge(state.memory, trial)
+        if state.snap is None:
+            return verdict
+        return verdict._replace(
+            accepted=verdict.accepted & ~state.snap.active,
+            memory=select(state.snap.active, state.memory, verdict.memory),
+            ratio=jnp.where(state.snap.active, 1, verdict.ratio),
+        )
 
     def _try_zeros(
-        self, state: State, snap: Snap, at: Iterate, chosen: tuple[Decision, Any]
-    ) -> tuple[Decision, Any, Snap]:
-        """Put zeros into the next trial, or go back to the trial that they displaced."""
-        out_of_steps = chosen[0].status == int(Status.MAX_STEPS)
-        status = code(out_of_steps, Status.MAX_STEPS, RUNNING)
-        back = Decision(snap.plain, jnp.bool_(False), status, state.notes)
-        decision, memory = select(snap.active, (back, state.memory), chosen)
+        self, state: State, at: Iterate, decision: Decision
+    ) -> tuple[Decision, Snap | None]:
+        if state.snap is None:
+            return decision, None
         zeroed = stopping.snapped(self.problem, decision.trial, state.gauge)
         violation = jnp.max(jnp.abs(at.r))
-        active = jnp.any(zeroed != decision.trial) & (violation < snap.below) & ~decision.fresh
-        below = jnp.where(active, _BETWEEN_SNAPS * violation, snap.below)
-        trial = jnp.where(active, zeroed, decision.trial)
-        return decision._replace(trial=trial), memory, Snap(active, decision.trial, below)
+        active = (
+            jnp.any(zeroed != decision.trial) & (violation < state.snap.below) & ~decision.fresh
+        )
+        below = jnp.where(active, _BETWEEN_SNAPS * violation, state.snap.below)
+        return decision._replace(trial=jnp.where(active, zeroed, decision.trial)), Snap(
+            active, below
+        )

@@ -24,6 +24,10 @@ class Iterate(NamedTuple):
     g: Array  # the gradient of p
     size: Array  # |J||x|, the scale of each output; zero where it was not measured
 
+    def unsized(self) -> "Iterate":
+        """Only the test of a new point needs the scales, so they are not kept."""
+        return self._replace(size=self.size[:0])
+
     @property
     def is_smooth(self) -> Array:
         return jnp.isfinite(self.p + jnp.sum(self.g * self.g))

@@ -13,6 +13,7 @@ from jax import Array
 
 from nlsfp_jax.control.loops import fori_loop, when
 from nlsfp_jax.engine.problem import Iterate, Problem
+from nlsfp_jax.linalg.dense import suits_dense
 from nlsfp_jax.linalg.krylov import reach_of_rows
 from nlsfp_jax.linalg.numerics import divide, jitter, largest
 from nlsfp_jax.tracing.rounding import MAGNIFIED, with_magnified_errors
@@ -35,13 +36,12 @@ def accuracy(eps: np.ndarray) -> np.ndarray:
 class Gauge(NamedTuple):
     """What the rule remembers of the path."""
 
-    start: Array  # the residual at the start, in size
     cap: Array  # the most that any output is ever allowed
-    peak: Array  # the largest that each variable has been
+    peak: Array  # the largest that each variable has been, or in a large problem any
 
     @classmethod
     def blank(cls, x: Array, m: int) -> "Gauge":
-        return cls(*jnp.full((2, m), -1, x.dtype), jnp.abs(x))
+        return cls(jnp.full(m, -1, x.dtype), jnp.abs(x) if suits_dense(m, x.size) else largest(x))
 
     @property
     def is_blank(self) -> Array:
@@ -52,11 +52,9 @@ class Gauge(NamedTuple):
         # If some output asks x to grow, then every output's terms will grow with it.
         growth = jnp.maximum(jnp.max(divide(start, at.size)), 1)
         scale = _OF_START * (start + growth * at.size)
-        first = self.is_blank
+        cap = jnp.where(self.is_blank, jnp.where(scale > 0, scale, jnp.inf), self.cap)
         return Gauge(
-            jnp.where(first, start, self.start),
-            jnp.where(first, jnp.where(scale > 0, scale, jnp.inf), self.cap),
-            jnp.maximum(self.peak, jnp.abs(at.x)),
+            cap, jnp.maximum(self.peak, jnp.abs(at.x) if self.peak.ndim else largest(at.x))
         )
 
 
@@ -77,9 +75,9 @@ def allowance(problem: Problem, at: Iterate, gauge: Gauge) -> Array:
     """The violation of each output that ends a run at once."""
     if problem.tol is not None:
         return jnp.maximum(problem.tol, _ulps(problem, at))
-    rounding = ULPS * np.maximum(problem.x_eps.min(), problem.y_eps) * at.size
+    coarse = ULPS * np.maximum(problem.x_eps.min(), problem.y_eps) * at.size
     relative = jnp.minimum(_relative(problem) * at.size, accuracy(problem.y_eps))
-    allowed = jnp.minimum(jnp.maximum(relative, rounding), gauge.cap)
+    allowed = jnp.minimum(jnp.maximum(relative, coarse), gauge.cap)
     return jnp.fmax(allowed, _ulps(problem, at))
 
 
@@ -87,35 +85,45 @@ def within(problem: Problem, at: Iterate, allowed: Array) -> Array:
     return jnp.all((jnp.abs(at.r) <= allowed) & jnp.isfinite(problem.Q.tame(at.y)))
 
 
-def rounding_errors(problem: Problem, points: Array) -> Array:
-    """How far rounding, of x and inside F, moves each output at each of `points`."""
+class Rounding(NamedTuple):
+    """What rounding, of x and inside F, does to each output."""
 
-    def trial(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (exact, errors), (which, turn) = carry, jnp.divmod(k, _TRIALS + 1)
-        x = points[which]
+    error: Array  # how far it moves the output at a point
+    allowed: Array  # the violation that is a root to rounding there, if no step improves it
+
+
+def rounding(problem: Problem, x: Array, origin: Array, gauge: Gauge) -> Rounding:
+    """Found by a few evaluations with errors put in: at the start, and then at x."""
+
+    def trial(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        (exact, error, start, cap), turn = carry, k % (_TRIALS + 1)
+        point, moving_on = jnp.where(k > _TRIALS, x, origin), k == _TRIALS + 1
+        start = jnp.where(moving_on, jnp.abs(problem.Q.residual(exact)), start)
+        cap = jnp.where(moving_on, jnp.maximum(cap, _ROUNDINGS * error), cap)
         strength = jnp.minimum(turn, 1).astype(x.dtype)
-        shaken = problem.C.project(x + MAGNIFIED * problem.x_eps * x * jitter(k, x))
-        y = with_magnified_errors(problem.raw, jnp.where(turn > 0, shaken, x), strength)
-        exact = jnp.where(turn > 0, exact, y)
-        error = jnp.where(jnp.isfinite(y - exact), jnp.abs(y - exact) / MAGNIFIED, 0)
-        here = (jnp.arange(len(points), dtype=k.dtype) == which)[:, None]
-        return exact, jnp.where(here, jnp.maximum(errors, error[None]), errors)
+        shaken = problem.C.project(
+            point * (1 + strength * MAGNIFIED * problem.x_eps * jitter(k, x))
+        )
+        y = with_magnified_errors(problem.raw, shaken, strength)
+        seen = jnp.where(jnp.isfinite(y - exact), jnp.abs(y - exact) / MAGNIFIED, 0)
+        return (
+            jnp.where(turn > 0, exact, y),
+            jnp.where(turn > 0, jnp.maximum(error, seen), 0),
+            start,
+            cap,
+        )
 
-    zeros = jnp.zeros((len(points), problem.m), points.dtype)
-    return fori_loop(len(points) * (_TRIALS + 1), trial, (zeros[0], zeros), points)[1]
-
-
-def final_allowance(problem: Problem, at: Iterate, gauge: Gauge, errors: Array) -> Array:
-    """The violation that is a root to rounding, for a point that no step improves.
-
-    `errors` holds the rounding errors at the point and at the start.
-    """
-    allowed = _ROUNDINGS * problem.Q.pool(errors[0])
+    zeros = jnp.zeros_like(gauge.cap)
+    _, error, start, cap = fori_loop(
+        2 * (_TRIALS + 1), trial, (zeros, zeros, zeros, gauge.cap), (x, origin)
+    )
+    allowed = _ROUNDINGS * problem.Q.pool(error)
     if problem.tol is None:
         # What would have ended the run in smaller units must not fail in these.
-        allowed = jnp.maximum(allowed, _relative(problem) * jnp.minimum(at.size, gauge.start))
-    allowed = jnp.minimum(allowed, jnp.maximum(gauge.cap, _ROUNDINGS * errors[1]))
-    return jnp.maximum(allowed, allowance(problem, at, gauge))
+        allowed = jnp.maximum(
+            allowed, _relative(problem) * jnp.minimum(error / problem.y_eps, start)
+        )
+    return Rounding(error, jnp.minimum(allowed, cap))
 
 
 def snapped(problem: Problem, x: Array, gauge: Gauge) -> Array:
@@ -127,7 +135,9 @@ def snapped(problem: Problem, x: Array, gauge: Gauge) -> Array:
     vanished = jnp.abs(x) <= floor
     if problem.C.is_box:
         return problem.C.project(jnp.where(vanished, 0, x))
-    return when(jnp.any(vanished & (x != 0)), lambda x: problem.C.project(jnp.where(vanished, 0, x)), x)
+    return when(
+        jnp.any(vanished & (x != 0)), lambda x: problem.C.project(jnp.where(vanished, 0, x)), x
+    )
 
 
 def _relative(problem: Problem) -> np.ndarray:

@@ -77,12 +77,15 @@ class Watch:
         ahead = usable & ((new.p <= clear) | ~rival.is_smooth)
         secant = divide(norm(new.g - trial.at.g), norm(new.x - trial.at.x))
         curvature = jnp.fmax(secant, notes.curvature / 10)
+        curvature = jnp.where(better, curvature, notes.curvature)
+        # An opening may have brought the run to its end already, so J stands in for its steps.
+        slopes = divide(norm(problem.weigh(new.size)), norm(new.x)) ** 2
         off = ~trial.fresh & ~self.probing & (jnp.abs(verdict.ratio - 1) > MISLED)
         return better, notes._replace(
             first_p=jnp.where(trial.fresh, new.p, notes.first_p),
             behind=notes.behind & ~ahead,
             misled=notes.misled | off,
-            curvature=jnp.where(better & ~trial.fresh, curvature, notes.curvature),
+            curvature=jnp.where(trial.fresh, slopes, curvature),
         )
 
     def choose(self, notes: Notes, at: Iterate, proposal: Proposal, steps: Array) -> Decision:

@@ -54,7 +54,9 @@ def random_problems(key: Array, count: int) -> tuple[Array, Array]:
     return starts, jax.vmap(pose)(joints)
 
 
-def solve_all(starts: Array, targets: Array, restarts: int = 60, tol: float = 1e-6, **options: Any) -> nl.Solution:
+def solve_all(
+    starts: Array, targets: Array, restarts: int = 60, tol: float = 1e-6, **options: Any
+) -> nl.Solution:
     """Joint angles within the limits that reach each of the target poses."""
     return nl.solve_batch(
         pose_error,

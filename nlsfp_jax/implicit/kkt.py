@@ -23,14 +23,18 @@ _STIFFNESS = {"dense": 0.5, "sparse": 0.6, "gentle": 0.3}
 _MOST_CORRECTIONS = 100
 
 
-def tangent(task: Task, fixed: Task, push: Callable, x: Array, multipliers: Array) -> tuple[Array, ...]:
+def tangent(
+    task: Task, fixed: Task, push: Callable, x: Array, multipliers: Array
+) -> tuple[Array, ...]:
     """Those of x, the multipliers and the least value.
 
     `fixed` is `task` with no derivatives, and `push` differentiates a function of the task.
     """
     problem, n = fixed.problem, x.size
     still, pulls = lax.stop_gradient((x, multipliers))
-    at, Jt = problem.linearise(still) if fixed.algebra == "dense" else (problem.evaluate(still), None)
+    at, Jt = (
+        problem.linearise(still) if fixed.algebra == "dense" else (problem.evaluate(still), None)
+    )
     units = jnp.ones_like(still)
     curvature = Curvature.at(fixed, at, Jt, (units[0], pulls), units)
     slope = fixed.slope(still)
@@ -49,9 +53,14 @@ def tangent(task: Task, fixed: Task, push: Callable, x: Array, multipliers: Arra
         gaps = wall_x.gap(task.problem.C, x, held), wall_y.gap(task.problem.Q, y, multipliers)
         return jnp.concatenate([balance, *gaps])
 
-    penalty, ridge = Penalty(wall_x.hessian(), wall_y.hessian()), 10 * problem.eps * stiffness * unit
+    penalty, ridge = (
+        Penalty(wall_x.hessian(), wall_y.hessian()),
+        10 * problem.eps * stiffness * unit,
+    )
     if fixed.algebra == "sparse":
-        inverse = hosted.factorise(problem.sparsity, curvature, penalty, problem.eps**0.5 * unit, still)
+        inverse = hosted.factorise(
+            problem.sparsity, curvature, penalty, problem.eps**0.5 * unit, still
+        )
     else:
         factors = curvature.factorise(penalty, ridge)
         inverse = lambda b: factors(b)[0]  # noqa: E731
@@ -67,12 +76,19 @@ def tangent(task: Task, fixed: Task, push: Callable, x: Array, multipliers: Arra
         return jnp.concatenate([t, c1 - t, c2 - curvature.push(t)])
 
     v = jnp.concatenate([x, -task.slope(x) - task.pull(x, multipliers), multipliers])
-    sizes = jnp.concatenate([units, units / (stiffness**0.5 * unit), curvature.rows / (stiffness**0.5 * unit)])
+    sizes = jnp.concatenate(
+        [units, units / (stiffness**0.5 * unit), curvature.rows / (stiffness**0.5 * unit)]
+    )
     dv = lax.custom_linear_solve(
         jax.linearize(lambda v: conditions(task, v), v)[1],
         -push(lambda task: conditions(task, v)),
         lambda product, b: _refine(product, correct, b, sizes),
-        lambda product, b: _refine(product, correct_transposed, b, jnp.concatenate([units, stiffness * units, divide(stiffness, curvature.rows)])),
+        lambda product, b: _refine(
+            product,
+            correct_transposed,
+            b,
+            jnp.concatenate([units, stiffness * units, divide(stiffness, curvature.rows)]),
+        ),
     )
 
     def lagrangian(task: Task) -> Array:
@@ -89,7 +105,9 @@ def tangent(task: Task, fixed: Task, push: Callable, x: Array, multipliers: Arra
 class _Wall:
     """A set at a point where it exerts `force`, which a `modulus` turns into a distance."""
 
-    def __init__(self, S: Projector, point: Array, force: Array, modulus: Array, stiffness: float) -> None:
+    def __init__(
+        self, S: Projector, point: Array, force: Array, modulus: Array, stiffness: float
+    ) -> None:
         self.S, self.penalty = S, stiffness * modulus
         pressed = point + force / modulus
         # A box is flat, so any point that far out shows its face. Other sets are met where they
@@ -121,12 +139,16 @@ def _refine(product: Map, correct: Map, b: Array, sizes: Array) -> Array:
     def advance(state: _Refinement) -> _Refinement:
         step = correct(b - product(state.v))
         size = largest(sizes * step)
-        return _Refinement(state.v + step, jnp.maximum(state.scale, size), state.last, size, state.trips + 1)
+        return _Refinement(
+            state.v + step, jnp.maximum(state.scale, size), state.last, size, state.trips + 1
+        )
 
     def unfinished(state: _Refinement) -> Array:
         shrinking = (state.last > eps**0.75 * state.scale) & (state.last < state.before)
         return (state.trips < 3) | (shrinking & (state.trips < _MOST_CORRECTIONS))
 
     zero = jnp.zeros((), b.dtype)
-    end = while_loop(unfinished, advance, _Refinement(jnp.zeros_like(b), zero, zero, zero, jnp.int32(0)), b)
+    end = while_loop(
+        unfinished, advance, _Refinement(jnp.zeros_like(b), zero, zero, zero, jnp.int32(0)), b
+    )
     return jnp.where(end.last <= eps**0.3 * end.scale, end.v, jnp.nan)

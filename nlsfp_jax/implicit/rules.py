@@ -124,7 +124,9 @@ def stationary_tangent(root: Root) -> Array:
         hessian = jax.linearize(problem.gradient, x + inward)[1]
         drift = face(hessian(carried) + push(lambda p: p.gradient(x + inward)))
         free = face(jnp.ones_like(still))
-        return carried - sparse.newton(fixed, still + inward, free, lambda v: face(hessian(face(v))), drift)
+        return carried - sparse.newton(
+            fixed, still + inward, free, lambda v: face(hessian(face(v))), drift
+        )
 
     def condition(p: Problem, u: Array) -> Array:
         x = p.C.project(u)

@@ -23,7 +23,9 @@ def _linearised(problem: Problem, x: Array) -> tuple[Array, Map]:
     return y, lambda v: problem.Q.tame(push(v))
 
 
-def least_norm(problem: Problem, x: Array, sides: tuple[Array, Array], operator: Map, b: Array) -> Array:
+def least_norm(
+    problem: Problem, x: Array, sides: tuple[Array, Array], operator: Map, b: Array
+) -> Array:
     """A⁺b for the `operator` A, which for boxes is J between the diagonals `sides`."""
     n, push = x.size, _linearised(problem, x)[1]
     jacobian, (rows, columns) = Jacobian.of(problem.sparsity, push, x), lax.stop_gradient(sides)
@@ -54,7 +56,11 @@ def least_norm(problem: Problem, x: Array, sides: tuple[Array, Array], operator:
 def newton(problem: Problem, x: Array, free: Array, hessian: Map, b: Array) -> Array:
     """Solves with the Hessian of p on the `free` variables, preconditioned by its part JᵀJ."""
     y, push = _linearised(problem, x)
-    jacobian, free, ones = Jacobian.of(problem.sparsity, push, x), lax.stop_gradient(free), jnp.ones_like(y)
+    jacobian, free, ones = (
+        Jacobian.of(problem.sparsity, push, x),
+        lax.stop_gradient(free),
+        jnp.ones_like(y),
+    )
     rows = problem.weigh(jnp.abs(ones - problem.Q.derivative(y)(ones)))
 
     def solve(product: Map, rhs: Array) -> Array:

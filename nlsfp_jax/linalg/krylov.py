@@ -66,7 +66,9 @@ def truncated_cg(
         return _Conjugate(w, residual, direction, energy, change, count, running, curvature <= 0)
 
     zeros, zero = jnp.zeros_like(gradient), jnp.zeros((), gradient.dtype)
-    start = _Conjugate(zeros, -gradient, zeros, zero, zero, jnp.int32(0), gradient @ gradient > 0, zero > 0)
+    start = _Conjugate(
+        zeros, -gradient, zeros, zero, zero, jnp.int32(0), gradient @ gradient > 0, zero > 0
+    )
     end = while_loop(lambda c: c.running & (c.iterations < limit), advance, start)
     return Truncated(end.w, end.change, end.running, end.curved)
 

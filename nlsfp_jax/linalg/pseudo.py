@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlsfp_jax.control.loops import fori_loop
-from nlsfp_jax.linalg.numerics import divide, epsilon, identity, largest, norm
 from nlsfp_jax.linalg.dense import suits_dense
 from nlsfp_jax.linalg.krylov import row_norms, solve_gram
+from nlsfp_jax.linalg.numerics import divide, epsilon, identity, largest, norm
 
 _MATTERS = 1e-6
 
@@ -100,7 +100,9 @@ def _pseudoinverse(A: Array, rows: Array, reach: Array, threshold: Array) -> Arr
     basis = fori_loop(rank, take_row, (B, jnp.zeros((rank, A.shape[1]), A.dtype)))[1]
 
     # Independent rows can all be met, so they may keep their scaling, which is more accurate.
-    independent = jnp.sum(norm(B * reach[None], 1) > threshold) == jnp.sum(jnp.any(basis != 0, axis=1))
+    independent = jnp.sum(norm(B * reach[None], 1) > threshold) == jnp.sum(
+        jnp.any(basis != 0, axis=1)
+    )
     units = jnp.where(independent, units, 1)
     # Orthogonalise the columns of A·basisᵀ, applying each operation to the basis as well.
     stacked = jnp.concatenate([basis @ A.T * units[None], basis], axis=1)

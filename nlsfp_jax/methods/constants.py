@@ -80,5 +80,7 @@ def _pattern(sparsity: Any) -> Pattern | bool:
     if sparsity is False:
         return False
     if not is_scipy_sparse(sparsity) and np.ndim(sparsity) != 2:
-        raise TypeError(f"sparsity must be a matrix, dense or sparse, or False, but is {sparsity!r}.")
+        raise TypeError(
+            f"sparsity must be a matrix, dense or sparse, or False, but is {sparsity!r}."
+        )
     return Pattern(sparsity if is_scipy_sparse(sparsity) else np.asarray(sparsity))

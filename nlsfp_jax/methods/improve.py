@@ -24,7 +24,9 @@ class _Pass(NamedTuple):
     running: Array
 
 
-def improve(region: Region, model: Local, cauchy: Candidate, passes: int) -> tuple[Array, Array, Array]:
+def improve(
+    region: Region, model: Local, cauchy: Candidate, passes: int
+) -> tuple[Array, Array, Array]:
     """A point of the region whose model value is at most the Cauchy point's, which meets (3.9).
 
     Each pass minimises the model on the present face and projects the result, which may

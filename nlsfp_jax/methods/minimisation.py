@@ -65,11 +65,16 @@ class Minimisation:
             def find(_: Step, model: Model = model, data: Any = data) -> Step:
                 local = model.around(region, data)
                 passes = model.passes if self.k.passes is None else self.k.passes
-                return determine(region, local, self.k, passes * bool(local.minimise), memory.last.t_next)
+                return determine(
+                    region, local, self.k, passes * bool(local.minimise), memory.last.t_next
+                )
 
             step = find(step) if chosen is True else when(chosen & active, find, step)
         notes = step._asdict() | {"scale": scale, "radius": memory.radius}
-        spent, evaluations = self._is_spent(memory, at, step), step.tries * int(self.model.evaluates_f)
+        spent, evaluations = (
+            self._is_spent(memory, at, step),
+            step.tries * int(self.model.evaluates_f),
+        )
         memory = memory._replace(last=step._replace(trial=at.x[:0]))
         return Proposal(step.trial, spent, step.model_decrease, evaluations, memory, notes)
 
@@ -117,4 +122,6 @@ class Minimisation:
         limited = step.length > memory.radius / 2
         promising = jnp.where(limited, widening, decrease <= _CONVERGING * before)
         unseen = (decrease <= self.problem.noise(at)) & ~promising
-        return unseen | ~(decrease > self.problem.eps ** (4 / 3) * at.p) | jnp.all(step.trial == at.x)
+        return (
+            unseen | ~(decrease > self.problem.eps ** (4 / 3) * at.p) | jnp.all(step.trial == at.x)
+        )

@@ -8,10 +8,10 @@ from jax import Array
 
 from nlsfp_jax.checks import make_positive
 from nlsfp_jax.control.loops import when
-from nlsfp_jax.linalg.numerics import divide, norm
-from nlsfp_jax.linalg.krylov import squared_norm
-from nlsfp_jax.engine.stepper import Method, Proposal, Traits, Trial, Verdict
 from nlsfp_jax.engine.problem import Iterate, Problem
+from nlsfp_jax.engine.stepper import Method, Proposal, Traits, Trial, Verdict
+from nlsfp_jax.linalg.krylov import squared_norm
+from nlsfp_jax.linalg.numerics import divide, norm
 
 # The self-adaptive step aims a little under its limit, and changes by bounded factors.
 _AIM = 0.9
@@ -107,7 +107,12 @@ class _Fixed(_Gradient):
 
             def estimate(_: Array) -> Array:
                 return divide(
-                    1, squared_norm(lambda x: problem.weigh(problem.Q.tame(problem.F(x))), trial.x, problem.reverse)
+                    1,
+                    squared_norm(
+                        lambda x: problem.weigh(problem.Q.tame(problem.F(x))),
+                        trial.x,
+                        problem.reverse,
+                    ),
                 )
 
             t = when(fresh, estimate, t)
@@ -126,7 +131,9 @@ class _Adaptive(_Gradient):
         allowed = self.delta * norm(trial.x - at.x) / norm(trial.g - at.g)
         accepted = (t <= allowed) & self.is_downhill(at, trial)
         following = jnp.where(
-            accepted, jnp.minimum(_AIM * allowed, _MOST_GROWTH * t), jnp.clip(_AIM * allowed, t / _MOST_CUT, _LEAST_CUT * t)
+            accepted,
+            jnp.minimum(_AIM * allowed, _MOST_GROWTH * t),
+            jnp.clip(_AIM * allowed, t / _MOST_CUT, _LEAST_CUT * t),
         )
         following = jnp.where(jnp.isnan(following), t / 4, following)
         reach = jnp.maximum(norm(trial.x), 1)

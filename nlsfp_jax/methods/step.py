@@ -43,5 +43,13 @@ def determine(region: Region, model: Local, k: Constants, passes: int, guess: Ar
         x, change, hint = improve(wider, model, start, passes)
         length = norm(scale * (x - at.x))
     return Step(
-        x, -change, -found.cauchy.change, found.t_a, found.t_b, length, found.tries, found.t_next, hint
+        x,
+        -change,
+        -found.cauchy.change,
+        found.t_a,
+        found.t_b,
+        length,
+        found.tries,
+        found.t_next,
+        hint,
     )

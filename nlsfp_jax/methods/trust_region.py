@@ -41,7 +41,9 @@ class TrustRegion(Constants, Method):
     """
 
     def _bind(self, problem: Problem) -> Minimisation:
-        return Minimisation(self, problem, choose(self.model, problem, self.matrix_free, self.scaling))
+        return Minimisation(
+            self, problem, choose(self.model, problem, self.matrix_free, self.scaling)
+        )
 
     def _opening(self, problem: Problem) -> ProjectedNewton | None:
         """Whoever sets a constant of the steps gets those steps from the first."""

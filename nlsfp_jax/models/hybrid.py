@@ -7,10 +7,9 @@ from jax import Array
 
 from nlsfp_jax.control.loops import count
 from nlsfp_jax.engine.stepper import Trial
-from nlsfp_jax.models.base import Candidate, Face, Local, Model, Region
+from nlsfp_jax.models.base import Model
 from nlsfp_jax.models.lbfgs import LimitedMemoryBFGS
 from nlsfp_jax.models.matrix_free import MatrixFreeGaussNewton
-from nlsfp_jax.engine.problem import Iterate
 
 _PATIENCE = 40  # L-BFGS steps in which p must halve
 _TRIAL = 4  # Gauss-Newton steps in which it must

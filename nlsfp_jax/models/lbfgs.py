@@ -1,16 +1,15 @@
 """A quadratic model whose Hessian is the limited-memory BFGS matrix of recent steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import select
-from nlsfp_jax.linalg.numerics import divide, norm
 from nlsfp_jax.engine.stepper import Trial
-from nlsfp_jax.models.base import Candidate, Face, Local, Model, Region
+from nlsfp_jax.linalg.numerics import divide, norm
+from nlsfp_jax.models.base import Local, Model, Region
 from nlsfp_jax.models.matrix_free import Effort, quadratic
-from nlsfp_jax.engine.problem import Iterate
 
 _PAIRS = 10
 _WILD = 1e3  # A step that raises p by this factor tells nothing about the curvature nearby.

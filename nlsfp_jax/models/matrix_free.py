@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import when
-from nlsfp_jax.linalg.numerics import divide
-from nlsfp_jax.linalg.krylov import Truncated, row_norms, truncated_cg
 from nlsfp_jax.engine.stepper import Trial
+from nlsfp_jax.linalg.krylov import Truncated, row_norms, truncated_cg
+from nlsfp_jax.linalg.numerics import divide
 from nlsfp_jax.models.base import Candidate, Face, Local, Model, Region
 from nlsfp_jax.models.gauss_newton import linearised_change, linearised_residual
-from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.sets.base import Map
 
 _MOST_PRODUCTS = 2000  # in one pass

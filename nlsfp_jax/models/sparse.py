@@ -33,11 +33,15 @@ class SparseGaussNewton(MatrixFreeGaussNewton):
     def around(self, region: Region, data: Estimates) -> Local:
         problem, at, structure = self.problem, region.at, self.problem.sparsity
         products = Products.at(region)
-        worth = structure.cost.operations / (_OPERATIONS_IN_A_PRODUCT * (structure.jacobian.csr.nnz + 1))
+        worth = structure.cost.operations / (
+            _OPERATIONS_IN_A_PRODUCT * (structure.jacobian.csr.nnz + 1)
+        )
         trial_limit = int(np.clip(worth, _FEWEST_PRODUCTS, self.limit))
 
         factorising, blank = region.active & (region.hint > 0), structure.jacobian.blank(at.x)
-        compressed = when(factorising, lambda _: structure.jacobian.compress(products.push, at.x), blank)
+        compressed = when(
+            factorising, lambda _: structure.jacobian.compress(products.push, at.x), blank
+        )
         jacobian = Jacobian(structure, compressed)
 
         def leap(cauchy: Candidate) -> tuple[Candidate, Array]:

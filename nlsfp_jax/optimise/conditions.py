@@ -30,7 +30,14 @@ class Scales(NamedTuple):
     floor: Array  # a gradient that is negligible, even where every term vanishes
 
 
-def measure(task: Task, at: Iterate, curvature: Curvature, pulls: tuple[Array, Array], scales: Scales, restoring: Array) -> Conditions:
+def measure(
+    task: Task,
+    at: Iterate,
+    curvature: Curvature,
+    pulls: tuple[Array, Array],
+    scales: Scales,
+    restoring: Array,
+) -> Conditions:
     """`pulls` is the gradient of the objective, and estimates of the multipliers.
 
     Each entry of the Lagrangian's gradient is judged against the terms that cancel in it, or
@@ -48,7 +55,9 @@ def measure(task: Task, at: Iterate, curvature: Curvature, pulls: tuple[Array, A
     if task.target is not None:  # The gradient is a distance here, and `tol` applies to it.
         size = jnp.maximum(largest(terms), largest(task.target))
         wanted = precision * jnp.minimum(size, 1) if problem.tol is None else jnp.min(problem.tol)
-        allowed = jnp.where(restoring, allowed, jnp.maximum(wanted, _ROUNDINGS * problem.eps * size))
+        allowed = jnp.where(
+            restoring, allowed, jnp.maximum(wanted, _ROUNDINGS * problem.eps * size)
+        )
     # An interior point is near a bound, not on it. It may lean there if that can gain but little.
     idle = precision * work if task.is_interior and task.target is None else None
 

@@ -77,7 +77,9 @@ class Curvature:
     H: Array | None = None
 
     @classmethod
-    def at(cls, task: Task, at: Iterate, Jt: Array | None, weights: tuple[Array, Array], units: Array) -> "Curvature":
+    def at(
+        cls, task: Task, at: Iterate, Jt: Array | None, weights: tuple[Array, Array], units: Array
+    ) -> "Curvature":
         """`weights` are those of the objective and of the outputs in the Lagrangian."""
         problem, x = task.problem, at.x
         share, multipliers = weights
@@ -109,7 +111,9 @@ class Curvature:
 
     def _iterate(self, penalty: Penalty, ridge: Array, b: Array) -> tuple[Array, Array]:
         def product(s: Array) -> Array:
-            return self.bend(s) + ridge * s + penalty.on_x(s) + self.pull(penalty.on_y(self.push(s)))
+            return (
+                self.bend(s) + ridge * s + penalty.on_x(s) + self.pull(penalty.on_y(self.push(s)))
+            )
 
         # Bounds put huge entries on the diagonal. A set of another kind gets a constant here.
         diagonal = self.size + ridge + jnp.abs(penalty.on_x(jnp.ones_like(b)))

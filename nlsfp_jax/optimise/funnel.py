@@ -25,7 +25,9 @@ class Promise(NamedTuple):
     unit: Array  # the typical curvature
 
 
-def judge(width: Array, old: Standing, new: Standing, promise: Promise, restoring: Array) -> tuple[Array, Array]:
+def judge(
+    width: Array, old: Standing, new: Standing, promise: Promise, restoring: Array
+) -> tuple[Array, Array]:
     """Whether to accept, and the width of the funnel then."""
     for_value = restoring | (promise.decrease >= _SWITCH * promise.unit * old.violation**2)
     lower = new.value <= old.value - _SUFFICIENT * promise.decrease + promise.noise

@@ -36,7 +36,9 @@ def solve(structure: Structure | None, q: Quadratic) -> tuple[Answer, Array]:
     data = (q.g / q.unit, q.ridge / q.unit, q.penalty[n:] / q.unit, lower - shift, upper - shift)
     if structure is None:
         assert curvature.Jt is not None and curvature.H is not None
-        result, found = on_host(_dense_step, n + m + 1, True, curvature.Jt, curvature.H / q.unit, *data)
+        result, found = on_host(
+            _dense_step, n + m + 1, True, curvature.Jt, curvature.H / q.unit, *data
+        )
     else:
         assert structure.hessian is not None
         hessian = structure.hessian.compress(curvature.bend, q.g, symmetric=True) / q.unit
@@ -51,10 +53,14 @@ def _dense_step(Jt: np.ndarray, H: np.ndarray, g: np.ndarray, *data: np.ndarray)
     return _step(DenseSaddle(), J, H, g, *data)
 
 
-def _sparse_step(structure: Structure, products: np.ndarray, hessian: np.ndarray, *data: np.ndarray) -> np.ndarray:
+def _sparse_step(
+    structure: Structure, products: np.ndarray, hessian: np.ndarray, *data: np.ndarray
+) -> np.ndarray:
     assert structure.hessian is not None
     structure.forget()
-    return _step(structure.kkt, structure.jacobian.expand(products), structure.hessian.expand(hessian), *data)
+    return _step(
+        structure.kkt, structure.jacobian.expand(products), structure.hessian.expand(hessian), *data
+    )
 
 
 def _step(saddle: Saddle | DenseSaddle, J: Any, H: Any, *data: np.ndarray) -> np.ndarray:
@@ -62,7 +68,10 @@ def _step(saddle: Saddle | DenseSaddle, J: Any, H: Any, *data: np.ndarray) -> np
     n, norms = len(g), row_norms(J)
     ignored = np.r_[np.zeros(n, bool), (norms == 0) | (penalty == 0)]
     units = np.r_[np.ones(n), 1 / np.where(ignored[n:], 1, norms)]
-    lower, upper = np.where(ignored, -np.inf, lower * units), np.where(ignored, np.inf, upper * units)
+    lower, upper = (
+        np.where(ignored, -np.inf, lower * units),
+        np.where(ignored, np.inf, upper * units),
+    )
     softness = np.where(ignored[n:], 1, units[n:] ** 2 / penalty)
     qp = Programme(scaled(J, units[n:], units[:n]), softness, lower, upper, ridge + 0 * g, g, H)
     force, result = _FIRST_FORCE * max(np.abs(g).max(), _LEAST_FORCE), np.array(np.nan)
@@ -81,7 +90,10 @@ def factorise(
     assert structure.hessian is not None
     jacobian = Jacobian.of(structure, curvature.push, like)
     hessian = structure.hessian.compress(curvature.bend, like, symmetric=True)
-    top, rows = ridge + penalty.on_x(jnp.ones_like(like)), penalty.on_y(jnp.ones_like(curvature.rows))
+    top, rows = (
+        ridge + penalty.on_x(jnp.ones_like(like)),
+        penalty.on_y(jnp.ones_like(curvature.rows)),
+    )
 
     def solve(b: Array) -> Array:
         s, found = jacobian.call(_inverse, b.size, True, hessian, top, rows, b)
@@ -95,7 +107,17 @@ def _inverse(structure: Structure, *data: np.ndarray) -> np.ndarray:
     return solve(np.r_[b, np.zeros(structure.jacobian.shape[0])])[: len(b)]
 
 
-def _factors(structure: Structure, products: np.ndarray, hessian: np.ndarray, top: np.ndarray, rows: np.ndarray) -> Solve:
+def _factors(
+    structure: Structure,
+    products: np.ndarray,
+    hessian: np.ndarray,
+    top: np.ndarray,
+    rows: np.ndarray,
+) -> Solve:
     assert structure.hessian is not None
-    J = scaled(structure.jacobian.expand(products), np.sqrt(rows * LEAST_SOFTNESS), np.ones(len(top)))
-    return structure.kkt.factorise(J, top, np.full(len(rows), LEAST_SOFTNESS), structure.hessian.expand(hessian))
+    J = scaled(
+        structure.jacobian.expand(products), np.sqrt(rows * LEAST_SOFTNESS), np.ones(len(top))
+    )
+    return structure.kkt.factorise(
+        J, top, np.full(len(rows), LEAST_SOFTNESS), structure.hessian.expand(hessian)
+    )

@@ -50,7 +50,23 @@ class Plan(NamedTuple):
         zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.bool_(False)
         forces, never = jnp.zeros(x.size + m, x.dtype), zero + jnp.inf
         promise = Promise(zero, zero, zero)
-        return cls(zeros, forces, promise, forces[x.size :], zeros, never, never, no, no, no, zero, zero, zero, zeros, zero)
+        return cls(
+            zeros,
+            forces,
+            promise,
+            forces[x.size :],
+            zeros,
+            never,
+            never,
+            no,
+            no,
+            no,
+            zero,
+            zero,
+            zero,
+            zeros,
+            zero,
+        )
 
 
 class Setting(NamedTuple):
@@ -73,18 +89,29 @@ def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setti
 
     g, reach = share * units * slope, jnp.maximum(largest(at.x / units), 1)
     incline = largest(jnp.where(restoring, units * at.g, g)) / reach
-    ridge = jnp.where(setting.length < 1, jnp.maximum(last.ridge, last.along / 2) / setting.length, last.ridge / _RELAX)
+    ridge = jnp.where(
+        setting.length < 1,
+        jnp.maximum(last.ridge, last.along / 2) / setting.length,
+        last.ridge / _RELAX,
+    )
     first = incline / _FIRST_REACH if task.target is None else (1 - share) * incline
     ridge = jnp.where(setting.anew, first, ridge)
-    unit = jnp.maximum(jnp.maximum(curvature.size, ridge), jnp.where(restoring, jnp.max(curvature.rows) ** 2, incline))
+    unit = jnp.maximum(
+        jnp.maximum(curvature.size, ridge),
+        jnp.where(restoring, jnp.max(curvature.rows) ** 2, incline),
+    )
     unit = jnp.where(unit > tiny(unit) ** 0.5, unit, 1)
 
     floor = jnp.where(setting.anew, jnp.minimum(_NEGLIGIBLE * incline * reach**2, 1), last.floor)
-    found = conditions.measure(task, at, curvature, (g, estimates), conditions.Scales(units, unit, floor), restoring)
+    found = conditions.measure(
+        task, at, curvature, (g, estimates), conditions.Scales(units, unit, floor), restoring
+    )
     probing = (found.error <= 1) & (setting.feasible | restoring)
 
     exact = problem.C.is_box and problem.Q.is_box and task.algebra != "matrix-free"
-    stiffness = jnp.maximum(last.stiffness, eps ** -(_FIRST_STIFFNESS if exact else _GENTLE_STIFFNESS))
+    stiffness = jnp.maximum(
+        last.stiffness, eps ** -(_FIRST_STIFFNESS if exact else _GENTLE_STIFFNESS)
+    )
     on_x = jnp.full(n, stiffness * unit * (_HARDER_BOUNDS if problem.C.is_box else 1))
     on_y = jnp.where(restoring, 1, divide(stiffness * unit, curvature.rows**2))
     q = Quadratic(
@@ -110,7 +137,11 @@ def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setti
     return Plan(
         step,
         jnp.where(wild, 0, answer.forces),
-        Promise(-jnp.where(restoring, at.g, slope) @ step, jnp.where(restoring, problem.noise(at), noise), unit),
+        Promise(
+            -jnp.where(restoring, at.g, slope) @ step,
+            jnp.where(restoring, problem.noise(at), noise),
+            unit,
+        ),
         found.multipliers,
         found.blocked / units,
         largest(found.residual / units),
@@ -132,7 +163,9 @@ def _sizes(task: Task, x: Array, slope: Array) -> Array:
         return jnp.ones_like(x)
     lower, upper = task.problem.C.bounds(x)
     felt = divide(jnp.abs(slope) @ jnp.abs(x), jnp.abs(slope))
-    least = jnp.minimum(jnp.where(felt > 0, jnp.minimum(felt, 1), 1), jnp.where(lower < upper, upper - lower, 1))
+    least = jnp.minimum(
+        jnp.where(felt > 0, jnp.minimum(felt, 1), 1), jnp.where(lower < upper, upper - lower, 1)
+    )
     return jnp.maximum(jnp.abs(x), least)
 
 

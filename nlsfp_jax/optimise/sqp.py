@@ -23,7 +23,6 @@ from nlsfp_jax.optimise.curvature import Task
 from nlsfp_jax.optimise.planning import Plan, Setting, plan
 from nlsfp_jax.status import RUNNING, Status, code
 
-import os
 _BACKTRACK = 0.4
 _SHORTEST = 1e-7  # share of a step, below which it has failed
 _RESTORED = 0.1  # share of the violation that may remain when restoration ends
@@ -71,8 +70,20 @@ class SQP:
         zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
         m = self.task.problem.m
         return Memory(
-            Plan.none(x, m), zero, funnel.Standing(zero, zero), zero + jnp.inf, zero, zero, jnp.zeros(m, x.dtype),
-            jnp.zeros(2, x.dtype), none, jnp.full(2, jnp.inf, x.dtype), none, none, jnp.bool_(False), none + RUNNING,
+            Plan.none(x, m),
+            zero,
+            funnel.Standing(zero, zero),
+            zero + jnp.inf,
+            zero,
+            zero,
+            jnp.zeros(m, x.dtype),
+            jnp.zeros(2, x.dtype),
+            none,
+            jnp.full(2, jnp.inf, x.dtype),
+            none,
+            none,
+            jnp.bool_(False),
+            none + RUNNING,
         )
 
     def evaluate(self, x: Array) -> tuple[Iterate, Extra]:
@@ -85,24 +96,34 @@ class SQP:
             rows = problem.Q.tame(row_norms(push, x))
         size = largest(x) if task.target is None else jnp.maximum(largest(x), largest(task.target))
         size = at.size + rows * size * (_X_FLOOR if Jt is not None else 1)
-        return at._replace(size=size), Extra(*jax.value_and_grad(task.objective)(x), Jt, problem.Q.pool(rows))
+        return at._replace(size=size), Extra(
+            *jax.value_and_grad(task.objective)(x), Jt, problem.Q.pool(rows)
+        )
 
     def judge(self, memory: Memory, trial: Trial) -> Verdict:
         new, extra, old = trial.new, trial.extra, memory.plan
-        usable = jnp.isfinite(extra.value + extra.slope @ extra.slope + jnp.sum(extra.rows**2) + largest(new.r))
+        usable = jnp.isfinite(
+            extra.value + extra.slope @ extra.slope + jnp.sum(extra.rows**2) + largest(new.r)
+        )
         peaks = jnp.where(trial.fresh & usable, jnp.maximum(memory.peaks, extra.rows), memory.peaks)
         # A row that has had no slope yet stands for one unit of x.
         violation = norm(jnp.where(peaks > 0, divide(new.r, peaks), jnp.sign(new.r)))
         standing = funnel.Standing(jnp.where(old.restoring, new.p, extra.value), violation)
         promise = old.promise._replace(decrease=memory.length * old.promise.decrease)
-        accepted, width = funnel.judge(memory.width, memory.standing, standing, promise, old.restoring)
+        accepted, width = funnel.judge(
+            memory.width, memory.standing, standing, promise, old.restoring
+        )
         accepted = trial.fresh | (accepted & usable)
-        wide = 2 * violation + jnp.where(memory.resets > 0, 0, 1) * jnp.maximum(norm(new.x), 1) 
+        wide = 2 * violation + jnp.where(memory.resets > 0, 0, 1) * jnp.maximum(norm(new.x), 1)
         width = jnp.where(trial.fresh & ~old.restoring, jnp.maximum(wide, memory.width), width)
 
         restored = old.restoring & (trial.feasible | (violation <= memory.goal))
-        setting = Setting(old.restoring & ~restored, trial.fresh | restored, memory.length, trial.feasible)
-        planned = when(accepted & usable, lambda old: plan(self.task, new, extra[:3], old, setting), old)
+        setting = Setting(
+            old.restoring & ~restored, trial.fresh | restored, memory.length, trial.feasible
+        )
+        planned = when(
+            accepted & usable, lambda old: plan(self.task, new, extra[:3], old, setting), old
+        )
         peaks = jnp.where(usable, jnp.maximum(peaks, extra.rows), peaks)
         violation = norm(jnp.where(peaks > 0, divide(new.r, peaks), jnp.sign(new.r)))
         value = jnp.where(setting.restoring, new.p, extra.value)
@@ -111,18 +132,27 @@ class SQP:
             length=jnp.ones_like(violation),
             standing=funnel.Standing(value, violation),
             objective=extra.value,
-            width=jnp.where(restored, jnp.maximum((width + violation) / 2, 2 * violation), jnp.where(setting.restoring, width, jnp.maximum(width, violation))),
+            width=jnp.where(
+                restored,
+                jnp.maximum((width + violation) / 2, 2 * violation),
+                jnp.where(setting.restoring, width, jnp.maximum(width, violation)),
+            ),
             peaks=peaks,
             origin=jnp.where(memory.origin > 0, memory.origin, _sizes(new.x, extra)),
             **self._progress(memory, planned, funnel.Standing(value, violation), setting),
         )
         memory = select(accepted, moved, memory._replace(length=_BACKTRACK * memory.length))
-        memory = self._decide(memory, select(accepted, new, trial.at), usable | ~accepted, extra.value)
-        if os.environ.get("DBG"): jax.debug.print("acc {} f {:.10g} h {:.2e} w {:.1e} len {:.1e} err {:.1e} ridge {:.1e} stiff {:.0e} R {} s {:.1e} sad {} lam {:.1e} feas {}", accepted, extra.value, violation, memory.width, memory.length, memory.plan.error, memory.plan.ridge, memory.plan.stiffness, memory.plan.restoring, largest(memory.plan.step), memory.plan.saddle, largest(memory.plan.forces), memory.plan.feasible)
+        memory = self._decide(
+            memory, select(accepted, new.unsized(), trial.at), usable | ~accepted, extra.value
+        )
         return Verdict(accepted, memory)
 
-    def _progress(self, memory: Memory, planned: Plan, standing: funnel.Standing, setting: Setting) -> dict[str, Any]:
-        measures = jnp.stack([planned.error, jnp.where(setting.feasible, jnp.inf, standing.violation)])
+    def _progress(
+        self, memory: Memory, planned: Plan, standing: funnel.Standing, setting: Setting
+    ) -> dict[str, Any]:
+        measures = jnp.stack(
+            [planned.error, jnp.where(setting.feasible, jnp.inf, standing.violation)]
+        )
         marks = jnp.where(setting.anew, jnp.inf, memory.marks)
         halved = measures < marks / 2
         fall = memory.standing.value - standing.value
@@ -134,7 +164,11 @@ class SQP:
         """End the run, restore feasibility, jump, or go on."""
         plan, eps = memory.plan, self.task.problem.eps
         feasible, restoring = plan.feasible & usable, plan.restoring
-        failed = (memory.length < _SHORTEST) | (memory.idle >= _PATIENCE) | ~jnp.isfinite(largest(plan.step))
+        failed = (
+            (memory.length < _SHORTEST)
+            | (memory.idle >= _PATIENCE)
+            | ~jnp.isfinite(largest(plan.step))
+        )
         near = (plan.error <= _NEARLY) & (failed | (memory.idle >= _NEAR_PATIENCE))
         critical = ((plan.error <= 1) | near) & (feasible | restoring) & usable
         kick = ((critical & plan.saddle) | (~usable & jnp.isfinite(at.p))) & (memory.kicks < _KICKS)
@@ -142,12 +176,18 @@ class SQP:
         restore = stuck & ~feasible & ~restoring
         reset = stuck & feasible & (memory.resets < _RESETS)
         extent = jnp.stack([largest(at.x), -memory.objective])
-        diverged = jnp.any((extent > memory.origin * eps**-_DIVERGED) & (memory.origin > 0)) & ~restoring
+        diverged = (
+            jnp.any((extent > memory.origin * eps**-_DIVERGED) & (memory.origin > 0)) & ~restoring
+        )
         diverged &= memory.standing.violation <= eps**0.5 * largest(at.x)
 
         status = code(stuck & ~restore & ~reset, Status.STALLED, RUNNING)
         status = code(critical, code(restoring, Status.STATIONARY, Status.FEASIBLE), status)
-        status = code(diverged | (feasible & (tried == -jnp.inf) & (memory.length < _SHORTEST)), Status.UNBOUNDED, status)
+        status = code(
+            diverged | (feasible & (tried == -jnp.inf) & (memory.length < _SHORTEST)),
+            Status.UNBOUNDED,
+            status,
+        )
         status = code(kick, RUNNING, code(usable, status, Status.NONFINITE))
         away = jumps.jump(self.task.problem.C, at.x, memory.kicks % jumps.PROBES, memory.kicks)
         plan = plan._replace(
@@ -159,7 +199,11 @@ class SQP:
         return memory._replace(
             plan=plan,
             length=jnp.where(jump, 1, memory.length),
-            goal=jnp.where(restore, _RESTORED * jnp.minimum(memory.standing.violation, memory.width), memory.goal),
+            goal=jnp.where(
+                restore,
+                _RESTORED * jnp.minimum(memory.standing.violation, memory.width),
+                memory.goal,
+            ),
             kicks=memory.kicks + count(kick),
             resets=memory.resets + count(reset),
             jump=jump,
@@ -187,7 +231,9 @@ class UntilOptimal:
     def start(self, x: Array) -> None:
         return None
 
-    def compare(self, notes: None, best: Iterate, trial: Trial, verdict: Verdict) -> tuple[Array, None]:
+    def compare(
+        self, notes: None, best: Iterate, trial: Trial, verdict: Verdict
+    ) -> tuple[Array, None]:
         return verdict.accepted, None
 
     def choose(self, notes: None, at: Iterate, proposal: Proposal, steps: Array) -> Decision:

@@ -120,14 +120,20 @@ def solve(q: Quadratic, needed: Array, probing: Array) -> Answer:
         def search(_: Array) -> Array:
             bend = d @ (curvature.bend(d) + ridge * d)
             return line_minimum(
-                lambda t: d @ smooth + t * bend + (penalty * q.residual(move + t * onward)) @ onward,
+                lambda t: (
+                    d @ smooth + t * bend + (penalty * q.residual(move + t * onward)) @ onward
+                ),
                 jnp.abs(slope @ d) / 10,
             )
 
         length = when(convex & ~settled & (trip.bold < 0), search, jnp.ones_like(extra))
         retreat = ~settled & (trip.bold == 0)
         moved = _Trip(
-            Answer(jnp.where(retreat, 0, s + length * d), jnp.where(settled, forecast, trip.shift), extra),
+            Answer(
+                jnp.where(retreat, 0, s + length * d),
+                jnp.where(settled, forecast, trip.shift),
+                extra,
+            ),
             jnp.where(settled, forecast, trip.shift),
             jnp.where(
                 retreat,
@@ -138,11 +144,20 @@ def solve(q: Quadratic, needed: Array, probing: Array) -> Answer:
             trip.trips + 1,
             ~(settled & (trip.softness == 1)) & ~probing & jnp.isfinite(largest(d)),
         )
-        grown = extra * jnp.where(extra < _SLIGHT_RIDGE * q.unit / _SLOW, _FAST, jnp.full_like(extra, _SLOW))
+        grown = extra * jnp.where(
+            extra < _SLIGHT_RIDGE * q.unit / _SLOW, _FAST, jnp.full_like(extra, _SLOW)
+        )
         grown = jnp.maximum(grown, jnp.minimum(100 * eps * q.stiffness, _SLIGHT_RIDGE) * q.unit)
         again = trip._replace(answer=trip.answer._replace(extra=grown), trips=trip.trips + 1)
         return select(convex, moved, again)
 
     zero = jnp.zeros_like(q.ridge)
-    start = _Trip(Answer(0 * q.g, q.forces, zero), q.forces, zero + 1, jnp.int32(_BOLD_TRIPS), count(False), needed)
+    start = _Trip(
+        Answer(0 * q.g, q.forces, zero),
+        q.forces,
+        zero + 1,
+        jnp.int32(_BOLD_TRIPS),
+        count(False),
+        needed,
+    )
     return while_loop(lambda trip: trip.running & (trip.trips < _MOST_TRIPS), advance, start).answer

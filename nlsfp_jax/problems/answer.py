@@ -37,7 +37,11 @@ class Values(NamedTuple):
 
 
 def conclude(
-    spec: Spec, problem: Problem, settings: Settings, outcome: Outcome, singular: Array | None = None
+    spec: Spec,
+    problem: Problem,
+    settings: Settings,
+    outcome: Outcome,
+    singular: Array | None = None,
 ) -> Solution:
     """The solution, on flat vectors and with no derivatives."""
     best, history = outcome.best, outcome.history

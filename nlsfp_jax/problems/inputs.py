@@ -74,7 +74,9 @@ class Options:
             steps = max(self.method._default_steps, _LARGE_STEPS * large)
         if isinstance(steps, jax.core.Tracer):
             if self.history:
-                raise ValueError("history=True needs a max_steps that is not traced: make it static.")
+                raise ValueError(
+                    "history=True needs a max_steps that is not traced: make it static."
+                )
             budget = steps.astype(jnp.int32)
         else:
             if isinstance(steps, jax.Array | np.ndarray) and steps.ndim == 0:

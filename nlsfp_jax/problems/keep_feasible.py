@@ -23,7 +23,9 @@ class KeepFeasibleState(NamedTuple):
     failures: Array
 
 
-def keep_feasible(F: Any, C: PyTree = None, Q: PyTree = None, **options: Any) -> optax.GradientTransformation:
+def keep_feasible(
+    F: Any, C: PyTree = None, Q: PyTree = None, **options: Any
+) -> optax.GradientTransformation:
     """An optax transformation that moves the updated parameters to the `nearest` feasible point.
 
     Put it last in a chain, and pass the parameters to `update`. If a projection fails, the
@@ -40,7 +42,9 @@ def keep_feasible(F: Any, C: PyTree = None, Q: PyTree = None, **options: Any) ->
         >>> [round(v, 4) for v in optax.apply_updates(w, updates).tolist()]
         [0.6, 0.8]
     """
-    known = [name for name in inspect.signature(nearest).parameters if name not in ("F", "z", "C", "Q")]
+    known = [
+        name for name in inspect.signature(nearest).parameters if name not in ("F", "z", "C", "Q")
+    ]
     for word in options.keys() - known:
         raise TypeError(f"keep_feasible has no option {word!r}. {suggest(word, known)}")
 
@@ -52,7 +56,9 @@ def keep_feasible(F: Any, C: PyTree = None, Q: PyTree = None, **options: Any) ->
             raise ValueError("keep_feasible needs params: call update(gradients, state, params).")
         sol = nearest(F, optax.apply_updates(params, updates), C, Q, **options)
         moves = jax.tree.map(lambda x, p: jnp.where(sol.success, _move(p, x), 0), sol.x, params)
-        return moves, KeepFeasibleState(sol.status, sol.success, state.failures + count(~sol.success))
+        return moves, KeepFeasibleState(
+            sol.status, sol.success, state.failures + count(~sol.success)
+        )
 
     return optax.GradientTransformation(init, update)
 

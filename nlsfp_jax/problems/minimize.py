@@ -57,7 +57,9 @@ def minimize(
     def make(space: inputs.Space) -> Spec:
         function = space.function(objective, "objective")
         if function.output.size != 1:
-            raise ValueError(f"objective must return a scalar, but returns {function.output.describe()}.")
+            raise ValueError(
+                f"objective must return a scalar, but returns {function.output.describe()}."
+            )
         return space.spec(space.map(F), C, Q, objective=function)
 
     return find_optimum(inputs.build(make, x0, options, C, Q), x0, None, options)

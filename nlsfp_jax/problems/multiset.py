@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.checks import suggests_keywords
-from nlsfp_jax.tracing.function import Composite, Function
-from nlsfp_jax.tracing.layout import Fixed, Layout, PyTree, real_array
 from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.problems import inputs
 from nlsfp_jax.problems.run import solve_spec
 from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.sets.base import concrete
 from nlsfp_jax.solution import Solution
+from nlsfp_jax.tracing.function import Composite, Function
+from nlsfp_jax.tracing.layout import Fixed, Layout, PyTree, real_array
 
 
 @suggests_keywords

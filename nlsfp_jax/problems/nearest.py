@@ -47,6 +47,8 @@ def nearest(
     if x0 is not None:
         x0 = inputs.start(x0)
         if Layout.of(x0).describe() != Layout.of(z).describe():
-            raise ValueError(f"x0 is {Layout.of(x0).describe()}, but z is {Layout.of(z).describe()}.")
+            raise ValueError(
+                f"x0 is {Layout.of(x0).describe()}, but z is {Layout.of(z).describe()}."
+            )
     spec = inputs.build(lambda space: space.spec(space.map(F), C, Q), z, options, C, Q, x0)
     return find_optimum(spec, x0, z, options)

@@ -57,7 +57,9 @@ def find_optimum(spec: Spec, x0: PyTree, z: PyTree, options: inputs.Options) -> 
 def optimum(spec: Spec, x0: PyTree, z: PyTree, max_steps: Array, *, settings: Settings) -> Solution:
     start, target = (None if v is None else inputs.flat_start(spec, v) for v in (x0, z))
     goal, search = _Goal(spec, target), lambda job: _search(settings, *job)
-    flat = (search if settings.progress else one_by_one(search))(lax.stop_gradient((goal, start, max_steps)))
+    flat = (search if settings.progress else one_by_one(search))(
+        lax.stop_gradient((goal, start, max_steps))
+    )
     known = _Known(Values.of(flat), flat.objective, flat.multipliers)
     rule = Rule(functools.partial(_tangent, settings))
     values, objective, multipliers = attach((rule,), (flat.success,), known, goal)
@@ -70,8 +72,17 @@ def _task(settings: Settings, goal: _Goal) -> Task:
     n, m, matrix_free = problem.n, problem.m, getattr(settings.method, "matrix_free", None)
     affordable = n <= _MOST_DENSE_COLUMNS and m * n**2 <= _MOST_DENSE_WORK
     dense = affordable and (problem.is_small or target is None or _FEW_ROWS * m > n)
-    algebra = "dense" if not problem.reverse or (dense if matrix_free is None else not matrix_free) else "matrix-free"
-    if problem.sparsity is not None and problem.C.is_box and problem.Q.is_box and matrix_free is None:
+    algebra = (
+        "dense"
+        if not problem.reverse or (dense if matrix_free is None else not matrix_free)
+        else "matrix-free"
+    )
+    if (
+        problem.sparsity is not None
+        and problem.C.is_box
+        and problem.Q.is_box
+        and matrix_free is None
+    ):
         algebra = "sparse"
 
     def objective(x: Array) -> Array:

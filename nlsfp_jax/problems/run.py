@@ -52,7 +52,9 @@ def _has_frozen_leaves(spec: Spec, sol: Solution) -> bool:
 
 
 @compiled
-def run(spec: Spec, x0: PyTree, max_steps: Array, *, settings: Settings, thorough: bool) -> Solution:
+def run(
+    spec: Spec, x0: PyTree, max_steps: Array, *, settings: Settings, thorough: bool
+) -> Solution:
     start = inputs.flat_start(spec, x0)
     job = lax.stop_gradient(Job(spec, start, max_steps))
     solve = functools.partial(solve_job, settings=settings, thorough=thorough or settings.progress)

@@ -60,7 +60,9 @@ def solve(
     return solve_spec(spec, x0, options)
 
 
-def proximity(F: Any, x: PyTree, Q: PyTree = None, *, args: tuple = (), has_aux: bool = False) -> Array:
+def proximity(
+    F: Any, x: PyTree, Q: PyTree = None, *, args: tuple = (), has_aux: bool = False
+) -> Array:
     """p(x) = ½‖F(x) − P_Q(F(x))‖², whose gradient is Jᵀ(F(x) − P_Q(F(x))).
 
     With `has_aux`, F returns a pair (y, aux), and aux is ignored.

@@ -16,7 +16,9 @@ from nlsfp_jax.tracing.function import Style, restyled
 
 def with_sparsity(spec: Spec, method: Method, one: Spec | None = None) -> Spec:
     """`one` is the spec of one problem of a batch, with shapes for the values that differ."""
-    return dataclasses.replace(spec, sparsity=choice.worthwhile(jacobian_pattern(one or spec, method)))
+    return dataclasses.replace(
+        spec, sparsity=choice.worthwhile(jacobian_pattern(one or spec, method))
+    )
 
 
 def with_curvature(spec: Spec, method: Method) -> Spec:

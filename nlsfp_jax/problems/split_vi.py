@@ -9,10 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.checks import suggests_keywords
-from nlsfp_jax.tracing.function import Composite, Function
-from nlsfp_jax.tracing.layout import Layout, PyTree
-from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.engine.problem import Split
+from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.problems import inputs
 from nlsfp_jax.problems.run import solve_spec
 from nlsfp_jax.problems.spec import Spec
@@ -20,6 +18,8 @@ from nlsfp_jax.sets.base import ConvexSet
 from nlsfp_jax.sets.boxes import Point, Reals, clip
 from nlsfp_jax.sets.product import product
 from nlsfp_jax.solution import Solution
+from nlsfp_jax.tracing.function import Composite, Function
+from nlsfp_jax.tracing.layout import Layout, PyTree
 
 
 @suggests_keywords
@@ -83,7 +83,10 @@ def solve_split_vi(
         )
 
         def assemble(for_x: Any, for_y: Any) -> dict[str, PyTree]:
-            return {"x": _each(split.in_x, lambda _: for_x), "y": _each(split.in_y, lambda _: for_y)}
+            return {
+                "x": _each(split.in_x, lambda _: for_x),
+                "y": _each(split.in_y, lambda _: for_y),
+            }
 
         output = Layout.of(assemble(image.input.like(), image.output.like()), space.layout.dtype)
         residuals = Composite(_residuals, split, image.input, output)

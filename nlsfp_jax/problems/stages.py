@@ -36,13 +36,13 @@ def opening(
     return Loop(problem, stepper, Impatient(max_steps, stepper.traits.quick, restarts))
 
 
-def solve_job(job: Job, settings: Settings, thorough: bool = True) -> Solution:
+def solve_job(job: Job, settings: Settings, thorough: bool = True, opens: bool = True) -> Solution:
     """The flat solution. Unless `thorough`, one that the opening fails on has the status RUNNING."""
     problem = job.spec.problem()
     observe = functools.partial(show_solve, job.max_steps) if settings.progress else None
     outcome = unstarted(problem, job.x0, settings.rows)
     given = Handover(outcome, outcome.best.x, Gauge.blank(job.x0, problem.m), jnp.bool_(False))
-    if loop := opening(problem, settings, job.max_steps):
+    if opens and (loop := opening(problem, settings, job.max_steps)):
         end = loop.run(loop.start(outcome), observe)
         misled = end.outcome.status == int(Status.STALLED)
         given = Handover(unfinished(end.outcome), given.origin, end.gauge, misled)

@@ -12,8 +12,8 @@ from jax.scipy.special import ndtri
 
 from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.control.loops import varying_axes
-from nlsfp_jax.tracing.layout import Layout, PyTree, freeze, freeze_modules, real_tree, thaw
 from nlsfp_jax.linalg.numerics import epsilon, largest, norm
+from nlsfp_jax.tracing.layout import Layout, PyTree, freeze, freeze_modules, real_tree, thaw
 
 Map = Callable[[Array], Array]
 DRAW_ROWS = 3
@@ -83,7 +83,9 @@ class Projector:
             return self.project(self.sampler(uniforms, like))
         centre = self.project(like)
         rays = jnp.maximum(largest(centre), 1) * ndtri(uniforms[:2])
-        near, far = jax.vmap(jax.vmap(self.project))(centre[None, None] + jnp.stack([rays, 1e3 * rays]))
+        near, far = jax.vmap(jax.vmap(self.project))(
+            centre[None, None] + jnp.stack([rays, 1e3 * rays])
+        )
         unbounded = norm(far - centre[None], 1) > 1e2 * norm(rays, 1)
         ends = jnp.where((unbounded | jnp.isnan(far[:, 0]))[:, None], near, far)
         weights = -jnp.log(jnp.stack([uniforms[2, 0], 1 - uniforms[2, 0]]))

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlsfp_jax.tracing.layout import Layout
 from nlsfp_jax.linalg.numerics import divide, epsilon, largest, norm
 from nlsfp_jax.sets.base import ConvexSet, Projector, coupled
+from nlsfp_jax.tracing.layout import Layout
 
 
 class SecondOrderCone(ConvexSet):

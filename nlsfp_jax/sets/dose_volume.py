@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.tracing.layout import Layout, PyTree, real_array, real_tree
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, nan_unless, scalar
+from nlsfp_jax.tracing.layout import Layout, PyTree, real_array, real_tree
 
 
 class DoseVolume(ConvexSet):
@@ -46,7 +46,9 @@ class DoseVolume(ConvexSet):
             last = jnp.clip(layout.size - 1 - allowed, 0).astype(jnp.int32)
             cutoff = jnp.sort(excess)[last]
             beyond, tied = excess > cutoff, excess == cutoff
-            excused = beyond | (tied & ((jnp.cumsum(tied) + jnp.sum(beyond)).astype(v.dtype) <= allowed))
+            excused = beyond | (
+                tied & ((jnp.cumsum(tied) + jnp.sum(beyond)).astype(v.dtype) <= allowed)
+            )
             return nan_unless(fraction >= 0, jnp.where((excess <= 0) | excused, v, limit))
 
         return Projector(project)  # Its Jacobian is diagonal, which is all that blocks express.

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.implicit.attach import Push, Rule, attach
-from nlsfp_jax.tracing.layout import Layout, real_array
 from nlsfp_jax.linalg.numerics import epsilon, norm
 from nlsfp_jax.linalg.pseudo import apply_inverse, pseudoinverse, root_tangent
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, coupled
@@ -17,6 +16,7 @@ from nlsfp_jax.sets.boxes import Reals, box
 from nlsfp_jax.sets.linear import unit_rows
 from nlsfp_jax.sets.multipliers import project_preimage
 from nlsfp_jax.sets.product import Product, product
+from nlsfp_jax.tracing.layout import Layout, real_array
 
 
 class Polyhedron(ConvexSet):

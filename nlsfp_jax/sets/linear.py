@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlsfp_jax.tracing.layout import Layout, PyTree, real_array, real_tree
 from nlsfp_jax.linalg.numerics import divide, epsilon, largest, norm
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, coupled, matrix, nan_unless, scalar
 from nlsfp_jax.sets.boxes import Reals, check_interval, clip, is_interval
+from nlsfp_jax.tracing.layout import Layout, PyTree, real_array, real_tree
 
 
 class Halfspace(ConvexSet):
@@ -73,7 +73,11 @@ class Affine(ConvexSet):
     def __init__(self, A: Array, b: Array) -> None:
         self._assign(A=real_array(A, "Affine's A"), b=real_array(b, "Affine's b"))
         for rows, values in concrete(self.A, self.b):
-            if rows.ndim == 2 and values.shape == rows.shape[:1] != (0,) and np.isfinite(rows).all():
+            if (
+                rows.ndim == 2
+                and values.shape == rows.shape[:1] != (0,)
+                and np.isfinite(rows).all()
+            ):
                 lengths = np.linalg.norm(rows, axis=1)
                 lengths[lengths == 0] = 1
                 rows, values = rows / lengths[:, None], values / lengths

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count, while_loop
-from nlsfp_jax.linalg.numerics import epsilon, identity, largest
 from nlsfp_jax.linalg.krylov import truncated_cg
 from nlsfp_jax.linalg.line import line_minimum
+from nlsfp_jax.linalg.numerics import epsilon, identity, largest
 from nlsfp_jax.sets.base import Map, Projector, nan_unless
 
 _MOST_STEPS = 500

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.tracing.layout import Layout, PyTree
 from nlsfp_jax.sets.base import ConvexSet, Projector
+from nlsfp_jax.tracing.layout import Layout, PyTree
 
 
 class Product(ConvexSet):
@@ -98,7 +98,9 @@ def product(factors: Sequence[Projector], sizes: Sequence[int]) -> Projector:
         lower, upper = map(jnp.concatenate, zip(*each, strict=True))
         joined = dataclasses.replace(joined, limits=(lower, upper))
     if any(f.free is not None for f in factors):
-        free = [jnp.zeros(run.stop - run.start, bool) if f.free is None else f.free for f, run in runs]
+        free = [
+            jnp.zeros(run.stop - run.start, bool) if f.free is None else f.free for f, run in runs
+        ]
         joined = dataclasses.replace(joined, free=jnp.concatenate(free))
     return joined
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from nlsfp_jax.tracing.layout import Layout, real_array
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, coupled, nan_unless, scalar
+from nlsfp_jax.tracing.layout import Layout, real_array
 
 
 class Simplex(ConvexSet):

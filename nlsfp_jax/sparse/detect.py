@@ -43,7 +43,9 @@ def _known(value: Any) -> Entry:
 
 def _follow(algebra: Algebra, closed: Any, inputs: list[Entry]) -> list[Entry]:
     jaxpr, constants = opened(closed)
-    return walk(jaxpr, [*map(_known, constants), *inputs], _known, functools.partial(_apply, algebra))
+    return walk(
+        jaxpr, [*map(_known, constants), *inputs], _known, functools.partial(_apply, algebra)
+    )
 
 
 def _apply(algebra: Algebra, equation: Any, inputs: list[Entry]) -> list[Entry]:
@@ -73,7 +75,9 @@ def _while(algebra: Algebra, equation: Any, inputs: list[Entry]) -> list[Matrix]
     fixed, carry = inputs[:count], [Entry(entry.shape, entry.rows) for entry in inputs[count:]]
     for _ in range(_MOST_SWEEPS):
         before = algebra.stacked(carry).nnz
-        pairs = zip(carry, _follow(algebra, equation.params["body_jaxpr"], fixed + carry), strict=True)
+        pairs = zip(
+            carry, _follow(algebra, equation.params["body_jaxpr"], fixed + carry), strict=True
+        )
         carry = [Entry(old.shape, algebra.union([old.rows, new.rows])) for old, new in pairs]
         if algebra.stacked(carry).nnz == before:
             return [entry.rows for entry in carry]
@@ -105,7 +109,9 @@ class _Scan:
         """Follow every trip, so that counters are known."""
         carry, ys = self.carry, []
         for i in self.order:
-            results = _follow(algebra, self.body, self.fixed + carry + [_row(e, i) for e in self.xs])
+            results = _follow(
+                algebra, self.body, self.fixed + carry + [_row(e, i) for e in self.xs]
+            )
             carry, ys = results[: len(carry)], [*ys, results[len(carry) :]]
             for entry in carry:
                 _ = entry.value  # now, rather than through a chain as long as the scan
@@ -117,15 +123,22 @@ class _Scan:
         inputs = self.fixed + self.carry + [Entry(e.shape[1:]) for e in self.xs]
         edges = list(itertools.accumulate((entry.size for entry in inputs), initial=0))
         local, unit = Algebra(edges[-1], algebra.budget), identity(edges[-1])
-        seeds = [Entry(e.shape, unit[a:b]) for e, (a, b) in zip(inputs, itertools.pairwise(edges), strict=True)]
-        seeds[: len(self.fixed)] = [e if e.rows is None else s for e, s in zip(self.fixed, seeds, strict=False)]
+        seeds = [
+            Entry(e.shape, unit[a:b])
+            for e, (a, b) in zip(inputs, itertools.pairwise(edges), strict=True)
+        ]
+        seeds[: len(self.fixed)] = [
+            e if e.rows is None else s for e, s in zip(self.fixed, seeds, strict=False)
+        ]
         results = _follow(local, self.body, seeds)
         if local.guessed and len(self.order) * len(opened(self.body)[0].eqns) <= _MOST_STEPWISE:
             return None
         a, b, length = edges[len(self.fixed)], edges[len(self.fixed + self.carry)], len(self.order)
         shared, trips = algebra.stacked(self.fixed), scipy.sparse.eye_array(length, dtype=bool)
         starts = itertools.accumulate((entry.size for entry in self.xs), initial=0)
-        numbers = [places((length, e.size // length)) + s for e, s in zip(self.xs, starts, strict=False)]
+        numbers = [
+            places((length, e.size // length)) + s for e, s in zip(self.xs, starts, strict=False)
+        ]
         sliced = algebra.take(algebra.stacked(self.xs), np.hstack([places((length, 0)), *numbers]))
 
         def each_trip(links: Matrix, rows: Matrix) -> Matrix:
@@ -135,7 +148,11 @@ class _Scan:
             common = algebra.take(links[:, :a] @ shared, np.tile(np.arange(links.shape[0]), length))
             return common + each_trip(links[:, b:], sliced)
 
-        onward, state, states = local.stacked(results[: len(self.carry)]), algebra.stacked(self.carry), []
+        onward, state, states = (
+            local.stacked(results[: len(self.carry)]),
+            algebra.stacked(self.carry),
+            [],
+        )
         fed, chain, total = without_carry(onward), onward[:, a:b], 0
         for i in self.order:
             states.append(state)
@@ -161,7 +178,9 @@ def _scan(algebra: Algebra, equation: Any, inputs: list[Entry]) -> list[Matrix]:
     try:
         rows = scan.from_one_trip(algebra)
     except TooDense:
-        counted = any(e.compute and np.asarray(e.value).dtype.kind == "i" for e in scan.carry + scan.xs)
+        counted = any(
+            e.compute and np.asarray(e.value).dtype.kind == "i" for e in scan.carry + scan.xs
+        )
         if not counted or len(scan.order) * len(opened(scan.body)[0].eqns) > _MOST_STEPWISE:
             raise
         rows = None

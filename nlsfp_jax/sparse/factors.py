@@ -21,7 +21,9 @@ class Symmetric:
     def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int) -> None:
         keys, self._slots = np.unique(columns.astype(np.int64) * size + rows, return_inverse=True)
         starts = np.searchsorted(keys, np.arange(size + 1) * size)
-        self._upper = scipy.sparse.csc_matrix((np.ones(len(keys)), keys % size, starts), (size, size))
+        self._upper = scipy.sparse.csc_matrix(
+            (np.ones(len(keys)), keys % size, starts), (size, size)
+        )
         self._solver: Any = None
 
     def factorise(self, values: np.ndarray) -> Solve:
@@ -90,7 +92,11 @@ class Square:
         """Gives `solve(b, transposed=False)`."""
         probe = np.cos(np.arange(J.shape[0]))
         image, size = J @ probe, abs(J) @ np.abs(probe)
-        if self._ldl and J.diagonal().all() and np.all(np.abs(image - J.T @ probe) <= _SOLVED * size):
+        if (
+            self._ldl
+            and J.diagonal().all()
+            and np.all(np.abs(image - J.T @ probe) <= _SOLVED * size)
+        ):
             solve = self._ldl.factorise(J.data[self._upper])
             if np.all(np.abs(J @ solve(image) - image) <= _SOLVED * size):
                 return lambda b, transposed=False: solve(b)

@@ -42,7 +42,9 @@ class Point(NamedTuple):
     shift: float  # what was added to the Hessian to make it convex
 
 
-def iterates(qp: Programme, saddle: Saddle | DenseSaddle, reach: float, force: float) -> Iterator[Point]:
+def iterates(
+    qp: Programme, saddle: Saddle | DenseSaddle, reach: float, force: float
+) -> Iterator[Point]:
     """The path from s = 0. `reach` and `force` are the likely sizes of steps and multipliers."""
     (m, n), fixed = qp.J.shape, qp.lower == qp.upper
     below, above = (np.flatnonzero(np.isfinite(bound) & ~fixed) for bound in (qp.lower, qp.upper))
@@ -61,7 +63,9 @@ def iterates(qp: Programme, saddle: Saddle | DenseSaddle, reach: float, force: f
         stiffness = np.bincount(where, dual / slack, n + m)
         give = np.divide(1, stiffness[n:], out=np.zeros(m), where=stiffness[n:] > 0)
         top = np.where(moving, qp.ridge + stiffness[:n], 1)
-        solve, shift = _factorise(saddle, J, top, softness + give, H, shift / _SHIFT_DECAY if shift > _FIRST_SHIFT else 0)
+        solve, shift = _factorise(
+            saddle, J, top, softness + give, H, shift / _SHIFT_DECAY if shift > _FIRST_SHIFT else 0
+        )
         s, off = v[:n], sign * (v[where] - bound) + slack
         slope = qp.g + qp.ridge * s + (0 if qp.H is None else qp.H @ s) + J.T @ multipliers
         misfit = qp.J @ s - v[n:] - qp.softness * multipliers
@@ -79,7 +83,9 @@ def iterates(qp: Programme, saddle: Saddle | DenseSaddle, reach: float, force: f
         if len(where):
             gap = slack @ dual
             affine = (slack + _room(slack, dslack) * dslack) @ (dual + _room(dual, ddual) * ddual)
-            dv, dm, dslack, ddual = direction((affine / gap) ** 3 * gap / len(where) - dslack * ddual)
+            dv, dm, dslack, ddual = direction(
+                (affine / gap) ** 3 * gap / len(where) - dslack * ddual
+            )
         length, dual_length = _room(slack, dslack / _TO_BOUNDARY), _room(dual, ddual / _TO_BOUNDARY)
         if H is not None:  # Curvature ties the two together.
             length = dual_length = min(length, dual_length)
@@ -87,7 +93,9 @@ def iterates(qp: Programme, saddle: Saddle | DenseSaddle, reach: float, force: f
         dual, multipliers = dual + dual_length * ddual, multipliers + dual_length * dm
         if not np.isfinite(v).all():
             return
-        yield Point(np.clip(v[:n], qp.lower[:n], qp.upper[:n]), multipliers, slack @ dual, left, shift)
+        yield Point(
+            np.clip(v[:n], qp.lower[:n], qp.upper[:n]), multipliers, slack @ dual, left, shift
+        )
 
 
 def _factorise(

@@ -22,7 +22,9 @@ class Jacobian(NamedTuple):
     def of(cls, structure: Structure, push: Callable[[Array], Array], like: Array) -> "Jacobian":
         return cls(structure, lax.stop_gradient(structure.jacobian.compress(push, like)))
 
-    def call(self, fn: Callable[..., Any], size: int, needed: Any, *arrays: Array) -> tuple[Array, Array]:
+    def call(
+        self, fn: Callable[..., Any], size: int, needed: Any, *arrays: Array
+    ) -> tuple[Array, Array]:
         structure = self.structure
 
         def locked(*arrays: np.ndarray) -> Any:
@@ -51,6 +53,8 @@ class Jacobian(NamedTuple):
         def compare(structure: Structure, products: np.ndarray, *vectors: np.ndarray) -> bool:
             A, (rows, v, image) = structure.jacobian.expand(products), vectors
             size = np.abs(rows) * (abs(A) @ np.abs(v))
-            return bool(np.all(np.abs(rows * (A @ v) - image) <= slack * (size + slack * size.max())))
+            return bool(
+                np.all(np.abs(rows * (A @ v) - image) <= slack * (size + slack * size.max()))
+            )
 
         return self.call(compare, 1, True, rows, columns * v, operator(v))[0][0] > 0

@@ -27,7 +27,10 @@ class Pattern:
         self.csr.eliminate_zeros()
         self.csr.sum_duplicates()
         self.shape: tuple[int, int] = self.csr.shape
-        self._key = (self.shape, *(digest(a.astype(np.int64)) for a in (self.csr.indptr, self.csr.indices)))
+        self._key = (
+            self.shape,
+            *(digest(a.astype(np.int64)) for a in (self.csr.indptr, self.csr.indices)),
+        )
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -73,7 +76,9 @@ class Pattern:
         (m, n), long = self.shape, len(self.long_rows)
         return jnp.zeros((self.products - long) * m + long * n, like.dtype)
 
-    def compress(self, push: Callable[[Array], Array], like: Array, symmetric: bool = False) -> Array:
+    def compress(
+        self, push: Callable[[Array], Array], like: Array, symmetric: bool = False
+    ) -> Array:
         """The products from which `expand` rebuilds the matrix of the linear map `push`."""
 
         def seed(flags: Array) -> Array:

@@ -15,7 +15,9 @@ from nlsfp_jax.sparse.dependence import Algebra, Entry, Matrix, places
 Rule = Callable[[Algebra, Any, list[Entry]], list[Matrix]]
 
 _CONSTANT = frozenset(["stop_gradient", "floor", "ceil", "round", "sign", "zeros_like"])
-_RELABELS = frozenset(["reshape", "squeeze", "reshard", "sharding_constraint", "pvary", "device_put"])
+_RELABELS = frozenset(
+    ["reshape", "squeeze", "reshard", "sharding_constraint", "pvary", "device_put"]
+)
 _MATRIX_FUNCTIONS = frozenset(
     ["cholesky", "lu", "triangular_solve", "eigh", "qr", "svd", "custom_linear_solve"]
 )
@@ -30,7 +32,9 @@ _MOVES: dict[str, Callable[..., np.ndarray]] = {
         tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * a.ndim))
     ],
     "broadcast_in_dim": lambda p, a: np.broadcast_to(
-        np.expand_dims(a, [i for i in range(len(p["shape"])) if i not in p["broadcast_dimensions"]]),
+        np.expand_dims(
+            a, [i for i in range(len(p["shape"])) if i not in p["broadcast_dimensions"]]
+        ),
         p["shape"],
     ),
 }
@@ -77,7 +81,9 @@ def _coupled(algebra: Algebra, equation: Any, inputs: list[Entry]) -> list[Matri
     inputs = [entry for entry in inputs if entry.rows is not None]
     shapes, lead = [var.aval.shape for var in equation.outvars], 0
     if equation.primitive.name in _MATRIX_FUNCTIONS:
-        agree = [len(set(sizes)) == 1 for sizes in zip(*shapes, *(e.shape for e in inputs), strict=False)]
+        agree = [
+            len(set(sizes)) == 1 for sizes in zip(*shapes, *(e.shape for e in inputs), strict=False)
+        ]
         deepest = max(len(var.aval.shape) for var in equation.invars)
         lead = min([*agree, False].index(False), max(deepest - 2, 0))
     rows = algebra.union([algebra.reduced(e, range(lead, len(e.shape)))[0] for e in inputs])
@@ -94,7 +100,9 @@ def _move(algebra: Algebra, equation: Any, inputs: list[Entry]) -> list[Matrix]:
             return [algebra.union([data[0].rows, *_anywhere(algebra, equation, data[1])])]
         data = [algebra.pooled(data[0], _indexed_axes(equation, indices))]
     starts = itertools.accumulate((entry.size for entry in data), initial=0)
-    numbers = [places(entry.shape) + np.int32(start) for entry, start in zip(data, starts, strict=False)]
+    numbers = [
+        places(entry.shape) + np.int32(start) for entry, start in zip(data, starts, strict=False)
+    ]
     if name in _MOVES:
         moved = [_MOVES[name](equation.params, *numbers)]
     else:
@@ -135,19 +143,25 @@ def _scatter(algebra: Algebra, equation: Any, inputs: list[Entry]) -> list[Matri
 
     def add(values: Any) -> Any:
         numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
-        return lax.scatter_add(np.zeros(operand.shape, np.float32), indices.value, values, numbers, mode=mode)
+        return lax.scatter_add(
+            np.zeros(operand.shape, np.float32), indices.value, values, numbers, mode=mode
+        )
 
     # The transpose of a scatter is the gather that fetches each update's destination.
     fetch = jax.linear_transpose(add, jax.ShapeDtypeStruct(updates.shape, np.float32))
     algebra.check(operand.size * algebra.budget // 2**24)  # float32 counts no further
-    targets = np.asarray(fetch((places(operand.shape) + 1).astype(np.float32))[0], np.int64).ravel() - 1
+    targets = (
+        np.asarray(fetch((places(operand.shape) + 1).astype(np.float32))[0], np.int64).ravel() - 1
+    )
     (sources,) = np.nonzero(targets >= 0)
     kept = operand.rows
     if kept is not None and equation.primitive.name == "scatter":
         survivors = np.arange(operand.size)
         survivors[targets[sources]] = -1
         kept = algebra.take(kept, survivors)
-    return [algebra.union([kept, algebra.link(updates.rows, targets[sources], sources, operand.size)])]
+    return [
+        algebra.union([kept, algebra.link(updates.rows, targets[sources], sources, operand.size)])
+    ]
 
 
 def _dot(algebra: Algebra, equation: Any, inputs: list[Entry]) -> list[Matrix]:
@@ -218,7 +232,11 @@ def _jax_sparse_product(algebra: Algebra, equation: Any, inputs: list[Entry]) ->
     data, *indices, x = inputs
     (summed, other), batch = equation.params["dimension_numbers"]
     plain = len(equation.params["lhs_spinfo"].shape) == 2 and len(data.shape) == 1
-    if not (plain and all(e.compute for e in indices) and data.rows is None) or other != (0,) or batch[0]:
+    if (
+        not (plain and all(e.compute for e in indices) and data.rows is None)
+        or other != (0,)
+        or batch[0]
+    ):
         return _coupled(algebra, equation, inputs)
     arrays = [np.asarray(entry.value) for entry in indices]
     if len(arrays) == 2:

@@ -52,7 +52,11 @@ class Structure:
         return hash((self.jacobian, self.hessian))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Structure) and self.jacobian == other.jacobian and self.hessian == other.hessian
+        return (
+            isinstance(other, Structure)
+            and self.jacobian == other.jacobian
+            and self.hessian == other.hessian
+        )
 
     @functools.cached_property
     def cost(self) -> cost.Cost:
@@ -144,11 +148,14 @@ class Structure:
     def _refined(self, A: Any, softness: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, bool]:
         return self._refiner(A, softness)(b)
 
-    def _refiner(self, A: Any, softness: np.ndarray) -> Callable[[np.ndarray], tuple[np.ndarray, bool]]:
+    def _refiner(
+        self, A: Any, softness: np.ndarray
+    ) -> Callable[[np.ndarray], tuple[np.ndarray, bool]]:
         """Solves [I Aᵀ; A −softness] by LDLᵀ, or with pivoting if A is too ill-conditioned for that."""
         n = A.shape[1]
         K = scipy.sparse.block_array(
-            [[scipy.sparse.eye_array(n), A.T], [A, scipy.sparse.diags_array(-softness)]], format="csr"
+            [[scipy.sparse.eye_array(n), A.T], [A, scipy.sparse.diags_array(-softness)]],
+            format="csr",
         )
         quick = self.saddle.factorise(A, np.ones(n), np.maximum(softness, LEAST_SOFTNESS))
         pivoted = functools.cache(lambda: lu(K))
@@ -159,7 +166,9 @@ class Structure:
 
         return solve
 
-    def precondition(self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray, v: np.ndarray) -> np.ndarray:
+    def precondition(
+        self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray, v: np.ndarray
+    ) -> np.ndarray:
         """Nearly (AᵀA)⁻¹v, for A = diag(rows)·J·diag(columns)."""
         solve = self.remembered(Structure._normal, products, rows, columns)
         return solve(np.r_[v, np.zeros(len(rows))])[: len(v)]
@@ -170,7 +179,9 @@ class Structure:
         ridge = np.where(squares > 0, _RIDGE * squares, squares.max() or 1)
         return self.saddle.factorise(A, ridge, np.ones(len(rows)))
 
-    def least_norm(self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray, b: np.ndarray) -> np.ndarray:
+    def least_norm(
+        self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray, b: np.ndarray
+    ) -> np.ndarray:
         """Solves [I Aᵀ; A 0], for the same A. Rows that conflict get their least-squares compromise."""
         return self.remembered(Structure._least_norm, products, rows, columns)(b)
 
@@ -180,13 +191,17 @@ class Structure:
         used, free = norms > 0, columns != 0
         if used.sum() == free.sum() > 0:
             try:
-                inverse = self.square.factorise(A) if used.all() and free.all() else lu(A[used][:, free])
+                inverse = (
+                    self.square.factorise(A) if used.all() and free.all() else lu(A[used][:, free])
+                )
                 return functools.partial(_by_inverse, inverse, used, free)
             except RuntimeError:  # singular
                 pass
         # Scaling the rows changes the answer only if they conflict.
         units = 1 / np.where(used, norms if used.sum() <= free.sum() else norms.max(), 1)
-        solve = self._refiner(scaled(A, units, np.ones(n)), np.where(used, np.finfo(float).eps ** 1.25, 1))
+        solve = self._refiner(
+            scaled(A, units, np.ones(n)), np.where(used, np.finfo(float).eps ** 1.25, 1)
+        )
         units = np.r_[np.ones(n), units * used]
 
         def checked(b: np.ndarray) -> np.ndarray:

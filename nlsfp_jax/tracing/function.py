@@ -63,7 +63,9 @@ class Function:
         """The auxiliary output at x."""
         program, count = self.program, len(self.output.shapes)
         leaves = program.run(x, self.captured, self.args)[count:]
-        floats = [i for i, v in enumerate(leaves) if jnp.issubdtype(jnp.result_type(v), jnp.floating)]
+        floats = [
+            i for i, v in enumerate(leaves) if jnp.issubdtype(jnp.result_type(v), jnp.floating)
+        ]
         if floats and not (self.forward and self.reverse):
             layout = Layout.of([jnp.asarray(leaves[i]) for i in floats], x.dtype)
 

@@ -46,7 +46,9 @@ def _guarded_jvp(equation: Any, primals: tuple, tangents: tuple) -> tuple[Array,
     value, base, name = _guarded(equation, *primals), primals[0], equation.primitive.name
     singular = base <= 0 if name in ("sqrt", "log") else base == 0
     slope: Any = steepest(value)
-    if name == "pow":  # Between 1 and 2 the slope is zero, and it is the curvature that is infinite.
+    if (
+        name == "pow"
+    ):  # Between 1 and 2 the slope is zero, and it is the curvature that is infinite.
         singular &= (primals[1] < 2) & (primals[1] != 1) & (primals[1] != 0)
         slope = jnp.where(primals[1] < 1, slope, jnp.zeros_like(value))
 

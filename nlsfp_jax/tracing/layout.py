@@ -142,12 +142,16 @@ class Layout:
     @property
     def has_frozen(self) -> bool:
         """Whether the tree may hide leaves that are not numbers."""
-        return self.structure.num_nodes > 1 and any(map(_is_fixed, jax.tree.leaves(self.like(), _is_fixed)))
+        return self.structure.num_nodes > 1 and any(
+            map(_is_fixed, jax.tree.leaves(self.like(), _is_fixed))
+        )
 
     def precisions(self) -> np.ndarray:
         """The relative rounding error of each flat entry; a scalar if it is the same for all."""
         each = [max(jnp.finfo(dtype).eps, jnp.finfo(self.dtype).eps) for dtype in self.dtypes]
-        return np.asarray(each[0] if len(set(each)) == 1 else np.repeat(each, self.sizes), self.dtype)
+        return np.asarray(
+            each[0] if len(set(each)) == 1 else np.repeat(each, self.sizes), self.dtype
+        )
 
     def like(self) -> PyTree:
         return self.structure.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes))

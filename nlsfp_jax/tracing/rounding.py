@@ -29,7 +29,9 @@ def with_magnified_errors(fn: Callable[[Array], Array], x: Array, strength: Arra
         if not jnp.issubdtype(dtype, jnp.floating):
             return results
         k = next(count)
-        share = (0.5 + k * _GOLDEN % 0.5) * (-1) ** (k // 2) * MAGNIFIED * float(jnp.finfo(dtype).eps)
+        share = (
+            (0.5 + k * _GOLDEN % 0.5) * (-1) ** (k // 2) * MAGNIFIED * float(jnp.finfo(dtype).eps)
+        )
         sizes = [jnp.abs(jnp.asarray(operand, dtype)) for operand in operands]
         terms = bind(equation, *sizes)[0] if name == "reduce_sum" else jnp.maximum(*sizes)
         return [results[0] + share * strength.astype(dtype) * terms]
