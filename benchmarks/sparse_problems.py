@@ -87,7 +87,7 @@ def power_flow(name: str) -> Problem:
 
 
 def cart_pole(knots: int) -> Problem:
-    """A swing-up by trapezoidal collocation. Each knot is position, angle, their rates, and force."""
+    """A swing-up by collocation. Each knot is position, angle, their rates, and force."""
     cart, pole, length, gravity, step = 1.0, 0.3, 0.5, 9.81, 2 / (knots - 1)
 
     def F(x: Any) -> Any:

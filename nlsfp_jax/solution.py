@@ -100,7 +100,8 @@ class Solution:
     def report(self, limit: int = 10) -> str:
         """The `limit` worst violated constraints by name, and the bounds of C in their way.
 
-        For a minimum, the binding constraints by their multipliers. For a batch, it describes the problem with the largest violation.
+        For a minimum, the binding constraints by their multipliers. For a batch, it describes the
+        problem with the largest violation.
         """
         return words.violations(self, limit)
 

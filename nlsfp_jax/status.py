@@ -24,4 +24,4 @@ class Status(enum.IntEnum):
 
 def code(condition: Any, on_true: Any, on_false: Any) -> Array:
     """`jnp.where` between members of an integer enumeration, as int32."""
-    return jnp.where(condition, *(jnp.asarray(v, jnp.int32) for v in (on_true, on_false)))
+    return jnp.where(condition, jnp.asarray(on_true, jnp.int32), jnp.asarray(on_false, jnp.int32))

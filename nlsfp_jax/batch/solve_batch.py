@@ -107,8 +107,8 @@ def solve_many(F: Any, x0: PyTree, C: PyTree, Q: PyTree, request: Request) -> So
     settings, steps = options.settings(spec)
     plan = Plan.of(spec, settings, request.width, request.mesh)
     plan = dataclasses.replace(plan, stop_at_first=request.stop_at_first)
-    jobs, static = Job(spec, x0, steps), {"names": names, "plan": plan, "mesh": request.mesh}
-    call = functools.partial(run_batch, jobs, request.restarts, **static)
+    jobs, mesh = Job(spec, x0, steps), request.mesh
+    call = functools.partial(run_batch, jobs, request.restarts, names=names, plan=plan, mesh=mesh)
     # Whoever asks for restarts expects failures, so the full solves are compiled at once.
     return in_stages(spec, lambda thorough: call(thorough=thorough or bool(request.restarts)))
 

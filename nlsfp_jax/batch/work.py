@@ -21,10 +21,11 @@ _ALONE = Share()
 
 
 def solve_queue(queue: Queue, plan: Plan, share: Share = _ALONE, thorough: bool = True) -> Solution:
-    """The flat solutions. Unless `thorough`, those that need a full solve have the status RUNNING."""
+    """The flat solutions. Unless `thorough`, those that need a full solve are left RUNNING."""
     empty = queue.size == 0
     pooled = not empty and (
-        share.restarts is not None or has_opening(queue.job(queue.take(0)), plan.settings)
+        share.restarts is not None
+        or has_opening(queue.job(queue.take(jnp.int32(0))), plan.settings)
     )
     if pooled and plan.width == 1 and share.restarts is None and not plan.stop_at_first:
         quiet = dataclasses.replace(plan.settings, progress=False)
@@ -116,7 +117,7 @@ class _Leftovers:
             )
 
         def unsolved(carry: tuple[Array, Solution]) -> Array:
-            return (carry[0] == 0) | ((carry[0] <= restarts.count) & ~carry[1].success)
+            return (carry[0] == 0) | ((carry[0] <= restarts.most) & ~carry[1].success)
 
         blank = _untouched(self.queue, self.plan, self.queue.take(index))
         blank = dataclasses.replace(blank, steps=steps, evaluations=evaluations)

@@ -36,7 +36,7 @@ def mapped_by(
 
 
 def one_by_one(one: Callable[[PyTree], PyTree]) -> Callable:
-    """`one`, which on a CPU takes the lanes of a `vmap` in turn, so that each pays only its own way."""
+    """`one`, which on a CPU takes the lanes of a `vmap` in turn, so that each pays its own way."""
 
     def many(values: PyTree, batched: PyTree) -> PyTree:
         own = jax.tree.map(lambda b, v: v if b else None, batched, values)

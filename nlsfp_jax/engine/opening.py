@@ -58,7 +58,7 @@ class ProjectedNewton:
         return self.problem.linearise(x, lenient=False)
 
     def judge(self, memory: _Memory, trial: Trial) -> Verdict:
-        """The next step is found here, while the Jacobian is at hand, so that it need not be kept."""
+        """The next step is found here, while the Jacobian is at hand, so J need not be kept."""
         left = jnp.sum((memory.weights * trial.new.r) ** 2) / memory.merit
         ratio = (1 - left) / memory.gain
         exact, good = jnp.abs(ratio - 1) < _EXACT, ratio > _GOOD_RATIO

@@ -48,7 +48,7 @@ class Problem:
 
     Attributes:
         F: The map, differentiable in both modes.
-        native: The same, differentiable only in the modes `forward` and `reverse` of the user's code.
+        native: The same, but only in the modes, `forward` and `reverse`, of the user's code.
         raw: The same as `native`, with infinite derivatives left as they are.
         n, m: The sizes of x and F(x).
         tol: The violation allowed in each entry, before weighting. None asks for the default rule.

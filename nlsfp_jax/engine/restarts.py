@@ -19,9 +19,9 @@ MISLED = 0.5  # A ratio this far from 1 shows that the model cannot be trusted f
 
 
 class Restarts(NamedTuple):
-    """`draw(k)` is the k-th fresh start, for k from 1 to `count`."""
+    """`draw(k)` is the k-th fresh start, for k from 1 to `most`."""
 
-    count: Array
+    most: Array
     draw: Callable[[Array], Array]
 
 
@@ -74,7 +74,7 @@ class Impatient:
             status = code(steps >= self.max_steps, Status.MAX_STEPS, status)
             return Decision(proposal.x, jnp.bool_(False), status, tally)
         ended |= tally.age >= self.max_steps
-        again = ended & (tally.restarts < self.restarts.count)
+        again = ended & (tally.restarts < self.restarts.most)
         tally = tally._replace(
             restarts=tally.restarts + count(again), age=jnp.where(ended, 0, tally.age + 1)
         )

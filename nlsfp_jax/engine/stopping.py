@@ -5,7 +5,7 @@ amount by which it moves when x changes in proportion. That scale has the output
 of x's, so a small output is not satisfied by being small.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -95,7 +95,7 @@ class Rounding(NamedTuple):
 def rounding(problem: Problem, x: Array, origin: Array, gauge: Gauge) -> Rounding:
     """Found by a few evaluations with errors put in: at the start, and then at x."""
 
-    def trial(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def trial(k: Array, carry: Any) -> Any:
         (exact, error, start, cap), turn = carry, k % (_TRIALS + 1)
         point, moving_on = jnp.where(k > _TRIALS, x, origin), k == _TRIALS + 1
         start = jnp.where(moving_on, jnp.abs(problem.Q.residual(exact)), start)

@@ -69,7 +69,7 @@ class Watch:
     def compare(
         self, notes: Notes, best: Iterate, trial: Trial, verdict: Verdict
     ) -> tuple[Array, Notes]:
-        """Within rounding error a later point of one run is the better. A new run must clearly win."""
+        """Within rounding error a later point of one run is better. A new run must clearly win."""
         problem, rival, new = self.problem, self.rival, trial.new
         usable = verdict.accepted & new.is_smooth
         better = usable & ((new.p <= best.p + problem.noise(best)) | ~best.is_smooth)

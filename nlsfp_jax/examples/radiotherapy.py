@@ -105,7 +105,7 @@ def _hottest(percent: float, voxels: int) -> int:
 
 
 def _to_the_voxel(goal: Any, voxels: int) -> Any:
-    """An upper goal on Dx covers the last of the hottest x percent too, so one fewer may exceed it."""
+    """An upper goal on Dx covers the last of the hottest x percent, so one fewer may exceed it."""
     if not isinstance(goal, nl.DoseVolume) or goal.side == "lower":
         return goal
     return nl.DoseVolume(goal.limit, (_hottest(100 * float(goal.fraction), voxels) - 0.5) / voxels)

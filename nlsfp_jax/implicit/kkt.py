@@ -92,7 +92,7 @@ def tangent(
     )
 
     def lagrangian(task: Task) -> Array:
-        """By the envelope theorem the value needs no solve, and has a slope even where x has none."""
+        """By the envelope theorem the value has a slope with no solve, even where x has none."""
         held, y = v[n : 2 * n], task.problem.Q.tame(task.problem.F(x))
         on_x = task.problem.C.project(x + held / unit)
         on_q = task.problem.Q.tame(task.problem.Q.project(image + multipliers / on_y))

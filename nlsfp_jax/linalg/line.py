@@ -11,7 +11,7 @@ _NARROWEST = 1e-14
 
 
 def line_minimum(derivative: Callable[[Array], Array], allowed: Array) -> Array:
-    """A t in (0, 1] where the derivative is within `allowed` of zero, or 1 if it is still negative."""
+    """A t in (0, 1] where the derivative is within `allowed` of zero, or 1 if it stays negative."""
 
     def bisect(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         t, width, _ = carry

@@ -11,7 +11,7 @@ from nlsfp_jax.linalg.dense import suits_dense
 from nlsfp_jax.linalg.krylov import row_norms, solve_gram
 from nlsfp_jax.linalg.numerics import divide, epsilon, identity, largest, norm
 
-_MATTERS = 1e-6
+_MATTERS = 1e-6  # of the largest term of a row
 
 Map = Callable[[Array], Array]
 
@@ -35,7 +35,7 @@ def root_tangent(residual: Map, v: Array, drift: Array, start: Array | None = No
 
 
 def natural_units(A: Array, v: Array) -> Array:
-    """The size of each variable: its own if at that size it matters to some row, else at least 1."""
+    """The size of each variable: its own if at that size it matters to a row, else at least 1."""
     effects = jnp.abs(A) * jnp.abs(v)[None]
     matters = jnp.any(effects > _MATTERS * jnp.max(effects, axis=1, keepdims=True), axis=0)
     return jnp.where(matters & (jnp.sum(v != 0) == v.size), jnp.abs(v), jnp.maximum(jnp.abs(v), 1))

@@ -102,7 +102,7 @@ class Curvature:
         return cls(push, lambda v: transposed(v)[0], bend, rows, largest(row_norms(bend, x, 1)))
 
     def factorise(self, penalty: Penalty, ridge: Array) -> Callable[[Array], tuple[Array, Array]]:
-        """Solves with K = H + ridge·I + on_x + Jᵀ on_y J, and tells whether K is positive definite."""
+        """Solves with K = H + ridge·I + on_x + Jᵀ on_y J, and tells if K is positive definite."""
         if self.Jt is None or self.H is None:
             return lambda b: self._iterate(penalty, ridge, b)
         diagonal = jax.vmap(lambda e: ridge * e + penalty.on_x(e))(identity(self.H[0]))

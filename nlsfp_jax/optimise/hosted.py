@@ -26,7 +26,7 @@ _INTERIOR = 1e-9  # and this share of its first infeasibility remains.
 
 
 def solve(structure: Structure | None, q: Quadratic) -> tuple[Answer, Array]:
-    """The step by an interior-point method, and whether it was found. With no `structure`, dense."""
+    """The step by an interior-point method, and whether it was found. No `structure` is dense."""
     n, m, curvature = q.g.size, q.curvature.rows.size, q.curvature
     lower, upper = (
         jnp.concatenate([(w.S.bounds(w.point)[side] - w.point) / w.units for w in q.walls])

@@ -31,7 +31,8 @@ _RESETS = 2  # fresh starts from a feasible point where the steps failed
 # Steps in which the error or the violation must halve, unless the objective is still falling.
 _PATIENCE, _NEAR_PATIENCE = 30, 3
 _NEARLY = 1e2  # times the allowed error, which will do once rounding stops all progress
-_DIVERGED = 1.25  # x or the objective is unbounded once it has grown by 1/eps to this power: 4e19 in float64
+# x or the objective is unbounded once it has grown by 1/eps to this power: 4e19 in float64.
+_DIVERGED = 1.25
 _X_FLOOR = 1e-2  # Newton's steps are accurate relative to the largest variable, not to each.
 
 

@@ -77,7 +77,7 @@ class Options:
                 raise ValueError(
                     "history=True needs a max_steps that is not traced: make it static."
                 )
-            budget = steps.astype(jnp.int32)
+            budget: Any = steps.astype(jnp.int32)
         else:
             if isinstance(steps, jax.Array | np.ndarray) and steps.ndim == 0:
                 steps = steps.item()

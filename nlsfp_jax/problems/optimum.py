@@ -42,7 +42,7 @@ class _Known(NamedTuple):
     """The parts of a minimum that have derivatives."""
 
     values: Values
-    objective: Array
+    objective: Any
     multipliers: Array
 
 

@@ -57,7 +57,9 @@ def run(
 ) -> Solution:
     start = inputs.flat_start(spec, x0)
     job = lax.stop_gradient(Job(spec, start, max_steps))
-    solve = functools.partial(solve_job, settings=settings, thorough=thorough or settings.progress)
+    solve: Callable = functools.partial(
+        solve_job, settings=settings, thorough=thorough or settings.progress
+    )
     if thorough and not settings.progress and has_opening(job, settings):
         solve = mapped_by(functools.partial(_as_batch, settings), solve)
     flat = differentiable(spec, start, solve(job))

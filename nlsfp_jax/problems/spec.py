@@ -63,7 +63,7 @@ class Spec:
             weights=None if self.weights is None else F.output.spread(self.weights, "weights"),
             forward=forward,
             reverse=reverse or not forward,
-            preconditioner=inverse and (lambda x, v: inverse(jnp.concatenate([x, v]))),
+            preconditioner=None if inverse is None else lambda x, v: inverse(jnp.append(x, v)),
             split=self.split and self.split.flat(),
             sparsity=self.sparsity,
         )

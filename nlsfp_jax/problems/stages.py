@@ -37,7 +37,7 @@ def opening(
 
 
 def solve_job(job: Job, settings: Settings, thorough: bool = True, opens: bool = True) -> Solution:
-    """The flat solution. Unless `thorough`, one that the opening fails on has the status RUNNING."""
+    """The flat solution. Unless `thorough`, one that the opening fails on is left RUNNING."""
     problem = job.spec.problem()
     observe = functools.partial(show_solve, job.max_steps) if settings.progress else None
     outcome = unstarted(problem, job.x0, settings.rows)

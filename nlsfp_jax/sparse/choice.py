@@ -12,6 +12,7 @@ from nlsfp_jax.sparse.detect import detect
 from nlsfp_jax.sparse.pattern import Pattern
 from nlsfp_jax.sparse.structure import Structure
 from nlsfp_jax.tracing.fingerprint import digest
+from nlsfp_jax.tracing.layout import flatten
 
 FEWEST_UNKNOWNS = 200  # Up to here a dense factorisation takes less than a call to the host.
 MOST_UNKNOWNS = 500_000  # Beyond, looking for a pattern takes longer than an easy solve.
@@ -37,7 +38,7 @@ def find(fn: Callable[[Any, Any], Any], x: Any, parts: Any, size: int) -> Patter
 
     A leaf of `parts` that is a tracer or a `ShapeDtypeStruct` counts as unknown.
     """
-    leaves, structure = jax.tree.flatten(parts)
+    leaves, structure = flatten(parts)
     known = [not isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct) for leaf in leaves]
     key = (fn, structure, *known)
     before = _found.get(key)

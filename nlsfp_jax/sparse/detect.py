@@ -94,7 +94,7 @@ class _Scan:
 
     @classmethod
     def of(cls, equation: Any, inputs: list[Entry]) -> "_Scan":
-        """Sliced operands lose an axis in the body and stacked results gain one; the carry neither."""
+        """Sliced operands lose an axis in the body, stacked results gain one, the carry neither."""
         body, jaxpr = equation.params["jaxpr"], opened(equation.params["jaxpr"])[0]
 
         def unchanged(outer: Sequence, inner: Sequence) -> int:
@@ -107,7 +107,8 @@ class _Scan:
 
     def step_by_step(self, algebra: Algebra) -> list[Matrix]:
         """Follow every trip, so that counters are known."""
-        carry, ys = self.carry, []
+        ys: list[list[Entry]] = []
+        carry = self.carry
         for i in self.order:
             results = _follow(
                 algebra, self.body, self.fixed + carry + [_row(e, i) for e in self.xs]

@@ -60,7 +60,7 @@ class Saddle:
 
 
 class DenseSaddle:
-    """The same matrices where J is too full for that, by Cholesky factors of the Schur complement."""
+    """The same matrices where J is too full for that, by Cholesky on the Schur complement."""
 
     def factorise(self, J: Any, top: np.ndarray, bottom: np.ndarray, H: Any) -> Solve:
         n, rows = len(top), J.toarray() / np.sqrt(bottom)[:, None]
@@ -80,7 +80,8 @@ class Square:
     """Solves with square matrices of one pattern: LDLᵀ if that serves, and else SuperLU."""
 
     def __init__(self, J: Any) -> None:
-        self._J, self._order = J, None
+        self._J = J
+        self._order: Any = None
         self._has_diagonal = bool(J.diagonal().all())
         self._ldl: Symmetric | None = None
         if self._has_diagonal and not (J != J.T).nnz:

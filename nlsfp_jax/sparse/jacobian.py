@@ -34,7 +34,7 @@ class Jacobian(NamedTuple):
         return on_host(locked, size, needed, self.products, *arrays)
 
     def step(self, needed: Array, *model: Array) -> tuple[Array, Array, Array]:
-        """The step for the other fields of a `Linearisation`, its image, and whether it was found."""
+        """The step for the other fields of a `Linearisation`, its image, and if it was found."""
         m, n = self.structure.jacobian.shape
         both, found = self.call(
             lambda s, *arrays: np.concatenate(s.step(Linearisation(*arrays))), n + m, needed, *model

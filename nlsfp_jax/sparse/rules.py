@@ -24,7 +24,7 @@ _MATRIX_FUNCTIONS = frozenset(
 _LARGEST_KERNEL = 128  # Each entry of a convolution's kernel takes a pass.
 
 # NumPy's forms of the commonest ways to move entries. They need no compilation.
-_MOVES: dict[str, Callable[..., np.ndarray]] = {
+_MOVES: dict[str, Any] = {
     "concatenate": lambda p, *a: np.concatenate(a, p["dimension"]),
     "transpose": lambda p, a: a.transpose(p["permutation"]),
     "rev": lambda p, a: np.flip(a, p["dimensions"]),

@@ -87,7 +87,7 @@ class Structure:
         self._last = (None, [], None)
 
     def step(self, model: Linearisation) -> tuple[np.ndarray, np.ndarray]:
-        """A step that nearly minimises the model within the radius, and the image expected of it."""
+        """A step that nearly minimises the model within the radius, and its expected image."""
         self.forget()
         J, n = self.jacobian.expand(model.products), self.jacobian.shape[1]
         s = self._newton(J, model)
@@ -151,7 +151,7 @@ class Structure:
     def _refiner(
         self, A: Any, softness: np.ndarray
     ) -> Callable[[np.ndarray], tuple[np.ndarray, bool]]:
-        """Solves [I Aᵀ; A −softness] by LDLᵀ, or with pivoting if A is too ill-conditioned for that."""
+        """Solves [I Aᵀ; A −softness] by LDLᵀ, or with pivoting if A is too ill-conditioned."""
         n = A.shape[1]
         K = scipy.sparse.block_array(
             [[scipy.sparse.eye_array(n), A.T], [A, scipy.sparse.diags_array(-softness)]],
@@ -182,7 +182,7 @@ class Structure:
     def least_norm(
         self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray, b: np.ndarray
     ) -> np.ndarray:
-        """Solves [I Aᵀ; A 0], for the same A. Rows that conflict get their least-squares compromise."""
+        """Solves [I Aᵀ; A 0], for the same A. Conflicting rows get a least-squares compromise."""
         return self.remembered(Structure._least_norm, products, rows, columns)(b)
 
     def _least_norm(self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Solve:
@@ -224,7 +224,7 @@ def refine(K: Any, solve: Solve, b: np.ndarray, n: int) -> tuple[np.ndarray, boo
     size = np.linalg.norm(b[:n])
     for _ in range(_REFINEMENTS):
         correction = solve(b - K @ v)
-        v, change = v + correction, np.linalg.norm(correction[:n])
+        v, change = v + correction, float(np.linalg.norm(correction[:n]))
         if change <= _CONVERGED * (size + np.linalg.norm(v[:n])) or not change < last / 2:
             break
         last = change

@@ -3,7 +3,7 @@
 import hashlib
 import weakref
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,7 @@ def fingerprint(jaxpr: Any, rules: bool = True) -> Fingerprint:
     def read(atom: Any) -> Hashable:
         if not isinstance(atom, Literal):
             return names[atom]
-        reader.literals.append(np.asarray(atom.val, atom.aval.dtype))
+        reader.literals.append(np.asarray(atom.val, cast(Any, atom.aval).dtype))
         return atom.aval
 
     for equation in jaxpr.eqns:
@@ -132,7 +132,7 @@ class _Reader:
         try:
             found = _whole(jax.make_jaxpr(derivative)(*types), rules=False)
         except Exception as error:  # A rule may refuse; that matters only if it comes to be used.
-            return type(error)
+            return type(error).__name__
         self.tracers |= found.has_tracers
         return found.structure
 

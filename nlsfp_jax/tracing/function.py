@@ -110,9 +110,11 @@ class Function:
             )
         # Transposing the VJP needs a backward rule that JAX can differentiate in turn.
         loops = "while" in self.program.differentiated
-        if not (loops and self.output.size <= _MOST_ROWS_BY_REVERSE_MODE):
-            if self._allows("twice", lambda f: jax.jacfwd(jax.grad(with_forward_mode(f)))):
-                return with_forward_mode(run)
+        by_rows = loops and self.output.size <= _MOST_ROWS_BY_REVERSE_MODE
+        if not by_rows and self._allows(
+            "twice", lambda f: jax.jacfwd(jax.grad(with_forward_mode(f)))
+        ):
+            return with_forward_mode(run)
         return with_dense_jacobian(run, forward=False)
 
     def _allows(self, name: str, transform: Callable) -> bool:

@@ -70,7 +70,7 @@ def real_tree(tree: PyTree, name: str) -> PyTree:
 
 @jax.tree_util.register_static
 class Fixed:
-    """A leaf that is no array, as a pytree with no leaves. If unhashable, it compares by identity."""
+    """A leaf that is no array, as a pytree with no leaves. If unhashable, identity counts."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
