@@ -33,7 +33,7 @@ _MOVES: dict[str, Any] = {
     ],
     "broadcast_in_dim": lambda p, a: np.broadcast_to(
         np.expand_dims(
-            a, [i for i in range(len(p["shape"])) if i not in p["broadcast_dimensions"]]
+            a, tuple(i for i in range(len(p["shape"])) if i not in p["broadcast_dimensions"])
         ),
         p["shape"],
     ),
