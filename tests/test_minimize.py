@@ -210,3 +210,24 @@ def test_keep_feasible():
     assert state[1].success.tolist() == [True, False] and state[1].failures.tolist() == [0, 30]
     with pytest.raises(ValueError, match="needs params"):
         nl.keep_feasible(F).update(params, state[1])
+
+
+def test_a_tiny_can():
+    sol = nl.minimize(
+        lambda x: x[0] * x.sum(),
+        lambda x: x[0] ** 2 * x[1],
+        [1e-3, 1e-3],
+        nl.Box(1e-6),
+        nl.Point(2e-12),
+    )
+    assert sol.success
+    assert_allclose(sol.x, [1e-4, 2e-4], rtol=1e-6)
+
+
+def test_an_objective_that_is_nan_on_the_bound():
+    moments = np.vstack([np.ones(6), np.arange(1, 7)])
+    sol = nl.minimize(
+        lambda p: p @ jnp.log(p), moments, np.full(6, 0.5), nl.NonNegative(), nl.Point([1, 5.5])
+    )
+    assert sol.success
+    assert_allclose(np.diff(np.log(sol.x), 2), 0, atol=1e-6)

@@ -170,3 +170,9 @@ def test_export_and_lowering_need_no_host():
 
 def test_a_dense_map_stays_matrix_free():
     assert nl.solve(lambda x: x + x.mean() - 1, jnp.zeros(N)).algebra == "matrix-free"
+
+
+def test_float32_stops_at_the_rounding_of_the_stencil():
+    sol = nl.solve(lambda u: curvature(u) + 2, np.zeros(299, np.float32))
+    assert sol.success
+    assert_allclose(sol.x[149], 0.25, rtol=1e-3)

@@ -210,3 +210,13 @@ def test_monotone_inequalities_on_other_sets(C):
     assert sol.success.all()
     push = np.einsum("bij,bj->bi", skew, sol.x) + 0.1 * sol.x**3 + 3 * q
     assert_allclose(jax.vmap(C.project)(sol.x - push), sol.x, atol=1e-4)
+
+
+def test_the_units_of_an_operator_do_not_matter():
+    def solved(unit):
+        return nl.solve_split_vi(None, [1.0, 0, 0], nl.Simplex(), f=lambda x: unit * (x - goal))
+
+    goal = np.array([0.2, 0.3, 0.5])
+    sol = jax.vmap(solved)(np.array([1e-12, 1, 1e12]))
+    assert sol.success.all()
+    assert_allclose(sol.x, [goal] * 3, atol=1e-7)

@@ -13,7 +13,7 @@ class Temper(enum.IntEnum):
 
     NORMAL = 0
     BOLD = 1  # full steps, accepted whatever they do to p
-    TIMID = 2  # short, unscaled, downhill steps
+    TIMID = 2  # short, unscaled, downhill steps, which keep off the bounds
     CAREFUL = 3  # normal, but downhill only
 
     def holds(self, temper: Array | int) -> Any:

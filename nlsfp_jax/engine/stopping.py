@@ -15,15 +15,17 @@ from nlsfp_jax.control.loops import fori_loop, when
 from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.linalg.dense import suits_dense
 from nlsfp_jax.linalg.krylov import reach_of_rows
-from nlsfp_jax.linalg.numerics import divide, jitter, largest
+from nlsfp_jax.linalg.numerics import divide, epsilon, jitter, largest
 from nlsfp_jax.tracing.rounding import MAGNIFIED, with_magnified_errors
 
 ULPS = 4  # No test asks for more than this many roundings can give.
 _ROUNDINGS = 16  # The same, for rounding that is measured by a few random trials.
 _TRIALS = 2
 # However far x grows, an output must come this near relative to its scale at the start.
-# Otherwise a gap that no x closes could hide in the rounding of huge terms.
-_OF_START = 1e-6
+# Otherwise a gap that no x closes could hide in the rounding of huge terms. The share is eps to
+# this power, 1e-6 in float64. It rises with the number of unknowns, as the rounding of a
+# discretised equation does, up to the second figure.
+_OF_START, _MOST_OF_START = 0.375, 0.05
 # An iterative solve is accurate relative to the largest variable, not to each.
 _FAINTEST = 1e-4
 
@@ -51,7 +53,8 @@ class Gauge(NamedTuple):
         start = jnp.abs(at.r)
         # If some output asks x to grow, then every output's terms will grow with it.
         growth = jnp.maximum(jnp.max(divide(start, at.size)), 1)
-        scale = _OF_START * (start + growth * at.size)
+        share = min(epsilon(start) ** _OF_START * max(at.x.size / 10, 1), _MOST_OF_START)
+        scale = share * (start + growth * at.size)
         cap = jnp.where(self.is_blank, jnp.where(scale > 0, scale, jnp.inf), self.cap)
         return Gauge(
             cap, jnp.maximum(self.peak, jnp.abs(at.x) if self.peak.ndim else largest(at.x))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import when
-from nlsfp_jax.engine import leniency, scaling
+from nlsfp_jax.engine import leniency, margins, scaling
 from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.engine.stepper import Proposal, Temper, Traits, Trial, Verdict
 from nlsfp_jax.methods import radius as radii
@@ -27,6 +27,7 @@ class _Memory(NamedTuple):
     norms: Array  # the largest norm that each column of J has had in this run
     recent: Array  # values of p, for `leniency`
     last: Step  # the step on trial, without its point
+    timid: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Minimisation:
     def init(self, x: Array) -> _Memory:
         zero, recent = jnp.zeros((), x.dtype), jnp.zeros(max(self.k.nonmonotone, 1), x.dtype)
         last = Step.none(x[:0])._replace(model_decrease=zero + jnp.inf)
-        return _Memory(zero, self.model.init(x), jnp.zeros_like(x), recent, last)
+        return _Memory(zero, self.model.init(x), jnp.zeros_like(x), recent, last, jnp.bool_(False))
 
     def evaluate(self, x: Array) -> tuple[Iterate, Any]:
         return self.model.evaluate(x)
@@ -58,7 +59,12 @@ class Minimisation:
     def propose(self, memory: _Memory, at: Iterate, active: Array) -> Proposal:
         """Step (i)."""
         scale = scaling.of_variables(self.problem.C, memory.norms)
-        region = Region(self.problem, at, scale, memory.radius, active, memory.last.hint)
+        problem = self.problem
+        if self.traits.retries:
+            problem = dataclasses.replace(
+                problem, C=margins.short_of_bounds(problem.C, at.x, memory.timid)
+            )
+        region = Region(problem, at, scale, memory.radius, active, memory.last.hint)
         step = Step.none(at.x)
         for chosen, model, data in self.model.phases(memory.data):
 
@@ -99,7 +105,14 @@ class Minimisation:
             model_decrease=jnp.where(fresh, jnp.inf, last.model_decrease),
         )
         recent = leniency.remember(memory.recent, trial, accepted)
-        memory = _Memory(jnp.where(fresh, first, radius), data, norms, recent, last)
+        memory = _Memory(
+            jnp.where(fresh, first, radius),
+            data,
+            norms,
+            recent,
+            last,
+            jnp.asarray(Temper.TIMID.holds(trial.temper)),
+        )
         return Verdict(accepted, memory, ratio)
 
     def _ratio(self, trial: Trial, decrease: Array) -> Array:

@@ -19,10 +19,12 @@ _FIRST_STIFFNESS, _GENTLE_STIFFNESS, _MOST_STIFFNESS = 0.42, 0.28, 0.7
 _HARDER_BOUNDS = 1e3  # than the outputs, so that it is those that give way in a conflict
 _MET = 0.1  # A step that leaves more than this share of the linearised violation calls for more.
 _FIRST_REACH = 10.0  # The first ridge keeps a step down a plain slope within this times |x|.
-_RELAX = 10.0  # the ridge's fall after a full step
+_RELAX = 10.0  # the ridge's fall after a full step. It rises after one that was cut below
+_SHORT = 0.3  # this share.
 _LEAST_RIDGE = 1e-3  # times the rounding error of K
 _SADDLE = 1e-4  # Negative curvature below this share of the typical one is rounding.
-_ORDINARY = (1e-2, 1e1)  # Variables of these sizes keep their units.
+_ORDINARY = (0.1, 10.0)  # Variables of these sizes keep their units.
+_FORGET = 2.0  # The size of a variable falls by no more than this in a step.
 _NEGLIGIBLE = 1e-6  # of the first gradient
 
 
@@ -80,20 +82,17 @@ def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setti
     """`derivatives` is the objective, its gradient, and Jᵀ if it is held."""
     problem, (objective, slope, Jt), restoring = task.problem, derivatives, setting.restoring
     n, eps = problem.n, problem.eps
-    sizes = jnp.maximum(last.sizes, _sizes(task, at.x, slope))
+    sizes = jnp.maximum(last.sizes / _FORGET, sizes_of(task, at.x, slope))
     units = problem.C.pool(divide(sizes, jnp.clip(sizes, *_ORDINARY)))
     share = jnp.where(restoring, 0, jnp.ones_like(at.p))
     forces = jnp.where(last.restoring, 0, last.forces)
     estimates = jnp.where(restoring, at.r, forces[n:])
     curvature = Curvature.at(task, at, Jt, (share, estimates), units)
 
-    g, reach = share * units * slope, jnp.maximum(largest(at.x / units), 1)
+    g, reach = share * units * slope, largest(jnp.maximum(jnp.abs(at.x), sizes) / units)
     incline = largest(jnp.where(restoring, units * at.g, g)) / reach
-    ridge = jnp.where(
-        setting.length < 1,
-        jnp.maximum(last.ridge, last.along / 2) / setting.length,
-        last.ridge / _RELAX,
-    )
+    raised = jnp.maximum(last.ridge, last.along / 2) / setting.length
+    ridge = jnp.where(setting.length < _SHORT, raised, last.ridge / (_RELAX * setting.length**2))
     first = incline / _FIRST_REACH if task.target is None else (1 - share) * incline
     ridge = jnp.where(setting.anew, first, ridge)
     unit = jnp.maximum(
@@ -112,12 +111,15 @@ def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setti
     stiffness = jnp.maximum(
         last.stiffness, eps ** -(_FIRST_STIFFNESS if exact else _GENTLE_STIFFNESS)
     )
+    usual, least = stiffness, _LEAST_RIDGE * eps * stiffness * unit
+    if task.is_interior:  # That method is not troubled by stiffness.
+        stiffness = jnp.full_like(unit, eps**-_MOST_STIFFNESS)
     on_x = jnp.full(n, stiffness * unit * (_HARDER_BOUNDS if problem.C.is_box else 1))
     on_y = jnp.where(restoring, 1, divide(stiffness * unit, curvature.rows**2))
     q = Quadratic(
         curvature,
         g,
-        jnp.where(probing, 0, ridge) + _LEAST_RIDGE * eps * stiffness * unit,
+        jnp.where(probing, 0, ridge) + least,
         (Wall(problem.C, at.x, units), Wall(problem.Q, problem.Q.tame(at.y))),
         jnp.concatenate([on_x, on_y]),
         jnp.concatenate([found.blocked, share * estimates]),
@@ -151,13 +153,13 @@ def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setti
         restoring,
         ridge,
         divide(jnp.abs(s @ curvature.bend(s)), s @ s) + answer.extra,
-        jnp.where(unmet & ~wild, jnp.minimum(10 * stiffness, eps**-_MOST_STIFFNESS), stiffness),
+        jnp.where(unmet, jnp.minimum(10 * usual, eps**-_MOST_STIFFNESS), usual),
         sizes,
         floor,
     )
 
 
-def _sizes(task: Task, x: Array, slope: Array) -> Array:
+def sizes_of(task: Task, x: Array, slope: Array) -> Array:
     """A small variable has small units only if its bounds or the objective's slope say so."""
     if task.target is not None:
         return jnp.ones_like(x)

@@ -20,7 +20,7 @@ from nlsfp_jax.linalg.krylov import row_norms
 from nlsfp_jax.linalg.numerics import divide, largest, norm
 from nlsfp_jax.optimise import funnel
 from nlsfp_jax.optimise.curvature import Task
-from nlsfp_jax.optimise.planning import Plan, Setting, plan
+from nlsfp_jax.optimise.planning import Plan, Setting, plan, sizes_of
 from nlsfp_jax.status import RUNNING, Status, code
 
 _BACKTRACK = 0.4
@@ -115,7 +115,8 @@ class SQP:
             memory.width, memory.standing, standing, promise, old.restoring
         )
         accepted = trial.fresh | (accepted & usable)
-        wide = 2 * violation + jnp.where(memory.resets > 0, 0, 1) * jnp.maximum(norm(new.x), 1)
+        reach = norm(jnp.maximum(jnp.abs(new.x), sizes_of(self.task, new.x, extra.slope)))
+        wide = 2 * violation + reach
         width = jnp.where(trial.fresh & ~old.restoring, jnp.maximum(wide, memory.width), width)
 
         restored = old.restoring & (trial.feasible | (violation <= memory.goal))

@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from nlsfp_jax.checks import suggests_keywords
+from nlsfp_jax.control.compiled import compiled
+from nlsfp_jax.control.loops import vary, varying_axes
 from nlsfp_jax.engine.problem import Split
 from nlsfp_jax.engine.stepper import Method
+from nlsfp_jax.linalg.numerics import divide, jitter, largest, norm
 from nlsfp_jax.problems import inputs
 from nlsfp_jax.problems.run import solve_spec
 from nlsfp_jax.problems.spec import Spec
@@ -20,6 +23,9 @@ from nlsfp_jax.sets.product import product
 from nlsfp_jax.solution import Solution
 from nlsfp_jax.tracing.function import Composite, Function
 from nlsfp_jax.tracing.layout import Layout, PyTree
+
+_ORDINARY = (0.1, 1e4)  # sizes of an operator, relative to its point, for which λ = 1
+_NUDGE = 0.1
 
 
 @suggests_keywords
@@ -43,7 +49,8 @@ def solve_split_vi(
 
     That is ⟨f(x), x' − x⟩ >= 0 for all x' in C, and ⟨g(y), y' − y⟩ >= 0 for all y' in Q. The
     default method drives the residuals x − P_C(x − f(x)) and y − P_Q(y − g(y)) to zero, and
-    success means that both are within `tol`.
+    success means that both are within `tol`. Without a `tol`, an operator in extreme units is
+    rescaled in them. Where they have a false minimum, extragradient steps lead away from it.
 
     Args:
         F: A function `F(x, *args)` or a matrix. None is the identity.
@@ -81,6 +88,15 @@ def solve_split_vi(
             [_Pair(operator(fn, "f", image.input), space.domain(S)) for fn, S in in_x],
             [_Pair(operator(fn, "g", image.output), space.target(S, image)) for fn, S in in_y],
         )
+        if options.tol is None:
+            steps = _steps(*lax.stop_gradient((split, x0)))
+            split = _Inequalities(
+                image,
+                *(
+                    [pair._replace(step=step) for pair, step in zip(pairs, found, strict=True)]
+                    for pairs, found in zip((split.in_x, split.in_y), steps, strict=True)
+                ),
+            )
 
         def assemble(for_x: Any, for_y: Any) -> dict[str, PyTree]:
             return {
@@ -115,6 +131,23 @@ class _Pair(NamedTuple):
 
     operator: Function | None
     set: ConvexSet
+    step: Any = None  # λ of (4.3), if it is not 1
+
+    def calibrated(self, v: Array, layout: Layout) -> "_Pair":
+        """With a λ that suits the units of the operator, if those are far from the point's.
+
+        A box needs none, since its residual is in the units of one or the other, entry by entry.
+        """
+        S = self.set._bind(layout)
+        if self.operator is None or S.is_box:
+            return self
+        v = S.project(v)
+        near = S.project(v + _NUDGE * jnp.where(norm(v) > 0, largest(v), 1) * jitter(0, v))
+        push = self.operator(v)
+        rate = divide(norm(self.operator(near) - push), norm(near - v))
+        rate = jnp.fmax(rate, divide(norm(push), jnp.maximum(norm(v), norm(near))))
+        ordinary = ~((rate > 0) & (rate < jnp.inf)) | (jnp.clip(rate, *_ORDINARY) == rate)
+        return self._replace(step=jnp.where(ordinary, 1, divide(1, rate)))
 
     def residual(self, v: Array, layout: Layout) -> Array:
         """(4.3), as v − P(v − push), in a form that keeps a small push and a small v exact."""
@@ -124,6 +157,7 @@ class _Pair(NamedTuple):
         if S.is_box:
             lower, upper = S.bounds(v)
             return clip(push, v - upper, v - lower)
+        push = push if self.step is None else self.step * push
         return S.residual(v - push) + push
 
     def target(self) -> ConvexSet:
@@ -158,6 +192,14 @@ class _Inequalities:
 
         Q = product([p.set._bind(layout) for p, layout in zip(pairs, layouts, strict=True)], sizes)
         return Split(A, Q, self.in_x[0].operator, g if any(p.operator for p in pairs) else None)
+
+
+@compiled
+def _steps(split: _Inequalities, x0: PyTree) -> tuple[list, list]:
+    F = split.F
+    x = split.in_x[0].set._bind(F.input).project(vary(F.input.ravel(x0), varying_axes(split)))
+    for_x = [pair.calibrated(x, F.input).step for pair in split.in_x]
+    return for_x, [pair.calibrated(F(x), F.output).step for pair in split.in_y]
 
 
 def _residuals(x: Array, split: _Inequalities) -> Array:
