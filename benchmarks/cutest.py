@@ -1,11 +1,10 @@
-"""Robustness and single-solve speed on CUTEst, beside SciPy and IPOPT.
+"""Robustness on CUTEst, beside SciPy and IPOPT.
 
 python benchmarks/cutest.py DATA    # DATA holds cutest_names.txt, one name a line
 """
 
 import argparse
 import concurrent.futures
-import functools
 import multiprocessing
 import sys
 import warnings
@@ -16,7 +15,7 @@ import cutest_problems
 import jax
 import numpy as np
 from cutest_problems import MAX_STEPS, TOL, Problem
-from timing import header, row, timed
+from timing import header, row
 
 import nlsfp_jax as nl
 
@@ -25,19 +24,15 @@ TRFS = ("SciPy TRF", "SciPy TRF, scaled")
 
 
 def measure(problem: Problem) -> dict[str, dict]:
-    compiled, small = cutest_peers.Compiled(problem), problem.x0.size <= 20
+    compiled = cutest_peers.Compiled(problem)
     C, Q = nl.Box(problem.lower, problem.upper), nl.Box(0, problem.ceiling)
-    solve = jax.jit(lambda x0: nl.solve(problem.F, x0, C, Q, tol=TOL, max_steps=MAX_STEPS))
-    sol, _, seconds = timed(functools.partial(solve, jax.device_put(problem.x0)), 21 * small)
+    sol = nl.solve(problem.F, problem.x0, C, Q, tol=TOL, max_steps=MAX_STEPS)
     results = {OURS: problem.score(compiled.F, np.asarray(sol.x))}
-    results[OURS] |= {"evaluations": int(sol.evaluations), "seconds": seconds}
+    results[OURS]["evaluations"] = int(sol.evaluations)
     results[OURS]["false"] = bool(sol.success) and results[OURS]["violation"] > 1.001 * TOL
     for name, peer in cutest_peers.PEERS.items():
-        call = functools.partial(peer, problem, compiled)
-        x, evaluations = call()
+        x, evaluations = peer(problem, compiled)
         results[name] = problem.score(compiled.F, x) | {"evaluations": evaluations}
-        if small and name in TRFS and results[name]["violation"] <= TOL:
-            results[name]["seconds"] = timed(call, 3).warm
     return results
 
 
@@ -67,10 +62,7 @@ def summarise(results: list[dict]) -> None:
     row("any peer", sum(any(solved(r, name) for name in cutest_peers.PEERS) for r in results), "")
     print(f"\nFalse successes: {sum(r[OURS]['false'] for r in results)}")
     for name in TRFS:
-        print(
-            f"Against {name}: {1 / ratio(name, 'evaluations'):.2f} times the evaluations, "
-            f"{ratio(name, 'seconds'):.1f} times faster for n <= 20"
-        )
+        print(f"Against {name}: {1 / ratio(name, 'evaluations'):.2f} times the evaluations")
 
 
 if __name__ == "__main__":

@@ -4,11 +4,14 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from nlsfp_jax import report as words
 from nlsfp_jax.status import Status
 from nlsfp_jax.tracing.layout import PyTree
+
+ALGEBRAS = ("dense", "sparse", "matrix-free")
 
 
 class History(NamedTuple):
@@ -70,7 +73,7 @@ class Solution:
         objective: Its value, for `minimize` and `nearest`; else None.
         multipliers: For those two, the λ in the normal cone of Q, shaped like y, for which
             −(∇objective + Jᵀλ) lies in the normal cone of C; else None.
-        algebra: How the steps held the Jacobian: "dense", "sparse" or "matrix-free".
+        algebra_code: The place in `ALGEBRAS` of `algebra`, as a number that can cross `jit`.
     """
 
     x: PyTree
@@ -90,7 +93,12 @@ class Solution:
     aux: PyTree = None
     objective: Array | None = None
     multipliers: PyTree = None
-    algebra: str = dataclasses.field(default="dense", metadata={"static": True})
+    algebra_code: Array | int = 0
+
+    @property
+    def algebra(self) -> str:
+        """How the steps held the Jacobian: "dense", "sparse" or "matrix-free"."""
+        return ALGEBRAS[np.max(np.asarray(self.algebra_code), initial=0)]
 
     @property
     def success(self) -> Array:

@@ -21,6 +21,7 @@ EXAMPLES = {
 PUBLIC = {name: getattr(nl, name) for name in nl.__all__}
 
 
+@pytest.mark.lax_promotion
 @pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
 def test_page(page):
     code = "\n".join(EXAMPLES[page])

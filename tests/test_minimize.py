@@ -231,3 +231,9 @@ def test_an_objective_that_is_nan_on_the_bound():
     )
     assert sol.success
     assert_allclose(np.diff(np.log(sol.x), 2), 0, atol=1e-6)
+
+
+def test_history_and_the_budget():
+    sol = nl.minimize(jnp.cosh, None, 5.0, history=True, max_steps=3)
+    assert (sol.status, sol.steps) == (Status.MAX_STEPS, 3)
+    assert (np.diff(sol.history.x) < 0).all() and sol.history.x[-1] == sol.x

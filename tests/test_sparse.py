@@ -176,3 +176,10 @@ def test_float32_stops_at_the_rounding_of_the_stencil():
     sol = nl.solve(lambda u: curvature(u) + 2, np.zeros(299, np.float32))
     assert sol.success
     assert_allclose(sol.x[149], 0.25, rtol=1e-3)
+
+
+def test_a_batch_on_a_mesh():
+    p, mesh = jnp.array([1.0, 2, 3]), jax.make_mesh((2,), ("d",))
+    sol = nl.solve_batch(boundary_value, jnp.zeros(N), args=(p,), batched="args", mesh=mesh)
+    assert sol.success.all() and sol.algebra == "sparse"
+    assert_allclose(sol.x[:, N // 2], p / 4, rtol=1e-3)

@@ -15,7 +15,7 @@ from nlsfp_jax.implicit.attach import Push, Rule, attach
 from nlsfp_jax.implicit.rules import Root, feasible_tangent, stationary_tangent
 from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.spec import Settings, Spec
-from nlsfp_jax.solution import Solution
+from nlsfp_jax.solution import ALGEBRAS, Solution
 from nlsfp_jax.status import Status
 
 
@@ -60,7 +60,7 @@ def conclude(
         history=recording.without_nan(history) if history and settings.avoids_nan else history,
         tolerances=outcome.allowed,
         singular=jnp.zeros(problem.m, bool) if singular is None else singular,
-        algebra=settings.method._algebra(problem),
+        algebra_code=jnp.int8(ALGEBRAS.index(settings.method._algebra(problem))),
     )
 
 

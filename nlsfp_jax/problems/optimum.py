@@ -23,7 +23,7 @@ from nlsfp_jax.problems.sparsity import with_curvature
 from nlsfp_jax.problems.spec import Settings, Spec
 from nlsfp_jax.problems.stages import singular_outputs
 from nlsfp_jax.progress import show_solve
-from nlsfp_jax.solution import Solution
+from nlsfp_jax.solution import ALGEBRAS, Solution
 from nlsfp_jax.status import Status, code
 from nlsfp_jax.tracing.layout import PyTree
 
@@ -114,7 +114,7 @@ def _search(settings: Settings, goal: _Goal, start: Array | None, max_steps: Arr
         multipliers=jnp.where(plan.restoring, 0, plan.multipliers),
         blocked=plan.blocked,
         optimality=plan.optimality,
-        algebra=task.algebra,
+        algebra_code=jnp.int8(ALGEBRAS.index(task.algebra)),
     )
 
 

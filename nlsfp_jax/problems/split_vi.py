@@ -1,31 +1,19 @@
 """`solve_split_vi`: the split variational inequality (4.1)-(4.2), for any F."""
 
-import dataclasses
-import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from nlsfp_jax.checks import suggests_keywords
-from nlsfp_jax.control.compiled import compiled
-from nlsfp_jax.control.loops import vary, varying_axes
-from nlsfp_jax.engine.problem import Split
 from nlsfp_jax.engine.stepper import Method
-from nlsfp_jax.linalg.numerics import divide, jitter, largest, norm
 from nlsfp_jax.problems import inputs
+from nlsfp_jax.problems.inequalities import Inequalities, Pair, each, residuals, steps
 from nlsfp_jax.problems.run import solve_spec
 from nlsfp_jax.problems.spec import Spec
-from nlsfp_jax.sets.base import ConvexSet
-from nlsfp_jax.sets.boxes import Point, Reals, clip
-from nlsfp_jax.sets.product import product
+from nlsfp_jax.sets.boxes import Reals
 from nlsfp_jax.solution import Solution
 from nlsfp_jax.tracing.function import Composite, Function
 from nlsfp_jax.tracing.layout import Layout, PyTree
-
-_ORDINARY = (0.1, 1e4)  # sizes of an operator, relative to its point, for which λ = 1
-_NUDGE = 0.1
 
 
 @suggests_keywords
@@ -83,32 +71,32 @@ def solve_split_vi(
                 )
             return traced
 
-        split = _Inequalities(
+        split = Inequalities(
             image,
-            [_Pair(operator(fn, "f", image.input), space.domain(S)) for fn, S in in_x],
-            [_Pair(operator(fn, "g", image.output), space.target(S, image)) for fn, S in in_y],
+            [Pair(operator(fn, "f", image.input), space.domain(S)) for fn, S in in_x],
+            [Pair(operator(fn, "g", image.output), space.target(S, image)) for fn, S in in_y],
         )
         if options.tol is None:
-            steps = _steps(*lax.stop_gradient((split, x0)))
-            split = _Inequalities(
+            lengths = steps(*lax.stop_gradient((split, x0)))
+            split = Inequalities(
                 image,
                 *(
                     [pair._replace(step=step) for pair, step in zip(pairs, found, strict=True)]
-                    for pairs, found in zip((split.in_x, split.in_y), steps, strict=True)
+                    for pairs, found in zip((split.in_x, split.in_y), lengths, strict=True)
                 ),
             )
 
         def assemble(for_x: Any, for_y: Any) -> dict[str, PyTree]:
             return {
-                "x": _each(split.in_x, lambda _: for_x),
-                "y": _each(split.in_y, lambda _: for_y),
+                "x": each(split.in_x, lambda _: for_x),
+                "y": each(split.in_y, lambda _: for_y),
             }
 
         output = Layout.of(assemble(image.input.like(), image.output.like()), space.layout.dtype)
-        residuals = Composite(_residuals, split, image.input, output)
-        targets = {"x": _each(split.in_x, _Pair.target), "y": _each(split.in_y, _Pair.target)}
+        equations = Composite(residuals, split, image.input, output)
+        targets = {"x": each(split.in_x, Pair.target), "y": each(split.in_y, Pair.target)}
         tol = inputs.for_each_part(options.tol, image, assemble)
-        return space.spec(residuals, in_x[0][1], targets, tol=tol, image=image, split=split)
+        return space.spec(equations, in_x[0][1], targets, tol=tol, image=image, split=split)
 
     return solve_spec(inputs.build(make, x0, options, C, Q), x0, options)
 
@@ -124,86 +112,3 @@ def _pairs(operators: Any, name: str, sets: Any, sets_name: str) -> list[tuple[A
             "Give one set for each operator, and at least one of each."
         )
     return [(fn, Reals() if S is None else S) for fn, S in zip(operators, sets, strict=True)]
-
-
-class _Pair(NamedTuple):
-    """One inequality. With no operator it is plain membership, which the engine models better."""
-
-    operator: Function | None
-    set: ConvexSet
-    step: Any = None  # λ of (4.3), if it is not 1
-
-    def calibrated(self, v: Array, layout: Layout) -> "_Pair":
-        """With a λ that suits the units of the operator, if those are far from the point's.
-
-        A box needs none, since its residual is in the units of one or the other, entry by entry.
-        """
-        S = self.set._bind(layout)
-        if self.operator is None or S.is_box:
-            return self
-        v = S.project(v)
-        near = S.project(v + _NUDGE * jnp.where(norm(v) > 0, largest(v), 1) * jitter(0, v))
-        push = self.operator(v)
-        rate = divide(norm(self.operator(near) - push), norm(near - v))
-        rate = jnp.fmax(rate, divide(norm(push), jnp.maximum(norm(v), norm(near))))
-        ordinary = ~((rate > 0) & (rate < jnp.inf)) | (jnp.clip(rate, *_ORDINARY) == rate)
-        return self._replace(step=jnp.where(ordinary, 1, divide(1, rate)))
-
-    def residual(self, v: Array, layout: Layout) -> Array:
-        """(4.3), as v − P(v − push), in a form that keeps a small push and a small v exact."""
-        if self.operator is None:
-            return v
-        S, push = self.set._bind(layout), self.operator(v)
-        if S.is_box:
-            lower, upper = S.bounds(v)
-            return clip(push, v - upper, v - lower)
-        push = push if self.step is None else self.step * push
-        return S.residual(v - push) + push
-
-    def target(self) -> ConvexSet:
-        return self.set if self.operator is None else Point(0.0)
-
-
-def _each(pairs: list[_Pair], fn: Any) -> PyTree:
-    return fn(pairs[0]) if len(pairs) == 1 else [fn(pair) for pair in pairs]
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Inequalities:
-    F: Function
-    in_x: list[_Pair]
-    in_y: list[_Pair]
-
-    def flat(self) -> Split:
-        """Remark 4.2: every inequality but the first moves to one product space."""
-        pairs = self.in_x[1:] + self.in_y
-        layouts = [self.F.input] * (len(self.in_x) - 1) + [self.F.output] * len(self.in_y)
-        sizes = [layout.size for layout in layouts]
-
-        def A(x: Array) -> Array:
-            return jnp.concatenate([x] * (len(self.in_x) - 1) + [self.F(x)] * len(self.in_y))
-
-        def g(y: Array) -> Array:
-            parts = jnp.split(y, list(itertools.accumulate(sizes[:-1])))
-            return jnp.concatenate(
-                [p.operator(v) if p.operator else 0 * v for p, v in zip(pairs, parts, strict=True)]
-            )
-
-        Q = product([p.set._bind(layout) for p, layout in zip(pairs, layouts, strict=True)], sizes)
-        return Split(A, Q, self.in_x[0].operator, g if any(p.operator for p in pairs) else None)
-
-
-@compiled
-def _steps(split: _Inequalities, x0: PyTree) -> tuple[list, list]:
-    F = split.F
-    x = split.in_x[0].set._bind(F.input).project(vary(F.input.ravel(x0), varying_axes(split)))
-    for_x = [pair.calibrated(x, F.input).step for pair in split.in_x]
-    return for_x, [pair.calibrated(F(x), F.output).step for pair in split.in_y]
-
-
-def _residuals(x: Array, split: _Inequalities) -> Array:
-    F = split.F
-    y = F(x)
-    parts = [pair.residual(x, F.input) for pair in split.in_x]
-    return jnp.concatenate(parts + [pair.residual(y, F.output) for pair in split.in_y])

@@ -1,0 +1,105 @@
+"""After each trial of a minimisation: end, restore feasibility, jump, or go on.
+
+When steps stop being accepted at an infeasible point, the run *restores* feasibility: the same
+steps minimise p instead. So an infeasible problem ends at a minimum of p, as it does in `solve`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.control.loops import count
+from nlsfp_jax.engine import jumps
+from nlsfp_jax.engine.problem import Iterate, Problem
+from nlsfp_jax.linalg.numerics import largest
+from nlsfp_jax.optimise.planning import Plan
+from nlsfp_jax.status import RUNNING, Status, code
+
+_SHORTEST = 1e-7  # share of a step, below which it has failed
+_RESTORED = 0.1  # share of the violation that may remain when restoration ends
+_KICKS = 4  # jumps away from saddles and points with no derivative
+_RESETS = 2  # fresh starts from a feasible point where the steps failed
+# Steps in which the error or the violation must halve, unless the objective is still falling.
+_PATIENCE, _NEAR_PATIENCE = 30, 3
+_NEARLY = 1e2  # times the allowed error, which will do once rounding stops all progress
+# x or the objective is unbounded once it has grown by 1/eps to this power: 4e19 in float64.
+_DIVERGED = 1.25
+
+
+class Situation(NamedTuple):
+    """Where a run stands."""
+
+    at: Iterate
+    usable: Array  # whether everything is finite there
+    objective: Array
+    violation: Array
+    width: Array  # of the funnel
+    length: Array  # the share of the step that is to be tried next
+    tried: Array  # the objective at the last trial
+
+
+class Ledger(NamedTuple):
+    origin: Array  # the sizes of x and of the objective at the start
+    marks: Array  # the error and the violation when each last halved
+    goal: Array  # the violation that ends restoration
+    idle: Array  # steps without progress
+    kicks: Array
+    resets: Array
+    jump: Array  # whether the next trial begins afresh
+    status: Array
+
+    @classmethod
+    def blank(cls, x: Array) -> "Ledger":
+        pair, none = jnp.zeros(2, x.dtype), jnp.int32(0)
+        return cls(pair, pair + jnp.inf, pair[0], none, none, none, none > 0, none + RUNNING)
+
+    def begun(self, x: Array, objective: Array, slope: Array) -> "Ledger":
+        size = jnp.maximum(largest(x), 1)
+        sizes = jnp.stack([size, jnp.maximum(jnp.abs(objective) + size * largest(slope), 1)])
+        return self._replace(origin=jnp.where(self.origin > 0, self.origin, sizes))
+
+    def stepped(self, plan: Plan, violation: Array, fall: Array, anew: Array) -> "Ledger":
+        """After an accepted step, which lowered the value by `fall`."""
+        measures = jnp.stack([plan.error, jnp.where(plan.feasible, jnp.inf, violation)])
+        marks = jnp.where(anew, jnp.inf, self.marks)
+        halved, falling = measures < marks / 2, fall > _NEARLY * plan.promise.noise
+        idle = jnp.where(jnp.any(halved), 0, self.idle + count(~falling))
+        return self._replace(idle=idle, marks=jnp.where(halved, measures, marks))
+
+
+def decide(problem: Problem, ledger: Ledger, plan: Plan, now: Situation) -> tuple[Ledger, Plan]:
+    x, usable, restoring = now.at.x, now.usable, plan.restoring
+    feasible, exhausted = plan.feasible & usable, now.length < _SHORTEST
+    failed = exhausted | (ledger.idle >= _PATIENCE) | ~jnp.isfinite(largest(plan.step))
+    near = (plan.error <= _NEARLY) & (failed | (ledger.idle >= _NEAR_PATIENCE))
+    critical = ((plan.error <= 1) | near) & (feasible | restoring) & usable
+    stuck = (failed | near) & ~critical & usable
+
+    kick = (critical & plan.saddle) | (~usable & jnp.isfinite(now.at.p))
+    kick &= ledger.kicks < _KICKS
+    restore = stuck & ~feasible & ~restoring
+    reset = stuck & feasible & (ledger.resets < _RESETS)
+
+    limits = ledger.origin * problem.eps**-_DIVERGED
+    huge = jnp.any((jnp.stack([largest(x), -now.objective]) > limits) & (limits > 0))
+    unbounded = huge & ~restoring & (now.violation <= problem.eps**0.5 * largest(x))
+    unbounded |= feasible & exhausted & (now.tried == -jnp.inf)
+
+    status = code(stuck & ~restore & ~reset, Status.STALLED, RUNNING)
+    status = code(critical, code(restoring, Status.STATIONARY, Status.FEASIBLE), status)
+    status = code(usable, code(unbounded, Status.UNBOUNDED, status), Status.NONFINITE)
+    away = jumps.jump(problem.C, x, ledger.kicks % jumps.PROBES, ledger.kicks)
+    plan = plan._replace(
+        step=jnp.where(kick, away - x, jnp.where(restore | reset, 0, plan.step)),
+        restoring=restoring | restore,
+        forces=jnp.where(restore | reset, 0, plan.forces),
+    )
+    ledger = ledger._replace(
+        goal=jnp.where(restore, _RESTORED * jnp.minimum(now.violation, now.width), ledger.goal),
+        kicks=ledger.kicks + count(kick),
+        resets=ledger.resets + count(reset),
+        jump=kick | restore | reset,
+        status=code(kick, RUNNING, status),
+    )
+    return ledger, plan
