@@ -7,13 +7,24 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 
-def check_jacobian(fn, *points, modes=(jax.jacfwd, jax.jacrev), step=1e-5):
+def with_jacobians(fn, reverse=True):
+    """The value of `fn` and its Jacobian in each mode, from one compilation of its solve."""
+
+    def evaluate(p):
+        value, push = jax.linearize(fn, p)
+        jacobians = [jax.jacfwd(push)(p), *([jax.jacrev(push)(p)] if reverse else [])]
+        return value, jacobians
+
+    return jax.jit(evaluate)
+
+
+def check_jacobian(fn, *points, reverse=True, step=1e-5):
     """Compare JAX's Jacobians of `fn` with central differences at each point."""
-    value, jacobians = jax.jit(fn), [jax.jit(mode(fn)) for mode in modes]
+    call = with_jacobians(fn, reverse)
     for p in map(np.asarray, points):
-        columns = [(value(p + e) - value(p - e)) / (2 * step) for e in step * np.eye(p.size)]
-        for jacobian in jacobians:
-            assert_allclose(jacobian(p), np.stack(columns, -1), rtol=1e-5, atol=1e-5)
+        columns = [(call(p + e)[0] - call(p - e)[0]) / (2 * step) for e in step * np.eye(p.size)]
+        for jacobian in call(p)[1]:
+            assert_allclose(jacobian, np.stack(columns, -1), rtol=1e-5, atol=1e-5)
 
 
 @contextlib.contextmanager

@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import check_jacobian
+from helpers import check_jacobian, with_jacobians
 from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
 
 
 def both_modes(fn, p, expected, atol=1e-7):
-    for transform in (jax.jacfwd, jax.jacrev):
-        assert_allclose(jax.jit(transform(fn))(p), expected, atol=atol)
+    for jacobian in with_jacobians(fn)(p)[1]:
+        assert_allclose(jacobian, expected, atol=atol)
 
 
 def test_rank_deficient():
@@ -97,7 +97,7 @@ def test_exact_overdetermined_fit_to_second_order():
         return nl.solve(lambda k: jnp.exp(k * t) - data, 0.0, tol=1e-13).x
 
     check_jacobian(rate, jnp.exp(0.3 * t))
-    check_jacobian(jax.grad(rate), jnp.exp(0.3 * t), modes=[jax.jacfwd])
+    check_jacobian(jax.grad(rate), jnp.exp(0.3 * t), reverse=False)
 
 
 @pytest.mark.parametrize("kind", ["redundant root", "bounds", "curved"])

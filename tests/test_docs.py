@@ -30,6 +30,7 @@ def test_page(page):
         exec(code, {} if page == "README.md" else {"jax": jax, "jnp": jnp, "nl": nl})
 
 
+@pytest.mark.lax_promotion
 @pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if ">>>" in value.__doc__])
 def test_docstring(name):
     scope = PUBLIC | {"jax": jax, "jnp": jnp, "optax": optax, "scipy": scipy}

@@ -169,6 +169,7 @@ def test_complex_start():
         nl.solve(lambda z: z**2 + 4, 1 + 1j)
 
 
+@pytest.mark.lax_promotion
 def test_float32_with_x64_on():
     sol = nl.solve(lambda x: x**2 - np.float64(4), jnp.float32(1), nl.Box(np.zeros(()), 9))
     ends_at(sol, 2, rtol=1e-5)

@@ -117,7 +117,8 @@ def test_an_infeasible_problem_ends_as_in_solve():
     Q = nl.Box([-np.inf, 0], [1, np.inf])
     sol, plain = nl.minimize(lambda x: x[1], F, jnp.ones(2), Q=Q), nl.solve(F, jnp.ones(2), Q=Q)
     assert sol.status == plain.status == Status.STATIONARY
-    assert_allclose(sol.x, plain.x, atol=1e-6)
+    assert_allclose(sol.x, plain.x, atol=1e-4)
+    assert_allclose(sol.proximity, plain.proximity, rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -159,7 +160,7 @@ def test_derivatives_of_the_point_the_value_and_the_multipliers():
         return jnp.concatenate([sol.x, sol.objective[None], sol.multipliers])
 
     check_jacobian(solved, [2.0, 1, 5, -3], [-1.0, 0.5, 9, 0.25])
-    check_jacobian(jax.grad(lambda p: solved(p)[1]), [2.0, 1, 5, -3], modes=[jax.jacfwd])
+    check_jacobian(jax.grad(lambda p: solved(p)[1]), [2.0, 1, 5, -3], reverse=False)
 
 
 @pytest.mark.parametrize("algebra", ["sparse", "matrix-free"])

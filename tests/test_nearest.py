@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
 from helpers import check_jacobian
 from numpy.testing import assert_allclose
@@ -78,6 +79,7 @@ def test_failure_is_reported_and_can_be_masked():
     assert_allclose(gradient, [0.25, 0])
 
 
+@pytest.mark.lax_promotion
 def test_training_through_nearest():
     figures = constrained_network.compare(steps=60, tests=200)
     assert figures["nearest"]["feasible"] == 1

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import AbstractMesh, Mesh
+from jax.sharding import Mesh
 
 from nlsfp_jax.batch.plan import Share
 from nlsfp_jax.batch.queue import Queue
@@ -29,7 +29,7 @@ def on_automatic_mesh(solver: Solver) -> Solver:
         mesh = mesh or _mesh_of((args, options))
         if mesh is None:
             return solver(F, *args, **options)
-        if not isinstance(mesh, Mesh | AbstractMesh):
+        if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, but is a {type(mesh).__name__}.")
         kinds = (jax.sharding.AxisType.Auto,) * len(mesh.axis_names)
         automatic = Mesh(mesh.devices, mesh.axis_names, kinds)
@@ -54,11 +54,11 @@ def on_automatic_mesh(solver: Solver) -> Solver:
     return cast(Solver, wrapped)
 
 
-def _mesh_of(inputs: PyTree) -> Any:
-    """The mesh over whose explicit axes an input is split, if there is one."""
-    for leaf in filter(is_split, jax.tree.leaves(inputs)):
-        return (jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else leaf).sharding.mesh
-    return None
+def _mesh_of(inputs: PyTree) -> Mesh | None:
+    """The mesh over whose explicit axes an input is split. A tracer does not know its devices."""
+    leaves = [leaf for leaf in jax.tree.leaves(inputs) if is_split(leaf)]
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return leaves[0].sharding.mesh if leaves and not traced else None
 
 
 def _is_explicit(leaf: Any) -> bool:

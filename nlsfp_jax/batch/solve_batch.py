@@ -25,7 +25,7 @@ from nlsfp_jax.problems.run import in_stages
 from nlsfp_jax.problems.sparsity import with_sparsity
 from nlsfp_jax.problems.spec import Job, Spec
 from nlsfp_jax.solution import Solution
-from nlsfp_jax.tracing.layout import PyTree, is_numeric
+from nlsfp_jax.tracing.layout import PyTree, is_numeric, replicated
 
 _BATCHABLE = ("x0", "C", "Q", "args")
 
@@ -141,7 +141,7 @@ def run_batch(
 ) -> Solution:
     spec = jobs.spec
     ravel = jax.vmap(spec.F.input.ravel) if "x0" in names else spec.F.input.ravel
-    jobs = jobs._replace(x0=vary(ravel(jobs.x0), varying_axes(spec)))
+    jobs = jobs._replace(x0=vary(ravel(jax.tree.map(replicated, jobs.x0)), varying_axes(spec)))
     queue = Queue.of(jobs, (_marks(spec, names), "x0" in names, False))
     restarts = restarts and (restarts[0], jax.random.bits(restarts[1], dtype=jnp.uint32))
 

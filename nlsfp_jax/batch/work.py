@@ -67,10 +67,8 @@ class _Leftovers:
 
     def _in_turn(self, results: Solution) -> Solution:
         plan, size, end = self.plan, self.queue.size, self.queue.end
-        pending = results.status == RUNNING
-        places = jnp.where(pending, jnp.cumsum(pending, dtype=jnp.int32) - 1, end)
-        order = jnp.full(size, end).at[places].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
-        total = jnp.sum(pending, dtype=jnp.int32)
+        ranks = jnp.cumsum(results.status == RUNNING, dtype=jnp.int32)
+        total = ranks[-1]
         known = not jax.export.is_symbolic_dim(size)
         width = 1 if plan.on_cpu else min(plan.width, size) if known else plan.width
 
@@ -81,7 +79,7 @@ class _Leftovers:
         def advance(carry: tuple[Array, Array, Solution]) -> tuple[Array, Array, Solution]:
             taken, solved, results = carry
             places = taken if width == 1 else taken + jnp.arange(width, dtype=jnp.int32)
-            index = jnp.where(places < total, jnp.take(order, places, mode="clip"), end)
+            index = jnp.searchsorted(ranks, places, side="right").astype(jnp.int32)
             spent = [jnp.take(a, index, mode="clip") for a in (results.steps, results.evaluations)]
             flat = (self._solve if width == 1 else jax.vmap(self._solve))(index, *spent)
             solved += jnp.sum(count(flat.success & (index < end)), dtype=jnp.int32)

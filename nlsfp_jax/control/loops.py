@@ -29,7 +29,14 @@ def vary(tree: T, axes: frozenset[str]) -> T:
 def while_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T, like: Any = None) -> T:
     """`lax.while_loop`, with a carry that varies over every axis that it or `like` does."""
     axes = varying_axes((init, like))
-    return lax.while_loop(cond, lambda carry: vary(body(carry), axes), vary(init, axes))
+    return lax.while_loop(cond, lambda carry: vary(body(carry), axes), vary(_on_mesh(init), axes))
+
+
+def _on_mesh(tree: T) -> T:
+    """A constant has no mesh in its type, and `vmap` over an explicit axis cannot give it lanes."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+    return jax.tree.map(lambda leaf: jax.reshard(leaf, jax.typeof(leaf).sharding.spec), tree)
 
 
 def fori_loop(trips: Any, body: Callable[[Array, T], T], init: T, like: Any = None) -> T:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from nlsfp_jax.tracing.layout import PyTree, is_split
+from nlsfp_jax.tracing.layout import PyTree, is_split, replicated
 
 
 def mapped_by(
@@ -14,22 +14,22 @@ def mapped_by(
     """`one`, for which `vmap` calls `many(values, batched)`. It must need no derivative.
 
     `batched` marks the leaves of `values` that have a leading axis. Lanes that are split over
-    the devices of a mesh keep plain `vmap`, which leaves each where it is.
+    an explicit mesh are gathered, and their results are split again.
     """
     wrapped = jax.custom_batching.custom_vmap(one)
 
     @wrapped.def_vmap
     def rule(size: Any, marks: list[PyTree], values: PyTree) -> tuple[PyTree, PyTree]:
         (batched,) = marks
-        split = [leaf for leaf in jax.tree.leaves(values) if is_split(leaf)]
-        if split or size == 0:
-            mesh = jax.typeof(split[0]).sharding.mesh if split else jax.sharding.get_abstract_mesh()
-            with jax.sharding.use_abstract_mesh(mesh):
-                results = jax.vmap(one, (jax.tree.map(lambda b: 0 if b else None, batched),))(
-                    values
-                )
+        if size == 0:
+            results = jax.vmap(one, (jax.tree.map(lambda b: 0 if b else None, batched),))(values)
         else:
-            results = jax.custom_batching.sequential_vmap(lambda v: many(v, batched))(values)
+            whole = jax.tree.map(replicated, values)
+            results = jax.custom_batching.sequential_vmap(lambda v: many(v, batched))(whole)
+        pairs = zip(jax.tree.leaves(values), jax.tree.leaves(batched), strict=True)
+        for leaf in [leaf for leaf, mark in pairs if mark and is_split(leaf)][:1]:
+            mesh, spec = jax.typeof(leaf).sharding.mesh, jax.typeof(leaf).sharding.spec
+            results = jax.reshard(results, jax.NamedSharding(mesh, jax.P(spec[0])))
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped

@@ -118,6 +118,9 @@ def _pseudoinverse(A: Array, rows: Array, reach: Array, threshold: Array) -> Arr
 
 
 @_pseudoinverse.defjvp
+@jax.default_matmul_precision(
+    "highest"
+)  # A rule is traced later, outside the solver's own setting.
 def _pseudoinverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Golub and Pereyra's formula."""
     A, dA, X = primals[0], tangents[0], _pseudoinverse(*primals)

@@ -27,6 +27,7 @@ from nlsfp_jax.tracing.layout import (
     is_number_list,
     real_array,
     real_tree,
+    replicated,
 )
 from nlsfp_jax.tracing.trace import Call, trace
 
@@ -214,7 +215,7 @@ def build(
     while True:
         spec = make(Space(layout, options, axes, batched))
         if varying_axes(spec) <= axes:
-            return spec
+            return jax.tree.map(replicated, spec)
         axes |= varying_axes(spec)
 
 

@@ -45,7 +45,8 @@ def with_dense_jacobian(fn: Callable[..., Array], forward: bool) -> Callable[...
             matrix = with_dense_jacobian(jacobian, forward)(*primals)
         else:
             matrix = _with_differences(jacobian, fn, tangents)(*primals)
-        return wrapped(*primals), matrix @ _joined(moving_part(fn, primals, tangents)[2], matrix)
+        direction = _joined(moving_part(fn, primals, tangents)[2], matrix)
+        return wrapped(*primals), jnp.matmul(matrix, direction, precision="highest")
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
@@ -63,7 +64,8 @@ def _with_differences(jacobian: Callable, fn: Callable, first: tuple) -> Callabl
         shifts = jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)])
         ahead, behind = jnp.split(lax.map(lambda s: inner(_parted(point + s, leaves)), shifts), 2)
         slopes = (ahead - behind) / (2 * steps[:, None, None])
-        return matrix, (slopes @ _joined(moving_part(fn, primals, second)[2], matrix)).T
+        direction = _joined(moving_part(fn, primals, second)[2], matrix)
+        return matrix, jnp.matmul(slopes, direction, precision="highest").T
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
