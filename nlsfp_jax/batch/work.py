@@ -51,6 +51,18 @@ def _untouched(queue: Queue, plan: Plan, own: list) -> Solution:
     return conclude(job.spec, problem, plan.settings, outcome)
 
 
+def _first_above(ranks: Array, place: Array, end: Array) -> Array:
+    """`jnp.searchsorted`, which does not take an array of symbolic size."""
+
+    def halve(span: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = span
+        middle = low + (high - low) // 2
+        above = ranks[middle] > place
+        return jnp.where(above, low, middle + 1), jnp.where(above, middle, high)
+
+    return while_loop(lambda span: span[0] < span[1], halve, (jnp.int32(0), end), ranks)[0]
+
+
 @dataclasses.dataclass(frozen=True)
 class _Leftovers:
     """Full solves have inner loops of very unequal length, so a CPU takes them one at a time."""
@@ -79,7 +91,7 @@ class _Leftovers:
         def advance(carry: tuple[Array, Array, Solution]) -> tuple[Array, Array, Solution]:
             taken, solved, results = carry
             places = taken if width == 1 else taken + jnp.arange(width, dtype=jnp.int32)
-            index = jnp.searchsorted(ranks, places, side="right").astype(jnp.int32)
+            index = jnp.vectorize(lambda place: _first_above(ranks, place, end))(places)
             spent = [jnp.take(a, index, mode="clip") for a in (results.steps, results.evaluations)]
             flat = (self._solve if width == 1 else jax.vmap(self._solve))(index, *spent)
             solved += jnp.sum(count(flat.success & (index < end)), dtype=jnp.int32)
