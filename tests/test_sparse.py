@@ -90,6 +90,7 @@ def test_the_quickest_trajectory_and_its_derivative():
     goal = jnp.array([4.0, 0])
     (value, sol), gradient = jax.value_and_grad(duration, has_aux=True)(goal)
     assert sol.success and sol.algebra == "sparse" and 4 / 1.2 < value < 3.7
+    assert (sol.multipliers["clearance"] != 0).sum() < 30 and sol.multipliers["distance"] == 0
     assert_allclose(gradient, -sol.multipliers["ends"][3:], rtol=1e-3)
 
 

@@ -118,9 +118,7 @@ def _pseudoinverse(A: Array, rows: Array, reach: Array, threshold: Array) -> Arr
 
 
 @_pseudoinverse.defjvp
-@jax.default_matmul_precision(
-    "highest"
-)  # A rule is traced after the solver's setting ends.
+@jax.default_matmul_precision("highest")  # A rule is traced after the solver's setting ends.
 def _pseudoinverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Golub and Pereyra's formula."""
     A, dA, X = primals[0], tangents[0], _pseudoinverse(*primals)

@@ -65,10 +65,15 @@ def measure(
     on_q = Wall(problem.Q, problem.Q.tame(problem.Q.project(at.y)))
     multipliers = jnp.where(restoring, estimates, _normal_part(on_q, estimates, stiffness, idle))
     descent = -g - curvature.pull(multipliers)
-    blocked = _normal_part(Wall(problem.C, at.x, scales.units), descent, scales.unit, idle)
+    on_c = Wall(problem.C, at.x, scales.units)
+    blocked = _normal_part(on_c, descent, scales.unit, idle)
     dropped = largest(curvature.rows * (estimates - multipliers))
     residual = descent - blocked
     error = jnp.maximum(largest(_share(residual, allowed)), _share(dropped, jnp.max(allowed)))
+    if idle is not None:  # What leans on a far bound is the barrier's, and binds nothing.
+        binding = restoring | (_normal_part(on_q, multipliers, stiffness, None) != 0)
+        multipliers = jnp.where(binding, multipliers, 0)
+        blocked = jnp.where(_normal_part(on_c, blocked, scales.unit, None) != 0, blocked, 0)
     return Conditions(multipliers, blocked, residual, error)
 
 

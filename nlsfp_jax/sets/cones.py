@@ -39,9 +39,7 @@ def _positive_part(X: Array) -> Array:
 
 
 @_positive_part.defjvp
-@jax.default_matmul_precision(
-    "highest"
-)  # A rule is traced after the solver's setting ends.
+@jax.default_matmul_precision("highest")  # A rule is traced after the solver's setting ends.
 def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Differentiate S² = X² for S = |X|, which needs no derivative of the eigenvectors."""
     (X,), (dX,) = primals, tangents
