@@ -111,9 +111,7 @@ def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setti
     stiffness = jnp.maximum(
         last.stiffness, eps ** -(_FIRST_STIFFNESS if exact else _GENTLE_STIFFNESS)
     )
-    usual, least = stiffness, _LEAST_RIDGE * eps * stiffness * unit
-    if task.is_interior:  # That method is not troubled by stiffness.
-        stiffness = jnp.full_like(unit, eps**-_MOST_STIFFNESS)
+    least = _LEAST_RIDGE * eps * stiffness * unit
     on_x = jnp.full(n, stiffness * unit * (_HARDER_BOUNDS if problem.C.is_box else 1))
     on_y = jnp.where(restoring, 1, divide(stiffness * unit, curvature.rows**2))
     q = Quadratic(
@@ -153,7 +151,7 @@ def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setti
         restoring,
         ridge,
         divide(jnp.abs(s @ curvature.bend(s)), s @ s) + answer.extra,
-        jnp.where(unmet, jnp.minimum(10 * usual, eps**-_MOST_STIFFNESS), usual),
+        jnp.where(unmet, jnp.minimum(10 * stiffness, eps**-_MOST_STIFFNESS), stiffness),
         sizes,
         floor,
     )
