@@ -3,16 +3,10 @@
 python benchmarks/cutest.py DATA    # DATA holds cutest_names.txt, one name a line
 """
 
-import argparse
-import concurrent.futures
-import multiprocessing
 import sys
-import warnings
-from pathlib import Path
 
 import cutest_peers
 import cutest_problems
-import jax
 import numpy as np
 from cutest_problems import MAX_STEPS, TOL, Problem
 from timing import header, row
@@ -33,16 +27,7 @@ def measure(problem: Problem) -> dict[str, dict]:
     for name, peer in cutest_peers.PEERS.items():
         x, evaluations = peer(problem, compiled)
         results[name] = problem.score(compiled.F, x) | {"evaluations": evaluations}
-    return results
-
-
-def measure_all(names: list[str]) -> dict[str, dict]:
-    warnings.simplefilter("ignore")
-    results = {}
-    for problem in cutest_problems.load(names):
-        results[problem.name] = measure(problem)
-        print(problem.name, results[problem.name], file=sys.stderr, flush=True)
-        jax.clear_caches()
+    print(problem.name, results, file=sys.stderr, flush=True)
     return results
 
 
@@ -66,12 +51,4 @@ def summarise(results: list[dict]) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--jobs", type=int, default=1, help="processes to run side by side")
-    options = parser.parse_args()
-    names = (options.data / "cutest_names.txt").read_text().split()
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(options.jobs, context) as pool:
-        parts = pool.map(measure_all, [names[i :: options.jobs] for i in range(options.jobs)])
-        summarise([result for part in parts for result in part.values()])
+    summarise(cutest_problems.measure_each(measure, __doc__))

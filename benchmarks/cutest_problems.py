@@ -1,7 +1,13 @@
 """The CUTEst problems of `sif2jax`, restated as "x in a box with F(x) in a box"."""
 
+import argparse
+import concurrent.futures
+import functools
+import multiprocessing
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +58,29 @@ def load(names: Iterable[str] | None) -> Iterable[Problem]:
         names = [p.name for p in sif2jax.constrained_minimisation_problems if p.name[:2] == "HS"]
     for name in names:
         yield _restate(name, known[name])
+
+
+def measure_each(measure: Callable[[Problem], object], usage: str) -> list:
+    """The results of `measure` on the problems that the command line names."""
+    parser = argparse.ArgumentParser(description=usage.splitlines()[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--jobs", type=int, default=1, help="processes to run side by side")
+    options = parser.parse_args()
+    names = (options.data / "cutest_names.txt").read_text().split()
+    shares = [names[i :: options.jobs] for i in range(options.jobs)]
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(options.jobs, context) as pool:
+        parts = pool.map(functools.partial(_measure_share, measure), shares)
+        return [result for part in parts for result in part]
+
+
+def _measure_share(measure: Callable[[Problem], object], names: list[str]) -> list:
+    warnings.simplefilter("ignore")
+    results = []
+    for problem in load(names):
+        results.append(measure(problem))
+        jax.clear_caches()
+    return results
 
 
 def _restate(name: str, source: object) -> Problem:

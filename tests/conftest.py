@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -12,6 +13,7 @@ os.environ.setdefault(
     "XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
 )
 jax.config.update("jax_num_cpu_devices", 2)
+gc.set_threshold(100_000)  # Tracing makes so many objects that collecting them takes a tenth of it.
 
 
 @pytest.fixture(autouse=True)

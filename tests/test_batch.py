@@ -79,6 +79,11 @@ def test_restarts_end_truthfully_on_any_mesh():
     assert_allclose(one.x, two.x, atol=1e-7)
 
 
+def test_a_problem_with_no_solution_does_not_pay_in_full_for_every_restart():
+    few, many = (roots(P, restarts=k, key=KEY).steps[-3] for k in (20, 220))
+    assert many - few < 200 * 10 < 200 * roots(P).steps[-3]
+
+
 def test_working_memory_follows_the_width():
     def scratch(count):
         compiled = jax.jit(roots).lower(jnp.ones(count)).compile()

@@ -148,6 +148,22 @@ def test_a_linear_programme():
     assert_allclose(sol.objective, scipy.optimize.linprog(c, A, np.ones(60), bounds=(-1, 1)).fun)
 
 
+@pytest.mark.parametrize(("n", "area"), [(60, 4.291629), (400, 4.275688)])
+def test_a_chain_of_nearly_dependent_rows(n, area):
+    """The cam of greatest area, from the COPS collection: dense, and then sparse."""
+    angle = 2 * np.pi / (5 * (n + 1))
+
+    def F(r):
+        r = jnp.concatenate([jnp.ones(2), r, jnp.array([2.0]), r[-1:]])
+        bulge = 2 * r[:-2] * r[2:] * np.cos(angle) - r[1:-1] * (r[:-2] + r[2:])
+        return bulge, jnp.diff(r[1:-1]) / angle
+
+    Q = (nl.Box(upper=0), nl.Box(-1.5, 1.5))
+    sol = nl.minimize(lambda r: -np.pi * r.mean(), F, np.full(n, 1.5), nl.Box(1, 2), Q)
+    assert sol.success and sol.steps < 60
+    assert_allclose(-sol.objective, area, rtol=1e-6)
+
+
 def test_derivatives_of_the_point_the_value_and_the_multipliers():
     def solved(p):
         def F(x):

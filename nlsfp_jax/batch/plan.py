@@ -18,12 +18,11 @@ from nlsfp_jax.problems.spec import Settings, Spec
 from nlsfp_jax.sets.base import DRAW_ROWS
 
 # The numbers that a pool holds, and its most lanes: a CPU's fits its cache, and an
-# accelerator's fills the device.
-_CPU_POOL, _ACCELERATOR_POOL = (2**15, 256), (2**25, 2**14)
+# accelerator's fills the device. A power of two leaves no vector instruction part empty.
+_CPU_POOL, _ACCELERATOR_POOL = (2**14, 256), (2**25, 2**14)
 _VECTORS_IN_A_LANE = 20
-_MOST_POOLED = (
-    24  # unknowns. Beyond, LAPACK does the work of a step, and a CPU gains nothing by lanes.
-)
+# Beyond this many unknowns LAPACK does the work of a step, and a CPU gains nothing by lanes.
+_MOST_POOLED = 24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +43,8 @@ class Plan:
         n, m = spec.F.input.size, spec.F.output.size
         if width is None:
             numbers, most = _CPU_POOL if on_cpu else _ACCELERATOR_POOL
-            width = int(np.clip(numbers // (n * m + _VECTORS_IN_A_LANE * (n + m)), 1, most))
+            fitting = int(np.clip(numbers // (n * m + _VECTORS_IN_A_LANE * (n + m)), 1, most))
+            width = 2 ** (fitting.bit_length() - 1)
             width = 1 if on_cpu and n > _MOST_POOLED else width
         check_count(width, "width", least=1)
         return cls(settings, width, on_cpu, on_cpu and n <= MOST_COLUMNS_UNROLLED)

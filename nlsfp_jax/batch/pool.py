@@ -13,14 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.batch.plan import Plan, Share
-from nlsfp_jax.batch.queue import Queue
+from nlsfp_jax.batch.queue import Queue, written
 from nlsfp_jax.control.lanes import lanewise
 from nlsfp_jax.control.loops import while_loop
 from nlsfp_jax.engine.loop import Loop, State, unstarted
-from nlsfp_jax.problems.answer import conclude
-from nlsfp_jax.problems.stages import opening, unfinished
+from nlsfp_jax.problems.stages import Ending, opened, opening
 from nlsfp_jax.progress import show_batch
-from nlsfp_jax.solution import Solution
 from nlsfp_jax.status import Status, code
 from nlsfp_jax.tracing.layout import PyTree
 
@@ -36,7 +34,7 @@ class _Lane(NamedTuple):
 class _Progress(NamedTuple):
     taken: Array  # problems so far
     solved: Array
-    results: Solution
+    results: Ending
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,13 +43,14 @@ class Pool:
     plan: Plan
     share: Share
 
-    def run(self) -> Solution:
-        """The flat solutions, with the status RUNNING where the opening gave up."""
+    def run(self) -> Ending:
+        """The status is RUNNING where the opening gave up."""
         size, width = self.queue.size, self.plan.width
         width = width if jax.export.is_symbolic_dim(size) else min(width, size)
         lanes = self._load(jnp.arange(width, dtype=jnp.int32))
-        shapes = jax.eval_shape(lambda lanes: self._each(self._conclude, lanes), lanes)
-        results = jax.tree.map(lambda s: jnp.zeros((size, *s.shape[:-1]), s.dtype), shapes)
+        results = jax.tree.map(
+            lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), _endings(lanes.state)
+        )
 
         def has_work(carry: tuple[_Progress, _Lane]) -> Array:
             return self.share.anywhere(jnp.any(carry[1].number < self.queue.end), self.plan)
@@ -87,9 +86,10 @@ class Pool:
     def _refill(self, progress: _Progress, lanes: _Lane) -> tuple[_Progress, _Lane]:
         end = self.queue.end
         done = ~lanes.state.running & (lanes.number < end)
-        flat = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), self._each(self._conclude, lanes))
-        results = written(progress.results, jnp.where(done, lanes.number, end), flat)
-        solved = progress.solved + jnp.sum(done & flat.success, dtype=jnp.int32)
+        endings = _endings(lanes.state)
+        # Busy lanes write too, and again later: skipping them makes a scatter far slower.
+        results = written(progress.results, lanes.number, endings)
+        solved = progress.solved + jnp.sum(done & endings.success, dtype=jnp.int32)
         places = progress.taken + jnp.cumsum(done, dtype=jnp.int32)
         lanes = jax.tree.map(
             lambda new, old: jnp.where(jnp.broadcast_to(done, old.shape), new, old),
@@ -124,14 +124,10 @@ class Pool:
     def _step(self, lane: _Lane) -> State:
         return self._loop(lane.number, lane.own).step(lane.state)
 
-    def _conclude(self, lane: _Lane) -> Solution:
-        spec = self.queue.job(lane.own).spec
-        return conclude(spec, spec.problem(), self.plan.settings, unfinished(lane.state.outcome))
 
-
-def written(results: Solution, index: Array, flat: Solution) -> Solution:
-    """`results` with `flat` at `index`, which may lie beyond them."""
-    return jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), results, flat)
+def _endings(state: State) -> Ending:
+    """Those of all lanes, with the lanes first."""
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), opened(state))
 
 
 def _cancelled(state: State, where: Array) -> State:

@@ -1,13 +1,15 @@
 """A batch of problems: one `Job` in which some leaves carry a leading axis."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.problems.spec import Job
+
+T = TypeVar("T")
 
 
 @jax.tree_util.register_dataclass
@@ -45,9 +47,18 @@ class Queue:
 
     def take(self, index: Array) -> list[Any]:
         """The own leaves of the problems at `index`, which is clipped to the batch."""
-        return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis=0, mode="clip"), self.own)
+        return taken_from(self.own, index)
 
     def job(self, own: list[Any]) -> Job:
         """The problem with these own leaves."""
         pairs = zip(own, self.shared, strict=True)
         return self.structure.unflatten(shared if leaf is None else leaf for leaf, shared in pairs)
+
+
+def taken_from(batch: T, index: Array) -> T:
+    return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis=0, mode="clip"), batch)
+
+
+def written(batch: T, index: Array, entries: T) -> T:
+    """`batch` with `entries` at `index`, which may lie beyond it."""
+    return jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), batch, entries)

@@ -20,7 +20,7 @@ from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.control.loops import vary, varying_axes
 from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.problems import inputs
-from nlsfp_jax.problems.answer import differentiable, unflatten, with_aux
+from nlsfp_jax.problems.answer import answer, unflatten
 from nlsfp_jax.problems.run import in_stages
 from nlsfp_jax.problems.sparsity import with_sparsity
 from nlsfp_jax.problems.spec import Job, Spec
@@ -59,7 +59,7 @@ def solve_batch(
         batched: Which of "x0", "C", "Q" and "args" have a leading axis, on all their arrays.
             Scalars among them are shared by all problems.
         restarts: How many fresh starts in C each problem may use. Each is first tried with cheap
-            steps, and dropped if those converge slowly. If all are, each gets a full solve.
+            steps, and dropped if those converge slowly. If all are, they get full solves.
         key: The `jax.random` key that draws those starts.
         mesh: A `jax.sharding.Mesh` over whose devices to spread the batch.
         width: The number of lanes on each device. The default suits the backend.
@@ -146,12 +146,10 @@ def run_batch(
     restarts = restarts and (restarts[0], jax.random.bits(restarts[1], dtype=jnp.uint32))
 
     def work(part: Queue, share: Share) -> Solution:
-        def complete(own: list, flat: Solution) -> Solution:
-            job = part.job(own)
-            return with_aux(job.spec, plan.settings, differentiable(job.spec, job.x0, flat))
-
-        flat = solve_queue(lax.stop_gradient(part), plan, share, thorough)
-        return jax.vmap(complete)(part.own, flat)
+        endings = solve_queue(lax.stop_gradient(part), plan, share, thorough)
+        return jax.vmap(lambda own, end: answer(part.job(own), plan.settings, end))(
+            part.own, endings
+        )
 
     return unflatten(spec, sharding.spread(work, queue, restarts, mesh))
 

@@ -53,11 +53,24 @@ def when(needed: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `needed`, else `value`.
 
     Under `vmap`, `lax.cond` runs both branches and copies their shared operands to every
-    lane. A loop of at most one trip does neither, and is skipped when no lane needs it.
+    lane. A loop of at most one trip does neither, and is skipped when no lane needs it. Its flag
+    is one for all lanes, or XLA would not see that limit, and would hoist the work out of it.
     """
-    return while_loop(lambda c: c[0], lambda c: (jnp.bool_(False), update(c[1])), (needed, value))[
-        1
-    ]
+    anywhere, wanted = _among_lanes(needed)
+    start, no = (anywhere, value), jnp.bool_(False)
+    new = while_loop(lambda c: c[0], lambda c: (no, update(c[1])), start, needed)[1]
+    return select(wanted, new, value)
+
+
+@jax.custom_batching.custom_vmap
+def _among_lanes(flag: Array) -> tuple[Array, Array]:
+    """Whether any lane raises the flag; and if so, whether this one does."""
+    return flag, jnp.bool_(True)
+
+
+@_among_lanes.def_vmap
+def _among_lanes_batched(size: int, batched: list[bool], flags: Array) -> tuple[tuple, tuple]:
+    return (over_lanes(jnp.any(flags)), flags), (False, True)
 
 
 def count(flag: Any) -> Array:

@@ -57,6 +57,14 @@ class State(NamedTuple):
         return self.outcome.status == RUNNING
 
 
+class Standing(NamedTuple):
+    """Where a run is, once its trial point has been judged."""
+
+    at: Iterate
+    best: Iterate
+    steps: Array
+
+
 class Decision(NamedTuple):
     trial: Array
     fresh: Array
@@ -80,7 +88,7 @@ class Policy(Protocol):
     ) -> tuple[Array, Any]:
         """Whether the trial point is the new best one."""
 
-    def choose(self, notes: Any, at: Iterate, proposal: Proposal, steps: Array) -> Decision: ...
+    def choose(self, notes: Any, now: Standing, proposal: Proposal) -> Decision: ...
 
 
 def unstarted(problem: Problem, x0: Array, rows: int) -> Outcome:
@@ -139,11 +147,12 @@ class Loop:
         verdict = self._judge(state, trial)
         better, notes = policy.compare(state.notes, past.best, trial, verdict)
         at = select(verdict.accepted | solved, new, state.at)
-        improved = state.running & (better | solved | state.first)
+        improved = state.running & (better | solved)
         best, allowed = select(improved, (new, allowed), (past.best, past.allowed))
 
         proposal = self.stepper.propose(verdict.memory, at, state.running & at.is_smooth & ~solved)
-        decision, snap = self._try_zeros(state, at, policy.choose(notes, at, proposal, steps))
+        decision = policy.choose(notes, Standing(at, best, steps), proposal)
+        decision, snap = self._try_zeros(state, at, decision)
 
         status, history = code(solved, Status.FEASIBLE, decision.status), past.history
         if history is not None:
@@ -152,7 +161,8 @@ class Loop:
             history = recording.write(history, steps, at, verdict.ratio, tried, status == RUNNING)
         counts = (status, steps, past.evaluations + 1 + proposal.evaluations, history)
         # In a pool a finished lane steps too, which is cheaper than holding all of its state still.
-        outcome = Outcome(best, allowed, *select(state.running, counts, past[2:]))
+        counts, gauge = select(state.running, (counts, gauge), (tuple(past[2:]), state.gauge))
+        outcome = Outcome(best, allowed, *counts)
         x, fresh, first = decision.trial, decision.fresh, jnp.bool_(False)
         return State(outcome, at, x, fresh, first, proposal.memory, decision.notes, gauge, snap)
 

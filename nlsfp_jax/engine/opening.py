@@ -70,7 +70,7 @@ class ProjectedNewton:
             radius=jnp.where(good, radius, jnp.where(ratio < _POOR_RATIO, cut, memory.radius)),
             caution=jnp.where(trial.fresh, first, jnp.where(good, caution, _USUAL_CAUTION)),
         )
-        onward = self._newton(guess, trial.new, trial.extra, trial.fresh)
+        onward = self._newton(guess, trial)
         accepted = trial.fresh | ((left < _UPHILL) & jnp.isfinite(onward.gain))
         back = memory._replace(
             step=_SHRINK * memory.step,
@@ -83,8 +83,8 @@ class ProjectedNewton:
         left = jnp.where(exact & (memory.length > memory.radius / 4), 0, left)
         return Verdict(accepted, select(accepted, onward, back), ratio, left)
 
-    def _newton(self, memory: _Memory, at: Iterate, Jt: Array, fresh: Array) -> _Memory:
-        problem = self.problem
+    def _newton(self, memory: _Memory, trial: Trial) -> _Memory:
+        problem, at, Jt, fresh = self.problem, trial.new, trial.extra, trial.fresh
         sizes = jnp.abs(at.r) + at.size
         if problem.m > 1:
             sizes = jnp.where(sizes > 0, sizes, jnp.ones_like(at.x) @ jnp.abs(Jt))
@@ -102,7 +102,7 @@ class ProjectedNewton:
         stretch = jnp.where(problem.C.holds_back(at.x, -slope), 0, 1 / scale)
         floor = damping_floor(norm(stretch * lengths), jnp.sqrt(merit), radius)
         At, damping = Jt * binding[None] * stretch[:, None], caution * merit / radius**2 + floor
-        v = quick_least_squares(At, -r, damping, radius)
+        v = quick_least_squares(At, -r, damping, radius, ~trial.feasible)
         step = stretch * v * jnp.minimum(1, divide(radius, norm(v)))
         step = step if problem.C.is_whole else problem.C.project(at.x + step) - at.x
         image = binding * (step @ Jt)

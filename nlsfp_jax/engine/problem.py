@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nlsfp_jax.control.loops import stored
 from nlsfp_jax.linalg.dense import suits_dense
 from nlsfp_jax.linalg.numerics import identity, largest
 from nlsfp_jax.sets.base import Map, Projector
@@ -110,13 +111,18 @@ class Problem:
         y, pull = jax.vjp(self.native, x)
         return self._measure(x, y, lambda v: pull(v)[0])
 
+    def remeasure(self, at: Iterate, moved: Array) -> Iterate:
+        """`at`, with the p and g of this problem. It keeps its y unless x has `moved`."""
+        new = self.evaluate(at.x).unsized()
+        return new._replace(y=jnp.where(moved, new.y, at.y), r=jnp.where(moved, new.r, at.r))
+
     def linearise(self, x: Array, lenient: bool = True) -> tuple[Iterate, Array]:
         """The iterate at x and the transposed Jacobian, less the entries that do not exist.
 
         An output that is satisfied needs no derivative. If `lenient`, one that is violated may
         do without too, so long as there is another to steer by.
         """
-        y, Jt = self.jacobian(x)
+        y, Jt = map(stored, self.jacobian(x))
         if lenient or not self.Q.is_point:
             needed = (self.Q.residual(y) != 0)[None]
             if lenient:

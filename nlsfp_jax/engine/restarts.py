@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count
-from nlsfp_jax.engine.loop import Decision
+from nlsfp_jax.engine.loop import Decision, Standing
 from nlsfp_jax.engine.problem import Iterate
 from nlsfp_jax.engine.stepper import Proposal, Temper, Trial, Verdict
 from nlsfp_jax.status import RUNNING, Status, code
@@ -58,8 +58,11 @@ class Impatient:
         share = jnp.where(verdict.accepted & ~trial.fresh, share, 1)
         left, above = tally.left * share, tally.above * share
         halved = trial.fresh | (left <= 0.5)
-        # With restarts only a feasible point is of use, since a failure gets full solves.
-        better = (above < 1) & (self.restarts is None)
+        # Shares are in the stepper's own weights, and so say nothing about another run.
+        lower = (
+            above < 1 if self.restarts is None else trial.new.is_smooth & ~(best.p <= trial.new.p)
+        )
+        better = lower | (trial.fresh & (tally.restarts == 0))
         return better, tally._replace(
             idle=jnp.where(halved, 0, tally.idle + 1),
             left=jnp.where(halved, 1, left),
@@ -67,11 +70,11 @@ class Impatient:
             above=jnp.maximum(above, 1),
         )
 
-    def choose(self, tally: _Tally, at: Iterate, proposal: Proposal, steps: Array) -> Decision:
+    def choose(self, tally: _Tally, now: Standing, proposal: Proposal) -> Decision:
         ended = proposal.spent | (tally.idle >= (_PATIENCE if self.quick else _SLOW_PATIENCE))
         status = code(ended, code(tally.misled, Status.STALLED, Status.STATIONARY), RUNNING)
         if self.restarts is None:
-            status = code(steps >= self.max_steps, Status.MAX_STEPS, status)
+            status = code(now.steps >= self.max_steps, Status.MAX_STEPS, status)
             return Decision(proposal.x, jnp.bool_(False), status, tally)
         ended |= tally.age >= self.max_steps
         again = ended & (tally.restarts < self.restarts.most)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlsfp_jax.control.loops import fori_loop, when
+from nlsfp_jax.control.loops import count, fori_loop, when
 from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.linalg.dense import suits_dense
 from nlsfp_jax.linalg.krylov import reach_of_rows
@@ -95,8 +95,14 @@ class Rounding(NamedTuple):
     allowed: Array  # the violation that is a root to rounding there, if no step improves it
 
 
-def rounding(problem: Problem, x: Array, origin: Array, gauge: Gauge) -> Rounding:
-    """Found by a few evaluations with errors put in: at the start, and then at x."""
+def rounding(
+    problem: Problem, points: tuple[Array, Array], gauge: Gauge, needed: Array
+) -> Rounding:
+    """Found by a few evaluations with errors put in, at the start and then at the point itself.
+
+    It is zero unless `needed`.
+    """
+    origin, x = points
 
     def trial(k: Array, carry: Any) -> Any:
         (exact, error, start, cap), turn = carry, k % (_TRIALS + 1)
@@ -116,10 +122,9 @@ def rounding(problem: Problem, x: Array, origin: Array, gauge: Gauge) -> Roundin
             cap,
         )
 
-    zeros = jnp.zeros_like(gauge.cap)
-    _, error, start, cap = fori_loop(
-        2 * (_TRIALS + 1), trial, (zeros, zeros, zeros, gauge.cap), (x, origin)
-    )
+    # Constant zeros would be allocated before the run that this follows, and held through it.
+    zeros, trips = jnp.minimum(jnp.abs(gauge.cap), 0), 2 * (_TRIALS + 1) * count(needed)
+    _, error, start, cap = fori_loop(trips, trial, (zeros, zeros, zeros, gauge.cap), points)
     allowed = _ROUNDINGS * problem.Q.pool(error)
     if problem.tol is None:
         # What would have ended the run in smaller units must not fail in these.

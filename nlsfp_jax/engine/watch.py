@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count
-from nlsfp_jax.engine.loop import Decision
+from nlsfp_jax.engine.loop import Decision, Standing
 from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.engine.restarts import MISLED
 from nlsfp_jax.engine.stepper import Proposal, Temper, Traits, Trial, Verdict
@@ -46,8 +46,7 @@ class Watch:
     """A run ends as CONVERGED, ABANDONED or MAX_STEPS.
 
     Attributes:
-        rival: The best point of the earlier runs.
-        behind: Whether this run counts only if it beats that.
+        behind: Whether this run counts only if it beats the rival, the best point before it.
         probing: Whether it began near the rival, to see if that is a saddle.
         replaceable: Whether another kind of run is waiting, if the model has not, and has, misled.
     """
@@ -56,7 +55,6 @@ class Watch:
     traits: Traits
     max_steps: Array
     temper: Array
-    rival: Iterate
     behind: Array
     probing: Array
     replaceable: tuple[Array, Array]
@@ -70,25 +68,25 @@ class Watch:
         self, notes: Notes, best: Iterate, trial: Trial, verdict: Verdict
     ) -> tuple[Array, Notes]:
         """Within rounding error a later point of one run is better. A new run must clearly win."""
-        problem, rival, new = self.problem, self.rival, trial.new
-        usable = verdict.accepted & new.is_smooth
-        better = usable & ((new.p <= best.p + problem.noise(best)) | ~best.is_smooth)
-        clear = rival.p - problem.noise(rival) - problem.eps**0.5 * rival.p
-        ahead = usable & ((new.p <= clear) | ~rival.is_smooth)
+        problem, new = self.problem, trial.new
+        noise = problem.noise(best)
+        margin = jnp.where(notes.behind, -noise - problem.eps**0.5 * best.p, noise)
+        better = verdict.accepted & new.is_smooth & ((new.p <= best.p + margin) | ~best.is_smooth)
         secant = divide(norm(new.g - trial.at.g), norm(new.x - trial.at.x))
         curvature = jnp.fmax(secant, notes.curvature / 10)
         curvature = jnp.where(better, curvature, notes.curvature)
         # An opening may have brought the run to its end already, so J stands in for its steps.
         slopes = divide(norm(problem.weigh(new.size)), norm(new.x)) ** 2
         off = ~trial.fresh & ~self.probing & (jnp.abs(verdict.ratio - 1) > MISLED)
-        return better, notes._replace(
+        return better | (trial.fresh & ~notes.behind), notes._replace(
             first_p=jnp.where(trial.fresh, new.p, notes.first_p),
-            behind=notes.behind & ~ahead,
+            behind=notes.behind & ~better,
             misled=notes.misled | off,
             curvature=jnp.where(trial.fresh, slopes, curvature),
         )
 
-    def choose(self, notes: Notes, at: Iterate, proposal: Proposal, steps: Array) -> Decision:
+    def choose(self, notes: Notes, now: Standing, proposal: Proposal) -> Decision:
+        at, rival, steps = now
         due, gain = notes.age % _WINDOW == _WINDOW - 1, notes.checkpoint - at.p
         standstill = due & self.traits.escapes & (jnp.abs(gain) <= _STANDSTILL * at.p)
         converged = (proposal.spent | standstill) & at.is_smooth
@@ -96,8 +94,8 @@ class Watch:
         def too_slow_for(fall: Array) -> Array:
             return due & (gain * (self.max_steps - steps).astype(gain.dtype) < fall * _WINDOW)
 
-        deficit, near = at.p - self.rival.p, at.p <= _NEAR * self.rival.p
-        back = norm(proposal.x - self.rival.x) < _RETURNING * norm(at.x - self.rival.x)
+        deficit, near = at.p - rival.p, at.p <= _NEAR * rival.p
+        back = norm(proposal.x - rival.x) < _RETURNING * norm(at.x - rival.x)
         fruitless = (notes.probed >= _PROBE_STEPS) | (proposal.decrease < _RETURNING * deficit)
         hopeless = too_slow_for(deficit) | (proposal.decrease < _HOPELESS * at.p)
         losing = notes.behind & jnp.where(self.probing, fruitless | back, hopeless)

@@ -10,6 +10,8 @@ from nlsfp_jax.linalg.numerics import divide, epsilon, tiny
 # Up to here a factorisation is written out. It then fuses with its loop and vectorises over lanes,
 # at a third of the time of a LAPACK call. Beyond, it compiles too slowly.
 MOST_COLUMNS_UNROLLED = 8
+# A Newton step of up to this many radii is cut to length, which saves a second factorisation.
+_OVERSHOOT = 4.0
 
 
 def suits_dense(rows: int, columns: int) -> bool:
@@ -55,10 +57,11 @@ def damped_least_squares(At: Array, b: Array, damping: Array) -> tuple[Array, Ar
     return jnp.stack(w), jnp.sum(jnp.stack(q) ** 2 / jnp.stack(squares))
 
 
-def quick_least_squares(At: Array, b: Array, damping: Array, radius: Array) -> Array:
+def quick_least_squares(At: Array, b: Array, damping: Array, radius: Array, needed: Array) -> Array:
     """Nearly the same v, by the cheapest factorisation that serves.
 
-    For a square A that is LU with no damping, if its v lies within `radius`.
+    For a square A that is LU with no damping, if its v is not far beyond `radius`. Unless `needed`,
+    a large one is not factorised.
     """
     n, m = At.shape
     if n <= MOST_COLUMNS_UNROLLED:
@@ -71,10 +74,11 @@ def quick_least_squares(At: Array, b: Array, damping: Array, radius: Array) -> A
         factor = cholesky(jnp.where(diagonal, gram + shift, gram))
         return At @ cholesky_solve(factor, b) if m < n else cholesky_solve(factor, At @ b)
 
-    if m != n:
-        return by_normal_equations(None)
-    v = lu_solve(lu_factor(At.T), b)
-    return when(~(v @ v <= radius**2) & (b @ b > 0), by_normal_equations, v)
+    v = jnp.zeros(n, b.dtype)
+    if m == n:
+        v = when(needed, lambda _: lu_solve(lu_factor(At.T), b), v)
+        needed &= ~(v @ v <= (_OVERSHOOT * radius) ** 2)
+    return when(needed, by_normal_equations, v)
 
 
 def cholesky(K: Array) -> Array:

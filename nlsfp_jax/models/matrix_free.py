@@ -82,7 +82,7 @@ class Newton(Model):
 
 
 class Estimates(NamedTuple):
-    norms: Array  # of the columns of J
+    norms: Array  # of the columns of J, or zero if they were not estimated at this step
     rtol: Array  # to which the next step is solved
     age: Array  # of the norms
 
@@ -107,8 +107,9 @@ class MatrixFreeGaussNewton(Model):
 
         stale = trial.fresh | (accepted & (data.age >= _NORMS_LAST))
         rtol = jnp.clip(divide(new.p, trial.at.p), _TIGHTEST, _LOOSEST)
+        none = jnp.minimum(jnp.abs(new.x), 0)
         return Estimates(
-            when(stale & new.is_smooth, estimate, data.norms) if self.scaled else data.norms,
+            when(stale & new.is_smooth, estimate, none) if self.scaled else data.norms,
             jnp.where(trial.fresh, _LOOSEST, jnp.where(accepted, rtol, data.rtol)),
             jnp.where(stale, 0, data.age + 1),
         )

@@ -18,7 +18,10 @@ from nlsfp_jax.sparse.interior import LEAST_SOFTNESS, Programme, iterates
 from nlsfp_jax.sparse.jacobian import Jacobian
 from nlsfp_jax.sparse.structure import Structure
 
-_FIRST_SLACK, _FIRST_FORCE = 0.1, 1.0  # in units where x and the curvature are about 1
+_FIRST_SLACK = 0.1  # in units where x and the curvature are about 1
+# The multipliers start at this times the gradient. Those of a limit on a second difference are
+# that large. A start that is too high costs a few iterations, and one too low stalls the method.
+_FIRST_FORCE = 1e5
 _LEAST_FORCE = 1e-6
 _GAP = 1e-3  # It stops when its gap is this share of the change that the step promises,
 _FINEST = 1e-15  # or of the objective's own scale
@@ -74,8 +77,8 @@ def _step(saddle: Saddle | DenseSaddle, J: Any, H: Any, *data: np.ndarray) -> np
     )
     softness = np.where(ignored[n:], 1, units[n:] ** 2 / penalty)
     qp = Programme(scaled(J, units[n:], units[:n]), softness, lower, upper, ridge + 0 * g, g, H)
-    force, result = _FIRST_FORCE * max(np.abs(g).max(), _LEAST_FORCE), np.array(np.nan)
-    for point in iterates(qp, saddle, _FIRST_SLACK, force):
+    force, result = max(np.abs(g).max(), _LEAST_FORCE), np.array(np.nan)
+    for point in iterates(qp, saddle, _FIRST_SLACK, _FIRST_FORCE * force):
         s, result = point.s, np.r_[point.s, point.multipliers * units[n:], point.shift]
         promise = abs(g @ s) + abs(s @ (H @ s))
         if point.infeasibility <= _INTERIOR and point.gap <= _GAP * promise + _FINEST * force * n:

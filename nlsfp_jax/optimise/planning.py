@@ -22,6 +22,9 @@ _FIRST_REACH = 10.0  # The first ridge keeps a step down a plain slope within th
 _RELAX = 10.0  # the ridge's fall after a full step. It rises after one that was cut below
 _SHORT = 0.3  # this share.
 _LEAST_RIDGE = 1e-3  # times the rounding error of K
+# At a minimum the constraints pull as hard as the objective. Multipliers that pull over this many
+# times harder come from the ridge. They would bend H, call for a larger ridge, and run away.
+_MOST_PULL = 10.0
 _SADDLE = 1e-4  # Negative curvature below this share of the typical one is rounding.
 _ORDINARY = (0.1, 10.0)  # Variables of these sizes keep their units.
 _FORGET = 2.0  # The size of a variable falls by no more than this in a step.
@@ -33,6 +36,7 @@ class Plan(NamedTuple):
 
     step: Array
     forces: Array  # the multipliers of C and of Q that the step leads to
+    pull: Array  # the size of their sum, as a force on x
     promise: Promise
     multipliers: Array  # at the point itself
     blocked: Array
@@ -50,24 +54,13 @@ class Plan(NamedTuple):
     @classmethod
     def none(cls, x: Array, m: int) -> "Plan":
         zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.bool_(False)
-        forces, never = jnp.zeros(x.size + m, x.dtype), zero + jnp.inf
-        promise = Promise(zero, zero, zero)
-        return cls(
-            zeros,
-            forces,
-            promise,
-            forces[x.size :],
-            zeros,
-            never,
-            never,
-            no,
-            no,
-            no,
-            zero,
-            zero,
-            zero,
-            zeros,
-            zero,
+        return cls(**dict.fromkeys(cls._fields, zero))._replace(
+            **dict.fromkeys(("step", "blocked", "sizes"), zeros),
+            **dict.fromkeys(("optimality", "error"), zero + jnp.inf),
+            **dict.fromkeys(("saddle", "feasible", "restoring"), no),
+            forces=jnp.zeros(x.size + m, x.dtype),
+            promise=Promise(zero, zero, zero),
+            multipliers=jnp.zeros(m, x.dtype),
         )
 
 
@@ -85,8 +78,8 @@ def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setti
     sizes = jnp.maximum(last.sizes / _FORGET, sizes_of(task, at.x, slope))
     units = problem.C.pool(divide(sizes, jnp.clip(sizes, *_ORDINARY)))
     share = jnp.where(restoring, 0, jnp.ones_like(at.p))
-    forces = jnp.where(last.restoring, 0, last.forces)
-    estimates = jnp.where(restoring, at.r, forces[n:])
+    credible = jnp.fmin(_MOST_PULL * largest(units * slope) / last.pull, 1)
+    estimates = jnp.where(restoring, at.r, jnp.where(last.restoring, 0, credible * last.forces[n:]))
     curvature = Curvature.at(task, at, Jt, (share, estimates), units)
 
     g, reach = share * units * slope, largest(jnp.maximum(jnp.abs(at.x), sizes) / units)
@@ -111,7 +104,8 @@ def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setti
     stiffness = jnp.maximum(
         last.stiffness, eps ** -(_FIRST_STIFFNESS if exact else _GENTLE_STIFFNESS)
     )
-    least = _LEAST_RIDGE * eps * stiffness * unit
+    # The penalties set the rounding error of K, unless the host restores feasibility without them.
+    least = _LEAST_RIDGE * eps * unit * jnp.where(restoring & task.is_interior, 1, stiffness)
     on_x = jnp.full(n, stiffness * unit * (_HARDER_BOUNDS if problem.C.is_box else 1))
     on_y = jnp.where(restoring, 1, divide(stiffness * unit, curvature.rows**2))
     q = Quadratic(
@@ -133,10 +127,12 @@ def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setti
     # Multipliers that only grow, because the linearised constraints conflict, would wreck H.
     wild = unmet & (left > eps**0.25 * reach)
     value = jnp.where(restoring, at.p, objective)
+    bent = curvature.bend(s)
     noise = 16 * eps * (jnp.abs(value) + jnp.abs(g) @ jnp.abs(at.x / units))
     return Plan(
         step,
         jnp.where(wild, 0, answer.forces),
+        largest(g + bent + (q.ridge + answer.extra) * s),
         Promise(
             -jnp.where(restoring, at.g, slope) @ step,
             jnp.where(restoring, problem.noise(at), noise),
@@ -150,7 +146,7 @@ def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setti
         setting.feasible,
         restoring,
         ridge,
-        divide(jnp.abs(s @ curvature.bend(s)), s @ s) + answer.extra,
+        divide(jnp.abs(s @ bent), s @ s) + answer.extra,
         jnp.where(unmet, jnp.minimum(10 * stiffness, eps**-_MOST_STIFFNESS), stiffness),
         sizes,
         floor,

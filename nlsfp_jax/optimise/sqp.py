@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import select, when
-from nlsfp_jax.engine.loop import Decision
+from nlsfp_jax.engine.loop import Decision, Standing
 from nlsfp_jax.engine.problem import Iterate
 from nlsfp_jax.engine.stepper import Proposal, Temper, Traits, Trial, Verdict
 from nlsfp_jax.linalg.krylov import row_norms
@@ -149,7 +149,7 @@ class UntilOptimal:
     ) -> tuple[Array, None]:
         return verdict.accepted, None
 
-    def choose(self, notes: None, at: Iterate, proposal: Proposal, steps: Array) -> Decision:
-        status = code(steps >= self.max_steps, Status.MAX_STEPS, RUNNING)
+    def choose(self, notes: None, now: Standing, proposal: Proposal) -> Decision:
+        status = code(now.steps >= self.max_steps, Status.MAX_STEPS, RUNNING)
         ledger = proposal.memory.ledger
         return Decision(proposal.x, ledger.jump, code(proposal.spent, ledger.status, status), None)

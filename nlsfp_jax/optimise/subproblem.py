@@ -9,6 +9,7 @@ penalty is softened and raised again by stages, with a line search, which always
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nlsfp_jax.control.loops import count, select, when, while_loop
@@ -18,7 +19,9 @@ from nlsfp_jax.optimise.curvature import Curvature, Penalty
 from nlsfp_jax.sets.base import Map, Projector
 
 _BOLD_TRIPS = 12
-_MOST_TRIPS = 200
+# Along a chain of nearly dependent rows each trip settles about one, at every stage. So a small
+# problem gets as many trips as this many operations pay for, within these limits.
+_MOST_WORK, _TRIPS = 3e10, (200, 3000)
 _SOFTEST = 10.0  # the penalty of the first stage, relative to the curvature
 _STAGE = 10.0  # the factor between stages
 _AS_PREDICTED = 1e-3  # Forces this near to their linear forecast show the right active set.
@@ -160,4 +163,5 @@ def solve(q: Quadratic, needed: Array, probing: Array) -> Answer:
         count(False),
         needed,
     )
-    return while_loop(lambda trip: trip.running & (trip.trips < _MOST_TRIPS), advance, start).answer
+    most = int(np.clip(0 if curvature.H is None else _MOST_WORK / (rows.size * n**2), *_TRIPS))
+    return while_loop(lambda trip: trip.running & (trip.trips < most), advance, start).answer

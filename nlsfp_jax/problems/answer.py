@@ -10,11 +10,11 @@ from jax import Array
 
 from nlsfp_jax.engine import history as recording
 from nlsfp_jax.engine.loop import Outcome
-from nlsfp_jax.engine.problem import Problem
 from nlsfp_jax.implicit.attach import Push, Rule, attach
 from nlsfp_jax.implicit.rules import Root, feasible_tangent, stationary_tangent
 from nlsfp_jax.linalg.numerics import largest
-from nlsfp_jax.problems.spec import Settings, Spec
+from nlsfp_jax.problems.spec import Job, Settings, Spec
+from nlsfp_jax.problems.stages import Ending
 from nlsfp_jax.solution import ALGEBRAS, Solution
 from nlsfp_jax.status import Status
 
@@ -36,15 +36,9 @@ class Values(NamedTuple):
         return dataclasses.replace(flat, **self._asdict())
 
 
-def conclude(
-    spec: Spec,
-    problem: Problem,
-    settings: Settings,
-    outcome: Outcome,
-    singular: Array | None = None,
-) -> Solution:
+def conclude(spec: Spec, settings: Settings, outcome: Outcome, singular: Array) -> Solution:
     """The solution, on flat vectors and with no derivatives."""
-    best, history = outcome.best, outcome.history
+    problem, best, history = spec.problem(), outcome.best, outcome.history
     return Solution(
         x=best.x,
         y=best.y if spec.image is None else spec.image(best.x),
@@ -59,7 +53,7 @@ def conclude(
         tol=_deciding(jnp.abs(best.r), outcome.allowed),
         history=recording.without_nan(history) if history and settings.avoids_nan else history,
         tolerances=outcome.allowed,
-        singular=jnp.zeros(problem.m, bool) if singular is None else singular,
+        singular=singular,
         algebra_code=jnp.int8(ALGEBRAS.index(settings.method._algebra(problem))),
     )
 
@@ -74,7 +68,7 @@ def _deciding(gaps: Array, allowed: Array) -> Array:
     return jnp.min(jnp.where(gaps < jnp.max(gaps), jnp.inf, allowed))
 
 
-def differentiable(spec: Spec, x0: Array, flat: Solution) -> Solution:
+def _differentiable(spec: Spec, x0: Array, flat: Solution) -> Solution:
     """`flat`, with implicit derivatives in `spec` and x0."""
     feasible, stalled, cut_short, stationary = (
         flat.status == int(status)
@@ -82,6 +76,12 @@ def differentiable(spec: Spec, x0: Array, flat: Solution) -> Solution:
     )
     applies = (feasible | stalled | cut_short, stationary)
     return attach(_RULES, applies, Values.of(flat), (spec, x0, flat.tolerances)).into(flat)
+
+
+def answer(job: Job, settings: Settings, ending: Ending) -> Solution:
+    """The flat solution, with its derivatives in `job`."""
+    flat = conclude(jax.lax.stop_gradient(job.spec), settings, ending.outcome, ending.singular)
+    return with_aux(job.spec, settings, _differentiable(job.spec, job.x0, flat))
 
 
 def with_aux(spec: Spec, settings: Settings, flat: Solution) -> Solution:

@@ -107,7 +107,7 @@ def _search(settings: Settings, goal: _Goal, start: Array | None, max_steps: Arr
     empty = jnp.all(jnp.isfinite(problem.Q.tame(best.y))) & jnp.any(jnp.isnan(best.r))
     outcome = end.outcome._replace(status=code(empty, Status.INVALID_SET, status))
     singular = singular_outputs(problem, best) & (status == int(Status.NONFINITE))
-    flat = conclude(goal.spec, problem, settings, outcome, singular)
+    flat = conclude(goal.spec, settings, outcome, singular)
     return dataclasses.replace(
         flat,
         objective=end.memory.objective,

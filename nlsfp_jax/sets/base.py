@@ -32,7 +32,8 @@ class Projector:
         is_point: Whether it is known to be one point, so that as Q it makes equations.
         is_whole: Whether it is known to be the whole space.
         is_box: Whether it is all that lies within `limits`.
-        limits: Bounds that the set lies within, if any are known.
+        limits: Bounds that the set lies within, if any are known. Like `free`, each may be
+            one scalar for all entries.
     """
 
     project: Map
@@ -52,7 +53,8 @@ class Projector:
         return v if self.free is None else jnp.where(self.free, 0, v)
 
     def bounds(self, like: Array) -> tuple[Array, Array]:
-        return self.limits or (jnp.full_like(like, -jnp.inf), jnp.full_like(like, jnp.inf))
+        lower, upper = self.limits or jnp.array([-jnp.inf, jnp.inf], like.dtype)
+        return jnp.broadcast_to(lower, like.shape), jnp.broadcast_to(upper, like.shape)
 
     def holds_back(self, v: Array, direction: Array) -> Array:
         """Which entries of v lie on a bound that `direction` points beyond."""

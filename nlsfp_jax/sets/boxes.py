@@ -20,7 +20,7 @@ class Reals(ConvexSet):
             sampler=lambda u, like: _draw(u, like, -jnp.inf, jnp.inf),
             is_whole=True,
             is_box=True,
-            free=jnp.ones(layout.size, bool),
+            free=jnp.bool_(True),
         )
 
 
@@ -34,10 +34,10 @@ class Point(ConvexSet):
         self._assign(value=real_tree(value, "Point's value"))
 
     def _bind(self, layout: Layout) -> Projector:
-        value = layout.spread(self.value, "Point's value")
+        value = layout.compact(self.value, "Point's value")
         return Projector(
-            lambda v: value,
-            sampler=lambda u, like: value,
+            lambda v: jnp.broadcast_to(value, (layout.size,)),
+            sampler=lambda u, like: like,
             is_point=True,
             is_box=True,
             limits=(value, value),
@@ -59,7 +59,7 @@ class Box(ConvexSet):
 
     def _bind(self, layout: Layout) -> Projector:
         return box(
-            layout.spread(self.lower, "Box's lower"), layout.spread(self.upper, "Box's upper")
+            layout.compact(self.lower, "Box's lower"), layout.compact(self.upper, "Box's upper")
         )
 
 

@@ -98,9 +98,8 @@ def product(factors: Sequence[Projector], sizes: Sequence[int]) -> Projector:
         lower, upper = map(jnp.concatenate, zip(*each, strict=True))
         joined = dataclasses.replace(joined, limits=(lower, upper))
     if any(f.free is not None for f in factors):
-        free = [
-            jnp.zeros(run.stop - run.start, bool) if f.free is None else f.free for f, run in runs
-        ]
+        marks = [False if f.free is None else f.free for f in factors]
+        free = [jnp.broadcast_to(mark, (n,)) for mark, n in zip(marks, sizes, strict=True)]
         joined = dataclasses.replace(joined, free=jnp.concatenate(free))
     return joined
 

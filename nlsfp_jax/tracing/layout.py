@@ -178,6 +178,12 @@ class Layout:
             for stop, shape in zip(itertools.accumulate(self.sizes), self.shapes, strict=True)
         ]
 
+    def compact(self, value: PyTree, name: str) -> Array:
+        """As `spread`, but a scalar stays one. A loop would hold it as a whole vector."""
+        if jax.tree.structure(value).num_nodes == 1 and np.shape(value) == ():
+            return jnp.asarray(value, self.dtype)
+        return self.spread(value, name)
+
     def spread(self, value: PyTree, name: str) -> Array:
         """`value` as a flat vector: broadcast from a prefix of the tree, or flat already."""
         values, structure = flatten(value)
