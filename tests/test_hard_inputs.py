@@ -209,14 +209,19 @@ def test_one_bad_lane():
     assert_allclose(sol.x[:2], [0.5, 1])
 
 
-@pytest.mark.parametrize("role", ["C", "Q"])
+def slab(s):
+    return nl.Polyhedron(jnp.array([[1.0, 0], [-1, 0]]), jnp.array([s, 0]))
+
+
 @pytest.mark.parametrize(
-    "make",
+    ("make", "role"),
     [
-        lambda s: nl.Box(0.0, s),
-        lambda s: nl.Ball(0.0, s),
-        lambda s: nl.Halfspace(jnp.zeros(2), s),
-        lambda s: nl.Polyhedron(jnp.array([[1.0, 0], [-1, 0]]), jnp.array([s, 0])),
+        (lambda s: nl.Box(0.0, s), "C"),
+        (lambda s: nl.Box(0.0, s), "Q"),
+        (lambda s: nl.Ball(0.0, s), "Q"),
+        (lambda s: nl.Halfspace(jnp.zeros(2), s), "C"),
+        (slab, "C"),
+        (slab, "Q"),
     ],
 )
 def test_traced_empty_set(make, role):

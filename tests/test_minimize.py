@@ -164,6 +164,18 @@ def test_a_chain_of_nearly_dependent_rows(n, area):
     assert_allclose(-sol.objective, area, rtol=1e-6)
 
 
+def test_the_multipliers_do_not_run_away_on_a_network():
+    rng = np.random.default_rng(1)
+    inputs, first, last = rng.normal(size=(20, 3)), rng.normal(size=(3, 20)), rng.normal(size=20)
+    sol = nl.minimize(
+        lambda w: jnp.sum(w[0] ** 2) + w[1] @ w[1],
+        lambda w: jnp.tanh(inputs @ w[0]) @ w[1] - np.sin(inputs).sum(1),
+        (first, last / 10),
+        Q=nl.Box(-0.1, 0.1),
+    )
+    assert sol.success and np.abs(sol.multipliers).max() < 100
+
+
 def test_derivatives_of_the_point_the_value_and_the_multipliers():
     def solved(p):
         def F(x):

@@ -95,7 +95,7 @@ def _from_each_start(job: Job, settings: Settings, restarts: Restarts, opened: E
     return while_loop(hopeful, attempt, (jnp.int32(-1), jnp.int32(0), opened), job)[2]
 
 
-def _with(ending: Ending, **fields: Array) -> Ending:
+def _with(ending: Ending, **fields: Any) -> Ending:
     return ending._replace(outcome=ending.outcome._replace(**fields))
 
 

@@ -159,10 +159,12 @@ class Loop:
             jump = decision.fresh if snap is None else decision.fresh | snap.active
             tried = proposal.notes | {"trial": decision.trial, "jump": jump}
             history = recording.write(history, steps, at, verdict.ratio, tried, status == RUNNING)
-        counts = (status, steps, past.evaluations + 1 + proposal.evaluations, history)
+        outcome = Outcome(
+            best, allowed, status, steps, past.evaluations + 1 + proposal.evaluations, history
+        )
         # In a pool a finished lane steps too, which is cheaper than holding all of its state still.
-        counts, gauge = select(state.running, (counts, gauge), (tuple(past[2:]), state.gauge))
-        outcome = Outcome(best, allowed, *counts)
+        held = past._replace(best=best, allowed=allowed)
+        outcome, gauge = select(state.running, (outcome, gauge), (held, state.gauge))
         x, fresh, first = decision.trial, decision.fresh, jnp.bool_(False)
         return State(outcome, at, x, fresh, first, proposal.memory, decision.notes, gauge, snap)
 

@@ -15,8 +15,10 @@ from nlsfp_jax.linalg.numerics import divide, norm
 from nlsfp_jax.status import RUNNING, Status, code
 
 _WINDOW = 100  # steps between checks on slow progress
-_STANDSTILL = 1e-10  # A window that gains less than this share of p has converged.
-_HOPELESS = 1e-7  # So has a step, in a run that is behind an earlier one.
+# A window that gains less than this share of p has converged. That halves the steps of CQ on an
+# inconsistent problem.
+_STANDSTILL = 1e-10
+_HOPELESS = 1e-7  # A run that is behind an earlier one ends at a step that promises so little.
 _BOLD_STEPS = 12  # Newton's method converges within these, or wanders.
 _PROBE_STEPS = 10  # A probe that has not gone below the rival by then is not at a saddle.
 _NEAR = 4  # A probe with p over this many times the rival's has overshot, and is still returning.

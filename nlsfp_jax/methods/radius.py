@@ -12,8 +12,9 @@ _WIDEST_FIRST = 10.0  # times ‖x‖
 _TIMID_FIRST = 0.03
 _BOLD_FIRST = 1e3
 _VISIBLE = 1e3  # roundings of p, which the first step must be able to gain
-_EXACT = 0.01  # A ratio this near 1 lets the radius grow tenfold, not twofold.
-_POOR = 0.25
+# A ratio this near 1 lets the radius grow tenfold, not twofold: half the steps to a far root.
+_EXACT = 0.01
+_POOR = 0.25  # An accepted step with a lower ratio shrinks it, which damps zigzags of first order.
 
 
 def first(trial: Trial, scale: Array, model: Model, given: float | None) -> Array:

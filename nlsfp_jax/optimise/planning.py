@@ -24,7 +24,7 @@ _SHORT = 0.3  # this share.
 _LEAST_RIDGE = 1e-3  # times the rounding error of K
 # At a minimum the constraints pull as hard as the objective. Multipliers that pull over this many
 # times harder come from the ridge. They would bend H, call for a larger ridge, and run away.
-_MOST_PULL = 10.0
+_MOST_PULL = 3.0
 _SADDLE = 1e-4  # Negative curvature below this share of the typical one is rounding.
 _ORDINARY = (0.1, 10.0)  # Variables of these sizes keep their units.
 _FORGET = 2.0  # The size of a variable falls by no more than this in a step.
@@ -54,10 +54,15 @@ class Plan(NamedTuple):
     @classmethod
     def none(cls, x: Array, m: int) -> "Plan":
         zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.bool_(False)
-        return cls(**dict.fromkeys(cls._fields, zero))._replace(
-            **dict.fromkeys(("step", "blocked", "sizes"), zeros),
-            **dict.fromkeys(("optimality", "error"), zero + jnp.inf),
-            **dict.fromkeys(("saddle", "feasible", "restoring"), no),
+        return cls._make([zero] * len(cls._fields))._replace(
+            step=zeros,
+            blocked=zeros,
+            sizes=zeros,
+            optimality=zero + jnp.inf,
+            error=zero + jnp.inf,
+            saddle=no,
+            feasible=no,
+            restoring=no,
             forces=jnp.zeros(x.size + m, x.dtype),
             promise=Promise(zero, zero, zero),
             multipliers=jnp.zeros(m, x.dtype),
@@ -84,7 +89,7 @@ def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setti
 
     g, reach = share * units * slope, largest(jnp.maximum(jnp.abs(at.x), sizes) / units)
     incline = largest(jnp.where(restoring, units * at.g, g)) / reach
-    raised = jnp.maximum(last.ridge, last.along / 2) / setting.length
+    raised = jnp.maximum(last.ridge, last.along / 2) / jnp.sqrt(setting.length)
     ridge = jnp.where(setting.length < _SHORT, raised, last.ridge / (_RELAX * setting.length**2))
     first = incline / _FIRST_REACH if task.target is None else (1 - share) * incline
     ridge = jnp.where(setting.anew, first, ridge)

@@ -26,7 +26,7 @@ _SOFTEST = 10.0  # the penalty of the first stage, relative to the curvature
 _STAGE = 10.0  # the factor between stages
 _AS_PREDICTED = 1e-3  # Forces this near to their linear forecast show the right active set.
 # A ridge that is too small to make K definite grows fast while it is slight, and then slowly.
-_SLIGHT_RIDGE, _FAST, _SLOW = 1e-3, 100.0, 4.0
+_SLIGHT_RIDGE, _FAST, _SLOW = 1e-3, 100.0, 2.0
 
 
 class Wall(NamedTuple):

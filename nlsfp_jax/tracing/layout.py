@@ -180,7 +180,7 @@ class Layout:
 
     def compact(self, value: PyTree, name: str) -> Array:
         """As `spread`, but a scalar stays one. A loop would hold it as a whole vector."""
-        if jax.tree.structure(value).num_nodes == 1 and np.shape(value) == ():
+        if flatten(value)[1].num_nodes == 1 and np.shape(value) == ():
             return jnp.asarray(value, self.dtype)
         return self.spread(value, name)
 
