@@ -80,8 +80,11 @@ def test_restarts_end_truthfully_on_any_mesh():
 
 
 def test_a_problem_with_no_solution_does_not_pay_in_full_for_every_restart():
-    few, many = (roots(P, restarts=k, key=KEY).steps[-3] for k in (20, 220))
-    assert many - few < 200 * 10 < 200 * roots(P).steps[-3]
+    def steps(restarts):
+        starts = jnp.ones(1)
+        return nl.solve_batch(square, starts, args=(-1.0,), restarts=restarts, key=KEY).steps[0]
+
+    assert steps(220) - steps(20) < 200 * steps(0) / 3
 
 
 def test_working_memory_follows_the_width():

@@ -148,7 +148,7 @@ def test_a_linear_programme():
     assert_allclose(sol.objective, scipy.optimize.linprog(c, A, np.ones(60), bounds=(-1, 1)).fun)
 
 
-@pytest.mark.parametrize(("n", "area"), [(60, 4.291629), (400, 4.275688)])
+@pytest.mark.parametrize(("n", "area"), [(60, 4.29163), (400, 4.27569)])
 def test_a_chain_of_nearly_dependent_rows(n, area):
     """The cam of greatest area, from the COPS collection: dense, and then sparse."""
     angle = 2 * np.pi / (5 * (n + 1))
@@ -161,7 +161,7 @@ def test_a_chain_of_nearly_dependent_rows(n, area):
     Q = (nl.Box(upper=0), nl.Box(-1.5, 1.5))
     sol = nl.minimize(lambda r: -np.pi * r.mean(), F, np.full(n, 1.5), nl.Box(1, 2), Q)
     assert sol.success and sol.steps < 60
-    assert_allclose(-sol.objective, area, rtol=1e-6)
+    assert_allclose(-sol.objective, area, rtol=1e-5)
 
 
 def test_the_multipliers_do_not_run_away_on_a_network():

@@ -27,6 +27,9 @@ _STAGE = 10.0  # the factor between stages
 _AS_PREDICTED = 1e-3  # Forces this near to their linear forecast show the right active set.
 # A ridge that is too small to make K definite grows fast while it is slight, and then slowly.
 _SLIGHT_RIDGE, _FAST, _SLOW = 1e-3, 100.0, 2.0
+# An active set that is met on the way may need far more of it than the last one does, and the step
+# would crawl. So once the step is found, the ridge is lowered by this for as long as K allows.
+_EASING = 4.0
 
 
 class Wall(NamedTuple):
@@ -96,6 +99,8 @@ class _Trip(NamedTuple):
     bold: Array  # full steps left
     trips: Array
     running: Array
+    found: Answer  # the last that was complete, if the ridge is being lowered
+    easing: Array
 
 
 def solve(q: Quadratic, needed: Array, probing: Array) -> Answer:
@@ -131,37 +136,33 @@ def solve(q: Quadratic, needed: Array, probing: Array) -> Answer:
 
         length = when(convex & ~settled & (trip.bold < 0), search, jnp.ones_like(extra))
         retreat = ~settled & (trip.bold == 0)
+        done = settled & (trip.softness == 1)
+        ease = done & (extra > _SLIGHT_RIDGE * q.unit) & ~probing
+        shift = jnp.where(settled, forecast, trip.shift)
+        answer = Answer(jnp.where(retreat, 0, s + length * d), shift, extra)
+        softness = jnp.where(settled, _STAGE * trip.softness, trip.softness)
         moved = _Trip(
-            Answer(
-                jnp.where(retreat, 0, s + length * d),
-                jnp.where(settled, forecast, trip.shift),
-                extra,
-            ),
-            jnp.where(settled, forecast, trip.shift),
-            jnp.where(
-                retreat,
-                jnp.minimum(_SOFTEST / q.stiffness, 1),
-                jnp.where(settled, jnp.minimum(_STAGE * trip.softness, 1), trip.softness),
-            ),
-            trip.bold - 1,
-            trip.trips + 1,
-            ~(settled & (trip.softness == 1)) & ~probing & jnp.isfinite(largest(d)),
+            answer._replace(extra=jnp.where(ease, extra / _EASING, extra)),
+            shift,
+            softness=jnp.minimum(jnp.where(retreat, _SOFTEST / q.stiffness, softness), 1),
+            bold=trip.bold - 1,
+            trips=trip.trips + 1,
+            running=(~done | ease) & ~probing & jnp.isfinite(largest(d)),
+            found=select(done, answer, trip.found),
+            easing=trip.easing | ease,
         )
         grown = extra * jnp.where(
             extra < _SLIGHT_RIDGE * q.unit / _SLOW, _FAST, jnp.full_like(extra, _SLOW)
         )
         grown = jnp.maximum(grown, jnp.minimum(100 * eps * q.stiffness, _SLIGHT_RIDGE) * q.unit)
-        again = trip._replace(answer=trip.answer._replace(extra=grown), trips=trip.trips + 1)
+        again = trip._replace(
+            answer=trip.answer._replace(extra=grown), trips=trip.trips + 1, running=~trip.easing
+        )
         return select(convex, moved, again)
 
     zero = jnp.zeros_like(q.ridge)
-    start = _Trip(
-        Answer(0 * q.g, q.forces, zero),
-        q.forces,
-        zero + 1,
-        jnp.int32(_BOLD_TRIPS),
-        count(False),
-        needed,
-    )
+    none, bold = Answer(0 * q.g, q.forces, zero), jnp.int32(_BOLD_TRIPS)
+    start = _Trip(none, q.forces, zero + 1, bold, count(False), needed, none, jnp.bool_(False))
     most = int(np.clip(0 if curvature.H is None else _MOST_WORK / (rows.size * n**2), *_TRIPS))
-    return while_loop(lambda trip: trip.running & (trip.trips < most), advance, start).answer
+    end = while_loop(lambda trip: trip.running & (trip.trips < most), advance, start)
+    return select(end.easing, end.found, end.answer)
