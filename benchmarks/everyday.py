@@ -46,6 +46,7 @@ def solvers(F: Callable, x0: jax.Array) -> dict[str, Callable]:
 
 def batches() -> None:
     families = {"Kepler": kepler(), "cubic, n = 8": cubic(8, 1024), "cubic, n = 50": cubic(50, 256)}
+    families |= {f"cubic, n = {n}": cubic(n, 512) for n in (16, 24)}
     header("Milliseconds", ["family", *solvers(None, None)])
     for name, (F, x0, P) in families.items():
         runs = [timed(functools.partial(jax.jit(call), P), 15) for call in solvers(F, x0).values()]
@@ -75,9 +76,11 @@ def first_calls() -> None:
         jax.clear_caches()
         return timed(lambda: call(4.0), 0).first
 
-    header("Seconds for the first call", ["solver", "plain", "jitted", "jitted gradient"])
+    header(
+        "Seconds for the first call", ["solver", "plain", "gradient", "jitted", "jitted gradient"]
+    )
     for name, call in calls.items():
-        forms = (call, jax.jit(call), jax.jit(jax.grad(call)))
+        forms = (call, jax.grad(call), jax.jit(call), jax.jit(jax.grad(call)))
         row(name, *(statistics.median(cold(form) for _ in range(3)) for form in forms))
 
 

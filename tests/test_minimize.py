@@ -176,6 +176,29 @@ def test_the_multipliers_do_not_run_away_on_a_network():
     assert sol.success and np.abs(sol.multipliers).max() < 100
 
 
+@pytest.mark.parametrize(
+    ("low", "high", "least"), [(0, np.inf, 135.075961), (-np.inf, 0, 130.903559)]
+)
+def test_a_step_onto_bounds_where_the_constraint_is_flat_is_taken_back(low, high, least):
+    """Problem 93 of Hock and Schittkowski, and the same with its second inequality reversed."""
+
+    def coils(x):
+        return x[0] * x[3] * x[:3].sum(), x[1] * x[2] * (x[0] + 1.57 * x[1] + x[3])
+
+    def cost(x):
+        a, b = coils(x)
+        return a * (0.0204 + 0.0607 * x[4] ** 2) + b * (0.0187 + 0.0437 * x[5] ** 2)
+
+    def F(x):
+        a, b = coils(x)
+        return 0.001 * x.prod() - 2.07, 1 - 0.00062 * a * x[4] ** 2 - 0.00058 * b * x[5] ** 2
+
+    start = [5.54, 4.4, 12.02, 11.82, 0.702, 0.852]
+    sol = nl.minimize(cost, F, start, nl.NonNegative(), (nl.NonNegative(), nl.Box(low, high)))
+    assert sol.success
+    assert_allclose(sol.objective, least, rtol=1e-6)
+
+
 def test_derivatives_of_the_point_the_value_and_the_multipliers():
     def solved(p):
         def F(x):

@@ -88,9 +88,10 @@ class SQP:
             length=memory.length,
             tried=extra.value,
         )
-        ledger, planned = decide(self.task.problem, memory.ledger, memory.plan, now)
+        ledger, planned, width = decide(self.task.problem, memory.ledger, memory.plan, now)
         length = jnp.where(ledger.jump, 1, memory.length)
-        return Verdict(accepted, memory._replace(plan=planned, ledger=ledger, length=length))
+        memory = memory._replace(plan=planned, ledger=ledger, length=length, width=width)
+        return Verdict(accepted, memory)
 
     def _arrive(self, memory: Memory, trial: Trial, width: Array, needed: Array) -> Memory:
         """The memory once the trial point is accepted, with the next step planned if `needed`."""

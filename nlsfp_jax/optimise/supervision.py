@@ -2,6 +2,8 @@
 
 When steps stop being accepted at an infeasible point, the run *restores* feasibility: the same
 steps minimise p instead. So an infeasible problem ends at a minimum of p, as it does in `solve`.
+If the run has been at a point far better than that minimum, it *retreats* there instead, and goes
+on in a narrower funnel.
 """
 
 from typing import NamedTuple
@@ -19,7 +21,7 @@ from nlsfp_jax.status import RUNNING, Status, code
 _SHORTEST = 1e-7  # share of a step, below which it has failed
 _RESTORED = 0.1  # share of the violation that may remain when restoration ends
 _KICKS = 4  # jumps away from saddles and points with no derivative
-_RESETS = 2  # fresh starts from a feasible point where the steps failed
+_RESETS = 2  # retreats, and fresh starts from a feasible point where the steps failed
 # Steps in which the error or the violation must halve, unless the objective is still falling.
 _PATIENCE, _NEAR_PATIENCE = 30, 3
 _NEARLY = 1e2  # times the allowed error, which will do once rounding stops all progress
@@ -43,6 +45,8 @@ class Ledger(NamedTuple):
     origin: Array  # the sizes of x and of the objective at the start
     marks: Array  # the error and the violation when each last halved
     goal: Array  # the violation that ends restoration
+    haven: Array  # the point with the least p so far,
+    least: Array  # and that p
     idle: Array  # steps without progress
     kicks: Array
     resets: Array
@@ -52,7 +56,8 @@ class Ledger(NamedTuple):
     @classmethod
     def blank(cls, x: Array) -> "Ledger":
         pair, none = jnp.zeros(2, x.dtype), jnp.int32(0)
-        return cls(pair, pair + jnp.inf, pair[0], none, none, none, none > 0, none + RUNNING)
+        never, counts = pair + jnp.inf, (none, none, none)
+        return cls(pair, never, pair[0], x, never[0], *counts, none > 0, none + RUNNING)
 
     def begun(self, x: Array, objective: Array, slope: Array) -> "Ledger":
         size = jnp.maximum(largest(x), 1)
@@ -68,7 +73,10 @@ class Ledger(NamedTuple):
         return self._replace(idle=idle, marks=jnp.where(halved, measures, marks))
 
 
-def decide(problem: Problem, ledger: Ledger, plan: Plan, now: Situation) -> tuple[Ledger, Plan]:
+def decide(
+    problem: Problem, ledger: Ledger, plan: Plan, now: Situation
+) -> tuple[Ledger, Plan, Array]:
+    """The ledger, the plan and the width of the funnel to go on with."""
     x, usable, restoring = now.at.x, now.usable, plan.restoring
     feasible, exhausted = plan.feasible & usable, now.length < _SHORTEST
     failed = exhausted | (ledger.idle >= _PATIENCE) | ~jnp.isfinite(largest(plan.step))
@@ -76,8 +84,10 @@ def decide(problem: Problem, ledger: Ledger, plan: Plan, now: Situation) -> tupl
     critical = ((plan.error <= 1) | near) & (feasible | restoring) & usable
     stuck = (failed | near) & ~critical & usable
 
+    retreat = restoring & (critical | stuck) & (ledger.least < _RESTORED * now.at.p)
+    retreat &= ledger.resets < _RESETS
     kick = (critical & plan.saddle) | (~usable & jnp.isfinite(now.at.p))
-    kick &= ledger.kicks < _KICKS
+    kick &= (ledger.kicks < _KICKS) & ~retreat
     restore = stuck & ~feasible & ~restoring
     reset = stuck & feasible & (ledger.resets < _RESETS)
 
@@ -90,16 +100,19 @@ def decide(problem: Problem, ledger: Ledger, plan: Plan, now: Situation) -> tupl
     status = code(critical, code(restoring, Status.STATIONARY, Status.FEASIBLE), status)
     status = code(usable, code(unbounded, Status.UNBOUNDED, status), Status.NONFINITE)
     away = jumps.jump(problem.C, x, ledger.kicks % jumps.PROBES, ledger.kicks)
+    away, safer = jnp.where(retreat, ledger.haven, away), usable & (now.at.p <= ledger.least)
     plan = plan._replace(
-        step=jnp.where(kick, away - x, jnp.where(restore | reset, 0, plan.step)),
+        step=jnp.where(kick | retreat, away - x, jnp.where(restore | reset, 0, plan.step)),
         restoring=restoring | restore,
         forces=jnp.where(restore | reset, 0, plan.forces),
     )
     ledger = ledger._replace(
         goal=jnp.where(restore, _RESTORED * jnp.minimum(now.violation, now.width), ledger.goal),
+        haven=jnp.where(safer, x, ledger.haven),
+        least=jnp.where(safer, now.at.p, ledger.least),
         kicks=ledger.kicks + count(kick),
-        resets=ledger.resets + count(reset),
-        jump=kick | restore | reset,
-        status=code(kick, RUNNING, status),
+        resets=ledger.resets + count(reset | retreat),
+        jump=kick | restore | reset | retreat,
+        status=code(kick | retreat, RUNNING, status),
     )
-    return ledger, plan
+    return ledger, plan, jnp.where(retreat, ledger.goal, now.width)
