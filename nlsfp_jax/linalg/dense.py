@@ -10,8 +10,6 @@ from nlsfp_jax.linalg.numerics import divide, epsilon, tiny
 # Up to here a factorisation is written out. It then fuses with its loop and vectorises over lanes,
 # at a third of the time of a LAPACK call. Beyond, it compiles too slowly.
 MOST_COLUMNS_UNROLLED = 8
-# A Newton step of up to this many radii is cut to length, which saves a second factorisation.
-_OVERSHOOT = 4.0
 
 
 def suits_dense(rows: int, columns: int) -> bool:
@@ -60,7 +58,7 @@ def damped_least_squares(At: Array, b: Array, damping: Array) -> tuple[Array, Ar
 def quick_least_squares(At: Array, b: Array, damping: Array, radius: Array, needed: Array) -> Array:
     """Nearly the same v, by the cheapest factorisation that serves.
 
-    For a square A that is LU with no damping, if its v is not far beyond `radius`. Unless `needed`,
+    For a square A that is LU with no damping, if its v lies within `radius`. Unless `needed`,
     a large one is not factorised.
     """
     n, m = At.shape
@@ -77,7 +75,7 @@ def quick_least_squares(At: Array, b: Array, damping: Array, radius: Array, need
     v = jnp.zeros(n, b.dtype)
     if m == n:
         v = when(needed, lambda _: lu_solve(lu_factor(At.T), b), v)
-        needed &= ~(v @ v <= (_OVERSHOOT * radius) ** 2)
+        needed &= ~(v @ v <= radius**2)
     return when(needed, by_normal_equations, v)
 
 
