@@ -24,7 +24,7 @@ _SHORT = 0.3  # this share.
 _LEAST_RIDGE = 1e-3  # times the rounding error of K
 # At a minimum the constraints pull as hard as the objective. Multipliers that pull over this many
 # times harder come from the ridge. They would bend H, call for a larger ridge, and run away.
-_MOST_PULL = 3.0
+_MOST_PULL = 10.0  # At 3, optimal power flow takes twice the steps.
 _SADDLE = 1e-4  # Negative curvature below this share of the typical one is rounding.
 _ORDINARY = (0.1, 10.0)  # Variables of these sizes keep their units.
 _FORGET = 2.0  # The size of a variable falls by no more than this in a step.
