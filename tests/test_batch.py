@@ -84,7 +84,7 @@ def test_a_problem_with_no_solution_does_not_pay_in_full_for_every_restart():
         starts = jnp.ones(1)
         return nl.solve_batch(square, starts, args=(-1.0,), restarts=restarts, key=KEY).steps[0]
 
-    assert steps(220) - steps(20) < 200 * steps(0) / 3
+    assert 3 * (steps(220) - steps(20)) < 200 * steps(0)
 
 
 def test_working_memory_follows_the_width():
