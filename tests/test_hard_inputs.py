@@ -209,19 +209,14 @@ def test_one_bad_lane():
     assert_allclose(sol.x[:2], [0.5, 1])
 
 
-def slab(s):
-    return nl.Polyhedron(jnp.array([[1.0, 0], [-1, 0]]), jnp.array([s, 0]))
-
-
+@pytest.mark.parametrize("role", ["C", "Q"])
 @pytest.mark.parametrize(
-    ("make", "role"),
+    "make",
     [
-        (lambda s: nl.Box(0.0, s), "C"),
-        (lambda s: nl.Box(0.0, s), "Q"),
-        (lambda s: nl.Ball(0.0, s), "Q"),
-        (lambda s: nl.Halfspace(jnp.zeros(2), s), "C"),
-        (slab, "C"),
-        (slab, "Q"),
+        lambda s: nl.Box(0.0, s),
+        lambda s: nl.Ball(0.0, s),
+        lambda s: nl.Halfspace(jnp.zeros(2), s),
+        lambda s: nl.Polyhedron(jnp.array([[1.0, 0], [-1, 0]]), jnp.array([s, 0])),
     ],
 )
 def test_traced_empty_set(make, role):

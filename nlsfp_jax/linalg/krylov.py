@@ -116,6 +116,7 @@ def reach_of_rows(fn: Map, x: Array, reach: Array) -> Array:
     odd = jnp.arange(x.size, dtype=jnp.int32) % 2 == 1
 
     def widen(k: Array, found: Array) -> Array:
+        # A constant seed would let XLA hold the random vector through the whole solve.
         signs = jnp.where(k == 2, jitter(k - 2, x), jnp.where(odd & (k == 1), -1, jnp.ones_like(x)))
         image = jnp.abs(push(signs * reach))
         return jnp.maximum(found, jnp.where(image * image < jnp.inf, image, 0))

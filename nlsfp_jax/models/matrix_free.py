@@ -107,7 +107,7 @@ class MatrixFreeGaussNewton(Model):
 
         stale = trial.fresh | (accepted & (data.age >= _NORMS_LAST))
         rtol = jnp.clip(divide(new.p, trial.at.p), _TIGHTEST, _LOOSEST)
-        none = jnp.minimum(jnp.abs(new.x), 0)
+        none = jnp.minimum(jnp.abs(new.x), 0)  # Constant zeros would be held through the step.
         return Estimates(
             when(stale & new.is_smooth, estimate, none) if self.scaled else data.norms,
             jnp.where(trial.fresh, _LOOSEST, jnp.where(accepted, rtol, data.rtol)),
