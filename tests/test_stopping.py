@@ -61,6 +61,16 @@ def test_large_outputs():
     assert_allclose(sol.x, rate, rtol=1e-12)
 
 
+def test_many_large_outputs():
+    def radiating_fin(T):
+        conduction = 8e7 * jnp.diff(jnp.concatenate([jnp.array([1500.0]), T, T[-1:]]), 2)
+        return conduction - 5.67e-8 * 400 * (T**4 - 300.0**4)
+
+    sol = nl.solve(radiating_fin, np.full(2000, 300.0))
+    assert sol.success and agrees(sol) and sol.violation < 1e-3
+    assert_allclose(sol.x[-1], 300.01077, rtol=1e-7)
+
+
 def test_huge_root():
     finds(nl.solve(lambda n: n - 7.5e20 * jnp.log(n / 1.45e16), 1e21), 1.008965436536e22, 1e-11)
 

@@ -70,7 +70,9 @@ def sized(problem: Problem, at: Iterate, gauge: Gauge) -> Iterate:
         x = problem.graded(at.x)
         return reach_of_rows(problem.F, at.x, jnp.maximum(x, _FAINTEST * jnp.max(x)))
 
-    near = jnp.all(jnp.abs(at.r) <= jnp.maximum(accuracy(problem.y_eps), _ulps(problem, at)))
+    # An output with large terms reaches its rounding far above the absolute tolerance.
+    close = jnp.maximum(accuracy(problem.y_eps), problem.y_eps**0.5 * gauge.cap)
+    near = jnp.all(jnp.abs(at.r) <= jnp.maximum(close, _ulps(problem, at)))
     return at._replace(size=when(gauge.is_blank | near, measure, at.size))
 
 
