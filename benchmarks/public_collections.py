@@ -32,9 +32,7 @@ def read(path: Path) -> dict:
 
     content = scipy.io.loadmat(path, spmatrix=False)
     if "Problem" in content:
-        record = content["Problem"][0, 0]
-        extra = record["aux"][0, 0]
-        content = {"A": record["A"], "b": record["b"], "lo": extra["lo"], "hi": extra["hi"]}
+        content = {name: content["Problem"][0, 0][name] for name in ("A", "b", "lo", "hi")}
     return {name: tidy(v) for name, v in content.items() if name[0] != "_" and v.dtype.kind != "U"}
 
 

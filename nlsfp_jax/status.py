@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 RUNNING = -1  # The status of a solve that has not ended.
+CANDIDATE = -2  # That of one whose point is waiting for the verdict.
+DIVERGING = -3  # The same, for a minimisation that may be unbounded.
 
 
 class Status(enum.IntEnum):

@@ -80,7 +80,7 @@ def test_python_ints_as_sizes_and_numbers():
     with compilations() as count:
         for total in range(4):
             assert_allclose(nl.solve(F, np.zeros(4), args=(2, total)).x, total / 2)
-    assert count() == 1
+    assert count() == 2  # A Python number becomes an argument once it has changed.
     assert_allclose(nl.solve(F, np.zeros(4), args=(1, 2)).x, 0.5)
     sol = nl.solve(lambda x, m: F(x, m.rows, m.offset), np.zeros(4), args=(Shaper(2, jnp.ones(2)),))
     assert_allclose(sol.x, 0.5)

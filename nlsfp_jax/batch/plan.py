@@ -1,6 +1,7 @@
 """How a batch is to be worked through."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlsfp_jax.checks import check_count
+from nlsfp_jax.control.lanes import lanewise
 from nlsfp_jax.control.loops import count
 from nlsfp_jax.engine.problem import Problem
 from nlsfp_jax.engine.restarts import Restarts
@@ -48,6 +50,10 @@ class Plan:
             width = 1 if on_cpu and n > _MOST_POOLED else width
         check_count(width, "width", least=1)
         return cls(settings, width, on_cpu, on_cpu and n <= MOST_COLUMNS_UNROLLED)
+
+    def each(self, fn: Callable[..., Any], *args: Any) -> Any:
+        """`fn` in each lane of arrays that have their lanes last."""
+        return lanewise(fn, *args) if self.lanes_last else jax.vmap(fn, -1, -1)(*args)
 
 
 class Share(NamedTuple):

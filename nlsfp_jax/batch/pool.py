@@ -5,7 +5,6 @@ the next problems, so no lane waits for a slow one. Every array of the pool has 
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +13,11 @@ from jax import Array
 
 from nlsfp_jax.batch.plan import Plan, Share
 from nlsfp_jax.batch.queue import Queue, written
-from nlsfp_jax.control.lanes import lanewise
 from nlsfp_jax.control.loops import while_loop
 from nlsfp_jax.engine.loop import Loop, State, unstarted
 from nlsfp_jax.problems.stages import Ending, opened, opening
 from nlsfp_jax.progress import show_batch
-from nlsfp_jax.status import Status, code
-from nlsfp_jax.tracing.layout import PyTree
+from nlsfp_jax.status import CANDIDATE, Status, code
 
 _BUSY_EIGHTHS = 6  # A refill costs about a step, so it waits until only these are busy.
 
@@ -74,11 +71,11 @@ class Pool:
             busy = anywhere(jnp.sum(state.running, dtype=jnp.int32) > enough, plan)
             if not plan.stop_at_first:
                 return busy
-            won = jnp.any(state.outcome.status == int(Status.FEASIBLE))
+            won = jnp.any(_has_won(state.outcome.status))
             return busy & ~anywhere(won | cancelled, plan)
 
         def step(state: State) -> State:
-            return self._each(self._step, lanes._replace(state=state))
+            return plan.each(self._step, lanes._replace(state=state))
 
         state = while_loop(going, step, lanes.state)
         return lanes._replace(state=_cancelled(state, cancelled & state.running))
@@ -89,7 +86,7 @@ class Pool:
         endings = _endings(lanes.state)
         # Busy lanes write too, and again later: skipping them makes a scatter far slower.
         results = written(progress.results, lanes.number, endings)
-        solved = progress.solved + jnp.sum(done & endings.success, dtype=jnp.int32)
+        solved = progress.solved + jnp.sum(done & _has_won(endings.outcome.status), dtype=jnp.int32)
         places = progress.taken + jnp.cumsum(done, dtype=jnp.int32)
         lanes = jax.tree.map(
             lambda new, old: jnp.where(jnp.broadcast_to(done, old.shape), new, old),
@@ -101,10 +98,7 @@ class Pool:
     def _load(self, places: Array) -> _Lane:
         index = jnp.minimum(places, self.queue.end)
         own = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), self.queue.take(index))
-        return self._each(self._lane, index, own)
-
-    def _each(self, fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
-        return lanewise(fn, *args) if self.plan.lanes_last else jax.vmap(fn, -1, -1)(*args)
+        return self.plan.each(self._lane, index, own)
 
     # The methods below see one lane.
 
@@ -128,6 +122,10 @@ class Pool:
 def _endings(state: State) -> Ending:
     """Those of all lanes, with the lanes first."""
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), opened(state))
+
+
+def _has_won(status: Array) -> Array:
+    return (status == CANDIDATE) | (status == int(Status.FEASIBLE))
 
 
 def _cancelled(state: State, where: Array) -> State:

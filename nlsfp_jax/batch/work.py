@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from nlsfp_jax.batch.confirmation import confirmed
 from nlsfp_jax.batch.leftovers import Leftovers
 from nlsfp_jax.batch.plan import Plan, Share
 from nlsfp_jax.batch.pool import Pool
@@ -27,7 +28,7 @@ def solve_queue(queue: Queue, plan: Plan, share: Share = _ALONE, thorough: bool 
         quiet = dataclasses.replace(settings, progress=False)
         results = jax.lax.map(lambda own: solve_job(queue.job(own), quiet, False), queue.own)
     else:
-        results = Pool(queue, plan, share).run()
+        results = confirmed(queue, plan, share, Pool(queue, plan, share).run())
     if not thorough and not settings.progress:
         return results
     results = Leftovers(queue, plan, share).solve(results)

@@ -3,11 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jax.extend.core import Literal, jaxprs_in_params
+import jax
+from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 
 # The primitives that only call a jaxpr, and the parameter that holds it.
 PLAIN_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}
 RULE_CALLS = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+# Those whose results, and so whose derivatives, come from the jaxprs in this parameter.
+_BODIES = PLAIN_CALLS | {"scan": "jaxpr", "cond": "branches", "while": "body_jaxpr"}
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
     clamp complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
@@ -56,10 +59,31 @@ def replay(closed: Any, inputs: Sequence, apply: Callable, enter: Callable[[Any]
     return walk(jaxpr, [*constants, *inputs], lambda value: value, visit)
 
 
-def primitives(closed: Any, hidden: tuple[str, ...] = ()) -> Iterator[str]:
-    """The names of the primitives at any depth, except those inside a `hidden` one."""
+def rewritten(equation: Any, apply: Callable, enter: Callable[[Any], bool]) -> dict[str, Any]:
+    """New parameters for a call, loop or branch, in whose bodies `apply` gives the equations."""
+
+    def rewrite(body: Any) -> Any:
+        if isinstance(body, tuple):
+            return tuple(map(rewrite, body))
+        if not enter(body):
+            return body
+        types = [var.aval for var in opened(body)[0].invars]
+        new = jax.make_jaxpr(lambda *inputs: replay(body, inputs, apply, enter))(*types)
+        return new if isinstance(body, ClosedJaxpr) else opened(new)[0]
+
+    key = _BODIES.get(equation.primitive.name)
+    return {key: rewrite(equation.params[key])} if key else {}
+
+
+def equations(closed: Any, hidden: tuple[str, ...] = ()) -> Iterator[Any]:
+    """The equations at any depth, except those inside a `hidden` primitive."""
     for equation in opened(closed)[0].eqns:
-        yield equation.primitive.name
+        yield equation
         if equation.primitive.name not in hidden:
             for inner in jaxprs_in_params(equation.params):
-                yield from primitives(inner, hidden)
+                yield from equations(inner, hidden)
+
+
+def primitives(closed: Any, hidden: tuple[str, ...] = ()) -> Iterator[str]:
+    """The names of their primitives."""
+    return (equation.primitive.name for equation in equations(closed, hidden))

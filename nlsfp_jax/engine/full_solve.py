@@ -11,17 +11,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count, select, when, while_loop
+from nlsfp_jax.engine import confirmation
 from nlsfp_jax.engine import history as recording
-from nlsfp_jax.engine import stopping
+from nlsfp_jax.engine.candidates import Gauge
 from nlsfp_jax.engine.loop import Loop, Outcome, State
 from nlsfp_jax.engine.problem import Problem
 from nlsfp_jax.engine.runs import Findings, Run, Schedule
 from nlsfp_jax.engine.stepper import Method, Temper, Traits
-from nlsfp_jax.engine.watch import CONVERGED, Watch, out_of_range
-from nlsfp_jax.linalg.numerics import norm
-from nlsfp_jax.status import RUNNING, Status, code
+from nlsfp_jax.engine.watch import CONVERGED, Watch
+from nlsfp_jax.linalg.numerics import largest
+from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
 
 _FLAT = 1e-6  # A probe that changes p by less than this share of it is on a plateau.
+# The verdict on a large problem takes a linear solve. It is asked for only if the violation has
+# fallen by eps to this power, or is that small beside |J||x|.
+_PLAUSIBLE = 0.25
 
 
 class Handover(NamedTuple):
@@ -29,7 +33,7 @@ class Handover(NamedTuple):
 
     outcome: Outcome
     origin: Array  # where retries start
-    gauge: stopping.Gauge
+    gauge: Gauge
     misled: Array
 
 
@@ -37,12 +41,12 @@ class Result(NamedTuple):
     """`outcome` is in the user's weights. It is STALLED if there was nothing left to try."""
 
     outcome: Outcome
-    is_flat: Array  # whether the projected gradient could lower p only by a small fraction
+    is_root: Array  # whether it is one to rounding, which a stated `tol` may not be content with
 
 
 class _Search(NamedTuple):
     outcome: Outcome  # with p and g multiplied by the square of the run's gain
-    gauge: stopping.Gauge
+    gauge: Gauge
     run: Run
     found: Findings
 
@@ -50,6 +54,7 @@ class _Search(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class FullSolve:
     problem: Problem
+    unguarded: Problem  # the same, for the verdict
     method: Method
     max_steps: Array
     observe: Callable[[Outcome], None] | None = None
@@ -60,31 +65,32 @@ class FullSolve:
 
     def __call__(self, given: Handover) -> Result:
         schedule = Schedule(self.problem, self.traits, given.outcome.best.x, given.origin)
-        no, zero = jnp.bool_(False), jnp.zeros_like(given.outcome.best.p)
-        found = Findings(no, no, given.misled, no, zero)
+        no = jnp.bool_(False)
         search = while_loop(
-            lambda search: search.outcome.status == RUNNING,
+            lambda search: search.outcome.status < 0,
             lambda search: self._advance(schedule, search),
-            _Search(given.outcome, given.gauge, schedule.first(), found),
+            _Search(
+                given.outcome, given.gauge, schedule.first(), Findings(no, no, given.misled, no, no)
+            ),
         )
         best, gain = search.outcome.best, search.run.gain
+        gain = jnp.where(search.found.root, 1, gain)
         own = best._replace(p=self.problem.merit(best.r), g=best.g / gain / gain)
-        return Result(search.outcome._replace(best=own), self._is_flat(search))
+        return Result(search.outcome._replace(best=own), search.found.root)
 
     def _advance(self, schedule: Schedule, search: _Search) -> _Search:
         end = self._run(schedule, search)
-        needed = (end.outcome.status != int(Status.FEASIBLE)) & ~end.notes.behind
-        points = (schedule.origin, end.outcome.best.x)
-        rounding = stopping.rounding(self.problem, points, end.gauge, needed)
-        outcome, rounded = self._judge(end.outcome, rounding.allowed)
-        outcome = self._unbalanced(search, outcome, rounded)
-        found = self._review(search, end, outcome, rounded)
+        outcome, root, sizes = self._submit(end)
+        refused = (end.outcome.status == CANDIDATE) & ~root
+        outcome = self._unbalanced(search, outcome, root | refused)
+        found = self._review(search, end, outcome, root)
 
         unsolved, affordable = outcome.status == RUNNING, outcome.steps < self.max_steps
         run, exists, evaluations = schedule.following(
-            search.run, outcome.best, found, rounding.error, unsolved & affordable
+            search.run, outcome.best, found, sizes, unsolved & affordable
         )
-        status = code(exists, code(affordable, RUNNING, Status.MAX_STEPS), Status.STALLED)
+        run = select(refused, schedule.resumed(search.run, outcome.best), run)
+        status = code(exists | refused, code(affordable, RUNNING, Status.MAX_STEPS), Status.STALLED)
         status, history = code(unsolved, status, outcome.status), outcome.history
         if history is not None:
             leap = {"trial": run.x, "jump": jnp.ones_like(run.gain)}
@@ -93,7 +99,7 @@ class FullSolve:
             )
         evaluations += outcome.evaluations
         outcome = outcome._replace(status=status, evaluations=evaluations, history=history)
-        return _Search(outcome, end.gauge, run, found)
+        return _Search(outcome, end.gauge.refused(refused), run, found)
 
     def _run(self, schedule: Schedule, search: _Search) -> State:
         run, past = search.run, search.outcome
@@ -107,55 +113,55 @@ class FullSolve:
             probing=run.probing,
             replaceable=schedule.waiting(run.tally, search.found.misled),
         )
-        loop = Loop(problem, self.method._bind(problem), watch)
+        loop = Loop(problem, self.method._bind(problem), watch, search.gauge.strictness(run.x))
         begun = past._replace(steps=past.steps + count(run.tally.runs > 0))
         return loop.run(loop.start(begun, search.gauge)._replace(trial=run.x), self.observe)
 
-    def _judge(self, outcome: Outcome, to_rounding: Array) -> tuple[Outcome, Array]:
-        """The outcome, RUNNING unless it ends the solve, and whether it is a root to rounding."""
-        problem, allowed = self.problem, jnp.maximum(outcome.allowed, to_rounding)
-        final = (outcome.status == int(Status.FEASIBLE)) | (outcome.status == int(Status.MAX_STEPS))
-        rounded = stopping.within(problem, outcome.best, allowed) & ~final
-        rounded &= ~(self.traits.rescales & out_of_range(outcome.best))
-        if problem.tol is None:
-            outcome = outcome._replace(allowed=jnp.where(rounded, allowed, outcome.allowed))
-        verdict = Status.FEASIBLE if problem.tol is None else Status.STALLED
-        status = code(rounded, verdict, code(final, outcome.status, RUNNING))
-        return outcome._replace(status=status), rounded
+    def _submit(self, end: State) -> tuple[Outcome, Array, Array]:
+        """The outcome after the verdict, whether it is a root to rounding, and the outputs' sizes.
 
-    def _unbalanced(self, search: _Search, outcome: Outcome, rounded: Array) -> Outcome:
+        The status is RUNNING unless it ends the solve.
+        """
+        problem, outcome = self.unguarded, end.outcome
+        final = (outcome.status == int(Status.FEASIBLE)) | (outcome.status == int(Status.MAX_STEPS))
+        needed = (outcome.status != int(Status.FEASIBLE)) & ~end.notes.behind
+        sizes = when(
+            outcome.status > 0,
+            lambda _: problem.scales(outcome.best.x),
+            jnp.zeros_like(outcome.allowed),
+        )
+        if not problem.is_small:
+            scale = jnp.maximum(end.notes.first_p**0.5, largest(sizes))
+            needed &= largest(outcome.best.r) <= problem.eps**_PLAUSIBLE * scale
+        needed |= outcome.status == CANDIDATE
+        found = confirmation.examine(problem, outcome, self.max_steps, needed)
+        status = code(final, outcome.status, code(found.accurate, Status.STALLED, RUNNING))
+        outcome = confirmation.recorded(problem, outcome._replace(status=status), found)
+        return outcome, found.accurate | (outcome.status == int(Status.FEASIBLE)), sizes
+
+    def _unbalanced(self, search: _Search, outcome: Outcome, near: Array) -> Outcome:
         """A run with balanced outputs minimises another p, so only a root of it counts."""
         if not self.traits.rescales:
             return outcome
         run, past = search.run, search.outcome
-        lost = run.balanced & ~rounded & (outcome.status != int(Status.FEASIBLE))
+        lost = run.balanced & ~near
         x, allowed = select(lost, (past.best.x, past.allowed), (outcome.best.x, outcome.allowed))
         problem = self.problem.reweighted(run.gain)
-        best = when(
-            run.balanced, lambda at: problem.remeasure(at, lost), outcome.best._replace(x=x)
-        )
+        stale = run.balanced & (outcome.status != int(Status.FEASIBLE))
+        best = when(stale, lambda at: problem.remeasure(at, lost), outcome.best._replace(x=x))
         return outcome._replace(best=best, allowed=allowed)
 
-    def _review(self, search: _Search, end: State, outcome: Outcome, rounded: Array) -> Findings:
+    def _review(self, search: _Search, end: State, outcome: Outcome, root: Array) -> Findings:
         run, past, best = search.run, search.found, outcome.best
         improved = ~end.notes.behind & ~run.balanced
         noise = self.problem.reweighted(run.gain).noise(best)
         converged = (end.outcome.status == int(CONVERGED)) & ~Temper.BOLD.holds(run.temper)
         converged &= improved & (end.at.p <= best.p + 2 * noise)
         unmoved = jnp.abs(end.notes.first_p - best.p) <= _FLAT * best.p
-        curvature = jnp.where(improved, end.notes.curvature, past.curvature)
         return Findings(
             improved,
             settled=(past.settled & ~improved) | converged | Temper.CAREFUL.holds(run.temper),
             misled=past.misled | end.notes.misled,
             plateau=~improved & jnp.where(run.probing, unmoved, past.plateau),
-            curvature=jnp.where(rounded, jnp.nan, curvature),
+            root=root,
         )
-
-    def _is_flat(self, search: _Search) -> Array:
-        """The fraction is judged by the curvature seen on the way, or by a move as large as x."""
-        best, curvature = search.outcome.best, search.found.curvature
-        slope, gain = best.g + self.problem.blocked(best), self.problem.eps ** (1 / 3) * best.p
-        flat = slope @ slope <= curvature * gain
-        flat |= norm(slope * jnp.maximum(jnp.abs(best.x), 1)) <= gain
-        return flat & ~jnp.isnan(curvature)

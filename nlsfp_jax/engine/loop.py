@@ -12,12 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count, select, while_loop
+from nlsfp_jax.engine import candidates
 from nlsfp_jax.engine import history as recording
-from nlsfp_jax.engine import stopping
+from nlsfp_jax.engine.candidates import Gauge
 from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.engine.stepper import Proposal, Stepper, Trial, Verdict
 from nlsfp_jax.solution import History
-from nlsfp_jax.status import RUNNING, Status, code
+from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
+from nlsfp_jax.verdict.feasible import within
 
 # After zeros have been tried in vain, the residual must fall by this before they are tried again.
 _BETWEEN_SNAPS = 1e-4
@@ -49,7 +51,7 @@ class State(NamedTuple):
     first: Array  # whether it is the first point of all
     memory: Any  # the stepper's
     notes: Any  # the policy's
-    gauge: stopping.Gauge
+    gauge: Gauge
     snap: Snap | None
 
     @property
@@ -111,8 +113,9 @@ class Loop:
     problem: Problem
     stepper: Stepper
     policy: Policy
+    strictness: Array | float = 1.0  # multiplies the residual that makes a candidate
 
-    def start(self, outcome: Outcome, gauge: stopping.Gauge | None = None) -> State:
+    def start(self, outcome: Outcome, gauge: Gauge | None = None) -> State:
         """Begin at the point of `outcome`, and go on with its counts and its history."""
         x, yes = outcome.best.x, jnp.bool_(True)
         snaps = self.problem.tol is None and self.policy.wants_feasibility_only
@@ -125,7 +128,7 @@ class Loop:
             first=yes,
             memory=self.stepper.init(x),
             notes=self.policy.start(x),
-            gauge=gauge or stopping.Gauge.blank(x, self.problem.m),
+            gauge=gauge or Gauge.blank(x, self.problem.m),
             snap=snap,
         )
 
@@ -154,7 +157,8 @@ class Loop:
         decision = policy.choose(notes, Standing(at, best, steps), proposal)
         decision, snap = self._try_zeros(state, at, decision)
 
-        status, history = code(solved, Status.FEASIBLE, decision.status), past.history
+        found = CANDIDATE if self.problem.tol is None else Status.FEASIBLE
+        status, history = code(solved, found, decision.status), past.history
         if history is not None:
             jump = decision.fresh if snap is None else decision.fresh | snap.active
             tried = proposal.notes | {"trial": decision.trial, "jump": jump}
@@ -168,13 +172,13 @@ class Loop:
         x, fresh, first = decision.trial, decision.fresh, jnp.bool_(False)
         return State(outcome, at, x, fresh, first, proposal.memory, decision.notes, gauge, snap)
 
-    def _evaluate(self, state: State) -> tuple[Trial, stopping.Gauge, Array]:
+    def _evaluate(self, state: State) -> tuple[Trial, Gauge, Array]:
         new, extra = self.stepper.evaluate(state.trial)
         if not self.stepper.traits.sizes:
-            new = stopping.sized(self.problem, new, state.gauge)
+            new = candidates.sized(self.problem, new)
         gauge = state.gauge.after(new)
-        allowed = stopping.allowance(self.problem, new, gauge)
-        feasible = stopping.within(self.problem, new, allowed)
+        allowed = candidates.threshold(self.problem, new, self.strictness)
+        feasible = within(self.problem, new, allowed)
         return (
             Trial(state.at, new, extra, state.fresh, self.policy.temper, feasible),
             gauge,
@@ -197,7 +201,7 @@ class Loop:
     ) -> tuple[Decision, Snap | None]:
         if state.snap is None:
             return decision, None
-        zeroed = stopping.snapped(self.problem, decision.trial, state.gauge)
+        zeroed = candidates.snapped(self.problem, decision.trial, state.gauge)
         violation = jnp.max(jnp.abs(at.r))
         active = (
             jnp.any(zeroed != decision.trial) & (violation < state.snap.below) & ~decision.fresh

@@ -10,6 +10,7 @@ from jax import Array
 
 from nlsfp_jax.control.loops import stored
 from nlsfp_jax.linalg.dense import suits_dense
+from nlsfp_jax.linalg.krylov import reach_of_rows
 from nlsfp_jax.linalg.numerics import identity, largest
 from nlsfp_jax.sets.base import Map, Projector
 from nlsfp_jax.tracing.guards import steepest
@@ -58,6 +59,8 @@ class Problem:
         preconditioner: Maps (x, v) to an approximation of (JᵀJ)⁻¹v.
         split: The split variational inequality whose residual F is, if any.
         sparsity: The pattern of J, if it is worth factorising.
+        is_smooth: Whether F is known to have no jumps, and no derivative rules of its own.
+        representable: Rounds each entry of x to the precision in which the user holds it.
     """
 
     F: Map
@@ -76,6 +79,8 @@ class Problem:
     preconditioner: Callable[[Array, Array], Array] | None = None
     split: Split | None = None
     sparsity: Any = None
+    is_smooth: bool = False
+    representable: Map = lambda x: x
 
     @property
     def eps(self) -> float:
@@ -139,6 +144,11 @@ class Problem:
             return y, jax.vmap(pull, out_axes=1)(identity(y))[0]
         push = jax.vmap(lambda v: jax.jvp(self.native, (x,), (v,)), out_axes=(None, 0))
         return push(identity(x))
+
+    def scales(self, x: Array) -> Array:
+        """An estimate of |J||x|, the amount by which each output moves when x does in proportion."""
+        F = self.native if self.forward else self.F
+        return reach_of_rows(lambda v: self.Q.tame(jax.jvp(F, (x,), (v,))[1]), jnp.abs(x))
 
     def graded(self, x: Array) -> Array:
         """|x|, enlarged where an entry is held more coarsely than others."""

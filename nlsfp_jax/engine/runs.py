@@ -65,7 +65,7 @@ class Findings(NamedTuple):
     settled: Array  # whether one converged at the best point
     misled: Array  # whether the model ever predicted badly
     plateau: Array  # whether the last probe left p as it was
-    curvature: Array  # of p near the best point; NaN at a root to rounding
+    root: Array  # whether the best point is one to rounding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,6 +95,12 @@ class Schedule:
             march=March.begin(split, x) if split and self.marches else None,
         )
 
+    def resumed(self, last: Run, best: Iterate) -> Run:
+        """The same run again, from the candidate that the verdict turned down."""
+        no, tally = jnp.bool_(False), last.tally._replace(runs=last.tally.runs + 1)
+        normal = jnp.int32(Temper.NORMAL)
+        return last._replace(x=best.x, temper=normal, behind=no, probing=no, tally=tally)
+
     def waiting(self, tally: Tally, misled: Array) -> tuple[Array, Array]:
         """Whether a run of another kind could follow, if this one is not misled, and if it is."""
         always = (tally.marches < self.marches) | (self.traits.retries & (tally.runs == 0))
@@ -102,16 +108,16 @@ class Schedule:
         return always | (retry & misled), always | retry
 
     def following(
-        self, last: Run, best: Iterate, found: Findings, errors: Array, wanted: Array
+        self, last: Run, best: Iterate, found: Findings, scales: Array, wanted: Array
     ) -> tuple[Run, Array, Array]:
         """The next run, whether there is one, and the evaluations that choosing it took.
 
-        `errors` is the rounding error of each output. Unless `wanted`, the choice costs little.
+        `scales` is |J||x| at the best point. Unless `wanted`, the choice costs little.
         """
         problem, traits, tally, smooth = self.problem, self.traits, last.tally, best.is_smooth
         tally = tally._replace(failures=jnp.where(found.improved & last.behind, 0, tally.failures))
         top = largest(problem.weigh(best.r))
-        sizes = problem.weigh(jnp.abs(best.r) + errors / problem.eps)
+        sizes = problem.weigh(jnp.abs(best.r) + scales)
         balance, apart = scaling.of_outputs(problem.Q, sizes)
         probes = jumps.PROBES * count(traits.escapes & found.settled)
         turns = jnp.where(~smooth | found.plateau, len(jumps.SIZES), probes)

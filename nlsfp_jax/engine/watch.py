@@ -11,7 +11,7 @@ from nlsfp_jax.engine.loop import Decision, Standing
 from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.engine.restarts import MISLED
 from nlsfp_jax.engine.stepper import Proposal, Temper, Traits, Trial, Verdict
-from nlsfp_jax.linalg.numerics import divide, norm
+from nlsfp_jax.linalg.numerics import norm
 from nlsfp_jax.status import RUNNING, Status, code
 
 _WINDOW = 100  # steps between checks on slow progress
@@ -34,7 +34,6 @@ class Notes(NamedTuple):
     first_p: Array
     behind: Array  # whether it has yet to beat the rival
     misled: Array  # whether the model ever predicted badly
-    curvature: Array  # of p, along recent steps
 
 
 def out_of_range(at: Iterate) -> Array:
@@ -64,7 +63,7 @@ class Watch:
 
     def start(self, x: Array) -> Notes:
         zero, never = jnp.int32(0), jnp.full((), jnp.inf, x.dtype)
-        return Notes(zero, zero, never, never, self.behind, jnp.bool_(False), jnp.zeros_like(never))
+        return Notes(zero, zero, never, never, self.behind, jnp.bool_(False))
 
     def compare(
         self, notes: Notes, best: Iterate, trial: Trial, verdict: Verdict
@@ -74,17 +73,11 @@ class Watch:
         noise = problem.noise(best)
         margin = jnp.where(notes.behind, -noise - problem.eps**0.5 * best.p, noise)
         better = verdict.accepted & new.is_smooth & ((new.p <= best.p + margin) | ~best.is_smooth)
-        secant = divide(norm(new.g - trial.at.g), norm(new.x - trial.at.x))
-        curvature = jnp.fmax(secant, notes.curvature / 10)
-        curvature = jnp.where(better, curvature, notes.curvature)
-        # An opening may have brought the run to its end already, so J stands in for its steps.
-        slopes = divide(norm(problem.weigh(new.size)), norm(new.x)) ** 2
         off = ~trial.fresh & ~self.probing & (jnp.abs(verdict.ratio - 1) > MISLED)
         return better | (trial.fresh & ~notes.behind), notes._replace(
             first_p=jnp.where(trial.fresh, new.p, notes.first_p),
             behind=notes.behind & ~better,
             misled=notes.misled | off,
-            curvature=jnp.where(trial.fresh, slopes, curvature),
         )
 
     def choose(self, notes: Notes, now: Standing, proposal: Proposal) -> Decision:

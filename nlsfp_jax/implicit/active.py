@@ -8,6 +8,7 @@ from nlsfp_jax.linalg.numerics import epsilon, jitter, tiny
 from nlsfp_jax.sets.base import Projector
 
 _PROBES = 16  # for a set that couples its entries, and may have many constraints at one point
+_ULPS = 16  # A point that is this near a constraint lies on it.
 
 
 def just_outside(S: Projector, point: Array, margin: Array | float = 0.0) -> Array:
@@ -21,10 +22,7 @@ def just_outside(S: Projector, point: Array, margin: Array | float = 0.0) -> Arr
     if S.is_whole or S.is_point:
         return jnp.zeros_like(point)
     base = S.project(point)
-    size = S.pool(jnp.abs(base))
-    for start, stop in S.blocks:
-        size = size.at[start:stop].max(1)
-    reach = epsilon(base) ** (2 / 3) * size + margin + tiny(base) ** 0.5
+    reach = _ULPS * epsilon(base) * S.pool(jnp.abs(base)) + margin + tiny(base) ** 0.5
 
     def probe(k: Array, normal: Array) -> Array:
         direction = jitter(k // 2, base) * (1 - 2 * (k % 2)).astype(base.dtype)

@@ -19,11 +19,13 @@ Push = Callable[[Callable[[PyTree], PyTree]], PyTree]
 class Rule(NamedTuple):
     """`tangent(values, parameters, push)` gives the tangent of the values.
 
-    A `rare` rule is skipped at run time unless some lane needs it.
+    A `rare` rule is skipped at run time unless some lane needs it. `holds(values, build, leaves)`
+    may rule it out, where `build(leaves)` is the parameters, and `leaves` those that have tangents.
     """
 
     tangent: Callable[[PyTree, PyTree, Push], PyTree]
     rare: bool = False
+    holds: Callable[[PyTree, Callable, list[Array]], Array] | None = None
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -41,6 +43,13 @@ def _attach_jvp(rules: tuple[Rule, ...], primals: tuple, tangents: tuple) -> tup
     applies, _, parameters = primals
     values = attach(rules, *primals)
     rebuild, moving, directions = moving_part(lambda p: p, (parameters,), (tangents[2],))
+    fixed = (
+        lax.stop_gradient(values),
+        lambda v: lax.stop_gradient(rebuild(v)),
+        lax.stop_gradient(moving),
+    )
+    sure = {holds: holds(*fixed) for holds in {rule.holds for rule in rules} if holds}
+    applies = [on & sure.get(rule.holds, True) for rule, on in zip(rules, applies, strict=True)]
     axes = varying_axes(values)
     zeros = vary(jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), values), axes)
 

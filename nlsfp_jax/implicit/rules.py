@@ -14,14 +14,12 @@ from jax import Array, lax
 from nlsfp_jax.engine.problem import Problem
 from nlsfp_jax.implicit import sparse
 from nlsfp_jax.implicit.active import just_outside
-from nlsfp_jax.implicit.attach import poison
 from nlsfp_jax.linalg.krylov import row_norms
-from nlsfp_jax.linalg.numerics import divide, identity, norm
+from nlsfp_jax.linalg.numerics import divide, identity
 from nlsfp_jax.linalg.pseudo import (
     apply_inverse,
-    iterative_solve,
-    natural_units,
-    pseudoinverse,
+    checked_pseudoinverse,
+    iterative_inverse,
     rank_threshold,
     root_tangent,
 )
@@ -47,12 +45,12 @@ def feasible_tangent(root: Root) -> Array:
     """
     problem, fixed, push, x = root[:4]
     still = lax.stop_gradient(x)
-    outward = just_outside(fixed.C, still)
-    u, inward = x + outward, _inward(fixed, still, outward)
+    u, inward = x + just_outside(fixed.C, still), fixed.C.off_bounds(still) - still
     y, jacobian = jax.linearize(problem.F, x + inward)
     at = lax.stop_gradient(fixed.Q.tame(y))
     gap = fixed.Q.residual(at)
-    shift = just_outside(fixed.Q, at, jnp.minimum(root.allowed, fixed.eps**0.5))
+    margin = root.allowed if fixed.tol is None else jnp.minimum(root.allowed, fixed.eps**0.5)
+    shift = just_outside(fixed.Q, at, margin)
     face, slack = problem.C.derivative(u), problem.Q.derivative(y + shift)
 
     def active(v: Array) -> Array:
@@ -70,19 +68,14 @@ def feasible_tangent(root: Root) -> Array:
             return active(jacobian(face(w)))
 
         if problem.sparsity is None:
-            dx = carried - face(iterative_solve(operator, x, drift))
-        else:
-            sides = active(jnp.ones_like(at)), face(jnp.ones_like(still))
-            dx = carried - face(sparse.least_norm(fixed, still + inward, sides, operator, drift))
-        reach = jnp.maximum(jnp.abs(still), 1)
-        rows = lax.stop_gradient(row_norms(lambda v: problem.weigh(jacobian(reach * v)), still))
-        return poison(_is_far(root, at, gap, rows), dx)
+            return carried - face(iterative_inverse(operator, x)(drift))
+        sides = active(jnp.ones_like(at)), face(jnp.ones_like(still))
+        return carried - face(sparse.least_norm(fixed, still + inward, sides, operator, drift))
 
     J = jax.vmap(lambda v: problem.Q.tame(jacobian(v)), out_axes=1)(identity(x))
     A = jax.vmap(active, in_axes=1, out_axes=1)(jax.vmap(face)(J))
-    reach = natural_units(lax.stop_gradient(J), still)
-    rows = fixed.Q.pool(fixed.weigh(norm(lax.stop_gradient(J) * reach[None], 1)))
-    inverse = pseudoinverse(A, rows, reach, rank_threshold(fixed.weigh(gap), rows))
+    threshold = rank_threshold(gap, jnp.abs(J) @ jnp.abs(still))
+    inverse = checked_pseudoinverse(A, fixed.weigh(J.T).T, threshold, fixed.Q.pool)
     dx = carried - face(apply_inverse(A, inverse, drift))
     if problem.m > problem.n and problem.reverse and problem.forward:
         # The residual is zero here, but its derivative need not be. So the curvature of F,
@@ -95,22 +88,15 @@ def feasible_tangent(root: Root) -> Array:
 
         bend = jax.jvp(lambda x: pulled(problem, x), (x,), (dx,))[1] + push(lambda p: pulled(p, x))
         dx = dx - face(inverse @ (face(bend) @ inverse))
-    return poison(_is_far(root, at, gap, rows), dx)
-
-
-def _is_far(root: Root, y: Array, gap: Array, rows: Array) -> Array:
-    """Whether a solve that ran out of precision or steps is too far from Q for this rule."""
-    problem = root.fixed
-    allowed = problem.weigh(2 * root.allowed + 8 * problem.eps * jnp.abs(y))
-    return jnp.any(jnp.abs(problem.weigh(gap)) > allowed + problem.eps**0.5 * rows)
+    return dx
 
 
 def stationary_tangent(root: Root) -> Array:
     """Differentiate (3.4), as ∇p(P_C(u)) + (u − P_C(u))/t = 0, with the full Hessian of p."""
     problem, fixed, push, x = root[:4]
     still = lax.stop_gradient(x)
-    slope = fixed.gradient(still)
-    inward = _inward(fixed, still, -slope)
+    inward = fixed.C.off_bounds(still) - still  # On a bound, a power such as x**1.5 has no Hessian.
+    slope = fixed.gradient(still + inward)
     u, t = x, jnp.ones_like(x)
     if not fixed.C.is_whole:
         # Any t will do. The inverse of the curvature gives both terms the same size.
@@ -134,10 +120,3 @@ def stationary_tangent(root: Root) -> Array:
 
     du = root_tangent(lambda u: condition(problem, u), u, push(lambda p: condition(p, u)), root.dx0)
     return problem.C.derivative(u)(du) + push(lambda p: p.C.project(u))
-
-
-def _inward(problem: Problem, x: Array, outward: Array) -> Array:
-    """A negligible move off a bound at zero, where a power such as x**1.5 has no Hessian."""
-    if problem.C.blocks or problem.C.is_whole:
-        return jnp.zeros_like(x)
-    return problem.C.project(x - problem.eps**2 * jnp.sign(outward)) - x

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from nlsfp_jax.control.loops import when
 from nlsfp_jax.engine.problem import Problem
-from nlsfp_jax.linalg.krylov import solve_gram, truncated_cg
+from nlsfp_jax.linalg.krylov import truncated_cg
 from nlsfp_jax.linalg.numerics import epsilon
+from nlsfp_jax.linalg.pseudo import iterative_inverse
 from nlsfp_jax.sets.base import Map
 from nlsfp_jax.sparse.jacobian import Jacobian
 from nlsfp_jax.sparse.structure import Structure
@@ -40,13 +41,14 @@ def least_norm(
             def forward(w: Array) -> Array:
                 return product(jnp.concatenate([w, jnp.zeros_like(rhs[n:])]))[n:]
 
-            def back(u: Array) -> Array:
-                return product(jnp.concatenate([jnp.zeros_like(rhs[:n]), u]))[:n]
+            inverse = iterative_inverse(forward, rhs[:n])
+            change = inverse(forward(rhs[:n]) - rhs[n:])
+            return jnp.concatenate(
+                [rhs[:n] - change, *jax.linear_transpose(inverse, rhs[n:])(change)]
+            )
 
-            u = solve_gram(forward, back, forward(rhs[:n]) - rhs[n:])
-            return jnp.concatenate([rhs[:n] - back(u), u])
-
-        v, found = jacobian.call(Structure.least_norm, rhs.size, exact, rows, columns, rhs)
+        eps = jnp.full((), problem.eps, x.dtype)
+        v, found = jacobian.call(Structure.least_norm, rhs.size, exact, rows, columns, eps, rhs)
         return when(~found, iterate, v)
 
     rhs = jnp.concatenate([jnp.zeros_like(x), b])

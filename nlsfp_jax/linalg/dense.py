@@ -1,5 +1,7 @@
 """Small dense factorisations, written as array operations so that they vectorise over lanes."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, lu_factor, lu_solve, solve_triangular
@@ -38,21 +40,80 @@ def damped_least_squares(At: Array, b: Array, damping: Array) -> tuple[Array, Ar
         R = jnp.linalg.qr(jnp.concatenate([rest, lower], axis=1).T, mode="r")
         v = solve_triangular(R[:n, :n], R[:n, n])
         return v, jnp.sum(solve_triangular(R[:n, :n], v, trans="T") ** 2)
-    rows, squares = [], []
-    for _ in range(n):
-        overlaps = jnp.sum(rest * rest[:1], axis=1)
-        squares.append(overlaps[0] + damping)
-        rows.append(overlaps[1:] / squares[-1])
-        factors = overlaps[1:] / (squares[-1] + jnp.sqrt(squares[-1]) * jnp.sqrt(damping))
-        rest = rest[1:] - factors[:, None] * rest[:1]
-    # R is √squares times a unit upper triangle, whose rows end in the right-hand side.
-    w: list[Array] = []
-    for row in reversed(rows):
-        w.insert(0, row[-1] - sum(row[i] * known for i, known in enumerate(w)))
+    _, squares, rows = _reflect(rest, n, damping)
+    w = _back_substitute(rows, [row[-1] for row in rows])
     q: list[Array] = []
     for k, entry in enumerate(w):
         q.append(entry - sum(rows[i][k - i - 1] * known for i, known in enumerate(q)))
     return jnp.stack(w), jnp.sum(jnp.stack(q) ** 2 / jnp.stack(squares))
+
+
+def _reflect(columns: Array, n: int, damping: Array) -> tuple[list[Array], ...]:
+    """Householder's method written out, on the first n of `columns` over √damping·I.
+
+    R is √squares times a unit upper triangle. Returns the reflectors, the squares and its rows.
+    """
+    reflectors, squares, rows = [], [], []
+    for _ in range(n):
+        overlaps = jnp.sum(columns * columns[:1], axis=1)
+        reflectors.append(columns[0])
+        squares.append(overlaps[0] + damping)
+        rows.append(overlaps[1:] / squares[-1])
+        factors = overlaps[1:] / (squares[-1] + jnp.sqrt(squares[-1]) * jnp.sqrt(damping))
+        columns = columns[1:] - factors[:, None] * columns[:1]
+    return reflectors, squares, rows
+
+
+def _back_substitute(rows: list[Array], b: list[Array]) -> list[Array]:
+    w: list[Array] = []
+    for row, entry in zip(reversed(rows), reversed(b), strict=True):
+        w.insert(0, entry - sum(row[i] * known for i, known in enumerate(w)))
+    return w
+
+
+def least_norm_solver(At: Array) -> Callable[[Array], Array]:
+    """Gives A⁺b for any b, where no column of A is longer than 1.
+
+    Singular values below eps^¾ count as zero. Damping alone would magnify the part of b that is out
+    of reach, so the damped solve is applied twice: first to find the part that is in reach.
+    """
+    (n, m), eps = At.shape, epsilon(At)
+
+    def filtered() -> Callable[[Array], Array]:
+        damped = _damped_solver(At, eps**1.5)
+        return damped if n == 1 else lambda b: damped(damped(b) @ At)
+
+    if m != n or n <= MOST_COLUMNS_UNROLLED:
+        return filtered()
+    factors = lu_factor(At.T)
+
+    def solve(b: Array) -> Array:
+        v = lu_solve(factors, b)
+        return when(~(eps * (v @ v) <= b @ b), lambda _: filtered()(b), v)
+
+    return solve
+
+
+def _damped_solver(At: Array, damping: float) -> Callable[[Array], Array]:
+    n, m = At.shape
+    if n > MOST_COLUMNS_UNROLLED:
+        tall = At if m < n else At.T
+        lower = damping**0.5 * jnp.eye(min(m, n), dtype=At.dtype)
+        Q, R = jnp.linalg.qr(jnp.concatenate([tall, lower]))
+        if m < n:
+            return lambda b: Q[:n] @ solve_triangular(R, b, trans="T")
+        return lambda b: solve_triangular(R, b @ Q[:m])
+    reflectors, squares, rows = _reflect(At, n, jnp.asarray(damping, At.dtype))
+
+    def solve(b: Array) -> Array:
+        rotated = []
+        for reflector, square in zip(reflectors, squares, strict=True):
+            overlap = jnp.sum(reflector * b)
+            rotated.append(overlap / square)
+            b = b - overlap / (square + jnp.sqrt(square) * damping**0.5) * reflector
+        return jnp.stack(_back_substitute(rows, rotated))
+
+    return solve
 
 
 def quick_least_squares(At: Array, b: Array, damping: Array, radius: Array, needed: Array) -> Array:

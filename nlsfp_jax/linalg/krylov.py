@@ -107,21 +107,20 @@ def row_norms(product: Map, like: Array, probes: int = 4) -> Array:
     return jnp.sqrt(fori_loop(probes, add, zeros, like) / (probes * _MEAN_SQUARE))
 
 
-def reach_of_rows(fn: Map, x: Array, reach: Array) -> Array:
-    """An estimate from below of |J|·reach, for the Jacobian of `fn` at x.
+def reach_of_rows(push: Map, reach: Array) -> Array:
+    """An estimate from below of |J|·reach, from products with J.
 
     Equal signs suit sums, alternating ones differences, and random ones whatever is left.
     """
-    push = jax.linearize(fn, x)[1]
-    odd = jnp.arange(x.size, dtype=jnp.int32) % 2 == 1
+    odd, ones = jnp.arange(reach.size, dtype=jnp.int32) % 2 == 1, jnp.ones_like(reach)
 
     def widen(k: Array, found: Array) -> Array:
         # A constant seed would let XLA hold the random vector through the whole solve.
-        signs = jnp.where(k == 2, jitter(k - 2, x), jnp.where(odd & (k == 1), -1, jnp.ones_like(x)))
+        signs = jnp.where(k == 2, jitter(k - 2, reach), jnp.where(odd & (k == 1), -1, ones))
         image = jnp.abs(push(signs * reach))
         return jnp.maximum(found, jnp.where(image * image < jnp.inf, image, 0))
 
-    return fori_loop(3, widen, jnp.zeros(jax.eval_shape(push, x).shape, x.dtype), x)
+    return fori_loop(3, widen, jnp.zeros(jax.eval_shape(push, reach).shape, reach.dtype), reach)
 
 
 class _Normal(NamedTuple):
@@ -135,8 +134,13 @@ class _Normal(NamedTuple):
     converged: Array
 
 
-def solve_gram(product: Map, transposed: Map, b: Array) -> Array:
-    """A u that minimises ‖AAᵀu − b‖, by CGLS; NaN if it does not converge."""
+def solve_gram(
+    product: Map, transposed: Map, b: Array, enough: float = 0.0, limit: int | None = None
+) -> Array:
+    """A u that minimises ‖AAᵀu − b‖, by CGLS; NaN if it does not converge.
+
+    It stops early if no entry of the residual is over `enough`.
+    """
     unit = largest(b)
     b = divide(b, unit)
     rtol, slope = epsilon(b) ** 0.75, transposed(b)
@@ -156,11 +160,13 @@ def solve_gram(product: Map, transposed: Map, b: Array) -> Array:
             energy,
             size,
             c.iterations + 1,
-            ~(left > rtol**2 * (b @ b)) | ~(energy > rtol**2 * size * left),
+            ~(left > rtol**2 * (b @ b))
+            | ~(energy > rtol**2 * size * left)
+            | (unit * jnp.max(jnp.abs(residual)) <= enough),
         )
 
     zero = jnp.zeros((), b.dtype)
     start = _Normal(0 * b, b, b, slope, slope @ slope, zero, jnp.int32(0), ~jnp.any(slope != 0))
-    limit = min(10 * b.size + 100, 20_000)
+    limit = limit or min(10 * b.size + 100, 20_000)
     end = while_loop(lambda c: ~c.converged & (c.iterations < limit), advance, start)
     return jnp.where(end.converged, unit * end.dual, jnp.nan)

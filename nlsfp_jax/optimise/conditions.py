@@ -1,4 +1,4 @@
-"""The KKT conditions at a point, and whether they hold."""
+"""The search's estimate of the forces at a point, and of how near it is to a minimum."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nlsfp_jax.engine.candidates import accuracy
 from nlsfp_jax.engine.problem import Iterate
-from nlsfp_jax.engine.stopping import accuracy
 from nlsfp_jax.linalg.numerics import divide, largest
 from nlsfp_jax.optimise.curvature import Curvature, Task
 from nlsfp_jax.optimise.subproblem import Wall
 
 _ROUNDINGS = 16
+_NEGLIGIBLE = 1e-6  # of the first gradient, even where every term vanishes
 
 
 class Conditions(NamedTuple):
@@ -21,13 +22,13 @@ class Conditions(NamedTuple):
     multipliers: Array  # the part of the estimates that lies in the normal cone of Q
     blocked: Array  # the part of the Lagrangian's descent that lies in the normal cone of C
     residual: Array  # the rest of it
-    error: Array  # the worst of that, as a multiple of what is allowed
+    error: Array  # the worst of that, as a multiple of what makes a candidate
 
 
 class Scales(NamedTuple):
     units: Array  # of x
     unit: Array  # the typical curvature
-    floor: Array  # a gradient that is negligible, even where every term vanishes
+    first: Array  # the size of the gradient when the run began
 
 
 def measure(
@@ -40,24 +41,25 @@ def measure(
 ) -> Conditions:
     """`pulls` is the gradient of the objective, and estimates of the multipliers.
 
-    Each entry of the Lagrangian's gradient is judged against the terms that cancel in it, or
-    against the largest of them all. So the units of the objective do not matter.
+    The Lagrangian's gradient is compared with the terms that cancel in it. That only decides when
+    the verdict is asked.
     """
     problem, (g, estimates), x = task.problem, pulls, at.x / scales.units
     precision = float(accuracy(np.array(problem.eps)))
     if curvature.Jt is None or curvature.H is None:
-        terms = jnp.abs(curvature.pull(estimates)) + jnp.abs(curvature.bend(x))
+        terms, bends = jnp.abs(curvature.pull(estimates)), jnp.abs(curvature.bend(x))
     else:
-        terms = jnp.abs(curvature.Jt) @ jnp.abs(estimates) + jnp.abs(curvature.H) @ jnp.abs(x)
-    terms = terms + jnp.abs(g)
-    work = jnp.maximum(largest(terms * x), scales.floor)
-    allowed = precision * jnp.maximum(terms, work / jnp.maximum(jnp.abs(x), 1))
-    if task.target is not None:  # The gradient is a distance here, and `tol` applies to it.
-        size = jnp.maximum(largest(terms), largest(task.target))
-        wanted = precision * jnp.minimum(size, 1) if problem.tol is None else jnp.min(problem.tol)
-        allowed = jnp.where(
-            restoring, allowed, jnp.maximum(wanted, _ROUNDINGS * problem.eps * size)
-        )
+        terms, bends = curvature.reach_back(jnp.abs(estimates)), curvature.reach_bent(jnp.abs(x))
+    terms, moving = terms + jnp.abs(g), ~problem.C.holds_back(at.x, -g - curvature.pull(estimates))
+    # Far from the origin |H||x| overstates the gradients that there are to cancel.
+    typical = jnp.clip(
+        largest(jnp.where(moving, bends, 0)), _NEGLIGIBLE * scales.first, scales.first
+    )
+    size = jnp.maximum(largest(jnp.where(moving, terms, 0)), typical)
+    allowed = precision * size + _ROUNDINGS * problem.eps * (bends + terms)
+    if task.target is not None and problem.tol is not None:  # The gradient is a distance here.
+        allowed = jnp.where(restoring, allowed, jnp.maximum(allowed, jnp.min(problem.tol)))
+    work = jnp.maximum(largest((terms + bends) * x), size)
     # An interior point is near a bound, not on it. It may lean there if that can gain but little.
     idle = precision * work if task.is_interior and task.target is None else None
 

@@ -10,10 +10,13 @@ from jax import Array
 
 from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.linalg.dense import cholesky, cholesky_solve
-from nlsfp_jax.linalg.krylov import row_norms, truncated_cg
+from nlsfp_jax.linalg.equilibration import Norms
+from nlsfp_jax.linalg.krylov import reach_of_rows, row_norms, truncated_cg
 from nlsfp_jax.linalg.numerics import epsilon, identity, largest, norm
-from nlsfp_jax.sets.base import Map
+from nlsfp_jax.sets.base import Map, Projector
 from nlsfp_jax.sparse.choice import FEWEST_UNKNOWNS
+
+Inverse = Callable[[Array, Array], tuple[Array, Array]]
 
 _MOST_PRODUCTS = 5000  # in one solve by conjugate gradients
 
@@ -25,12 +28,14 @@ class Task:
     Attributes:
         target: z, if the objective is ½‖x − z‖², whose Hessian is known.
         algebra: "dense", "sparse" or "matrix-free".
+        has_guards: Whether a root, power or logarithm in it may be singular.
     """
 
     problem: Problem
     objective: Callable[[Array], Array]
     target: Array | None
     algebra: str
+    has_guards: bool = False
 
     @property
     def is_interior(self) -> bool:
@@ -42,6 +47,10 @@ class Task:
         problem = self.problem
         large = self.algebra == "dense" and self.target is None and problem.n > FEWEST_UNKNOWNS
         return (large or self.algebra == "sparse") and problem.C.is_box and problem.Q.is_box
+
+    def inside(self, x: Array) -> Array:
+        """Where to take the derivatives at x: a negligible way off its bounds, if they may be singular."""
+        return self.problem.C.off_bounds(x) if self.has_guards else x
 
     def slope(self, x: Array) -> Array:
         return jax.grad(self.objective)(x) if self.target is None else x - self.target
@@ -101,6 +110,59 @@ class Curvature:
         rows = problem.Q.pool(row_norms(push, x))
         return cls(push, lambda v: transposed(v)[0], bend, rows, largest(row_norms(bend, x, 1)))
 
+    @classmethod
+    def plain(cls, task: Task, x: Array, multipliers: Array) -> tuple[Iterate, "Curvature"]:
+        """The iterate at x, and the derivatives there in the user's units."""
+        problem, ones = task.problem, jnp.ones_like(x)
+        if task.algebra != "dense":
+            at = problem.evaluate(x)
+            return at, cls.at(task, at, None, (ones[0], multipliers), ones)
+        at, Jt = problem.linearise(x)
+        return at, cls.at(task, at, Jt, (ones[0], multipliers), ones)
+
+    def scaled(self, units: Array, rows: Array) -> "Curvature":
+        """For the variables x / units, with J's rows multiplied so that both have size 1."""
+        ones, one = jnp.ones_like(rows), jnp.ones_like(self.size)
+        if self.Jt is None or self.H is None:
+            return Curvature(
+                lambda s: rows * self.push(units * s),
+                lambda v: units * self.pull(rows * v),
+                lambda s: units * self.bend(units * s),
+                ones,
+                one,
+            )
+        At, H = self.Jt * units[:, None] * rows[None], self.H * units[:, None] * units[None]
+        return Curvature(lambda s: s @ At, lambda v: At @ v, lambda s: H @ s, ones, one, At, H)
+
+    def rescaled(self, factors: Array, Q: Projector) -> "Curvature":
+        """With the units of x multiplied by `factors`."""
+        new = self.scaled(factors, jnp.ones_like(self.rows))
+        size = largest(row_norms(new.bend, factors, 1) if new.H is None else new.H)
+        return dataclasses.replace(new, rows=Q.pool(self.norms().rows(factors)), size=size)
+
+    def norms(self) -> Norms:
+        """Those of J."""
+        if self.Jt is None:
+            return Norms.of_products(self.push, self.pull)
+        return Norms(*Norms.of_matrix(self.Jt)[::-1])
+
+    def bend_norms(self, v: Array) -> Array:
+        """The norms of the rows of H·diag(v)."""
+        if self.H is None:
+            return Norms.of_products(self.bend, self.bend).rows(v)
+        return Norms.of_matrix(self.H).rows(v)
+
+    # |J|v, |Jᵀ|v and |H|v, or estimates from below.
+
+    def reach(self, v: Array) -> Array:
+        return reach_of_rows(self.push, v) if self.Jt is None else v @ jnp.abs(self.Jt)
+
+    def reach_back(self, v: Array) -> Array:
+        return reach_of_rows(self.pull, v) if self.Jt is None else jnp.abs(self.Jt) @ v
+
+    def reach_bent(self, v: Array) -> Array:
+        return reach_of_rows(self.bend, v) if self.H is None else jnp.abs(self.H) @ v
+
     def factorise(self, penalty: Penalty, ridge: Array) -> Callable[[Array], tuple[Array, Array]]:
         """Solves with K = H + ridge·I + on_x + Jᵀ on_y J, and tells if K is positive definite."""
         if self.Jt is None or self.H is None:
@@ -108,6 +170,16 @@ class Curvature:
         diagonal = jax.vmap(lambda e: ridge * e + penalty.on_x(e))(identity(self.H[0]))
         factor = cholesky(self.H + diagonal + jax.vmap(penalty.on_y)(self.Jt) @ self.Jt.T)
         return lambda b: (cholesky_solve(factor, b), jnp.isfinite(factor[-1, -1]))
+
+    def inverse(self, penalty: Penalty, ridge: Array) -> Inverse:
+        """Maps (a, c) to the s with Ks = a − Jᵀc, and the multipliers c + on_y J s."""
+        factors = self.factorise(penalty, ridge)
+
+        def solve(a: Array, c: Array) -> tuple[Array, Array]:
+            s = factors(a - self.pull(c))[0]
+            return s, c + penalty.on_y(self.push(s))
+
+        return solve
 
     def _iterate(self, penalty: Penalty, ridge: Array, b: Array) -> tuple[Array, Array]:
         def product(s: Array) -> Array:

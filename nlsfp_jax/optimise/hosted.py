@@ -1,6 +1,5 @@
 """The step and its linear solve for large problems with boxes, on the host."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import Array
 from nlsfp_jax.control.host import on_host
 from nlsfp_jax.control.loops import when
 from nlsfp_jax.linalg.numerics import divide
-from nlsfp_jax.optimise.curvature import Curvature, Penalty
+from nlsfp_jax.optimise.curvature import Curvature, Inverse, Penalty
 from nlsfp_jax.optimise.subproblem import Answer, Quadratic
 from nlsfp_jax.sparse.factors import DenseSaddle, Saddle, Solve, row_norms, scaled
 from nlsfp_jax.sparse.interior import LEAST_SOFTNESS, Programme, iterates
@@ -46,7 +45,8 @@ def solve(structure: Structure | None, q: Quadratic) -> tuple[Answer, Array]:
         assert structure.hessian is not None
         hessian = structure.hessian.compress(curvature.bend, q.g, symmetric=True) / q.unit
         jacobian = Jacobian.of(structure, curvature.push, q.g)
-        result, found = jacobian.call(_sparse_step, n + m + 1, True, hessian, *data)
+        exact = _are_whole(jacobian, hessian * q.unit, curvature, q.g)
+        result, found = jacobian.call(_sparse_step, n + m + 1, exact, hessian, *data)
     s, multipliers, extra = result[:n], q.unit * result[n:-1], q.unit * result[-1]
     return Answer(s, jnp.concatenate([jnp.zeros_like(s), multipliers]), extra), found
 
@@ -86,28 +86,42 @@ def _step(saddle: Saddle | DenseSaddle, J: Any, H: Any, *data: np.ndarray) -> np
     return result
 
 
-def factorise(
-    structure: Structure, curvature: Curvature, penalty: Penalty, ridge: Array, like: Array
-) -> Callable[[Array], Array]:
-    """As `Curvature.factorise`, which it falls back on."""
+def _are_whole(jacobian: Jacobian, hessian: Array, curvature: Curvature, like: Array) -> Array:
+    """Whether the patterns miss no entry. If they do, the caller must iterate instead."""
+    ones, structure = jnp.ones_like(like), jacobian.structure
     assert structure.hessian is not None
+    whole = structure.jacobian.matches(jacobian.products, curvature.push, ones)
+    return whole & structure.hessian.matches(hessian, curvature.bend, ones)
+
+
+def inverse(structure: Structure, curvature: Curvature, penalty: Penalty, ridge: Array) -> Inverse:
+    """As `Curvature.inverse`, which it falls back on, for an equilibrated `curvature`."""
+    assert structure.hessian is not None
+    like = ridge
     jacobian = Jacobian.of(structure, curvature.push, like)
     hessian = structure.hessian.compress(curvature.bend, like, symmetric=True)
+    exact = _are_whole(jacobian, hessian, curvature, like)
     top, rows = (
         ridge + penalty.on_x(jnp.ones_like(like)),
         penalty.on_y(jnp.ones_like(curvature.rows)),
     )
 
-    def solve(b: Array) -> Array:
-        s, found = jacobian.call(_inverse, b.size, True, hessian, top, rows, b)
-        return when(~found, lambda _: curvature.factorise(penalty, ridge)(b)[0], s)
+    def solve(a: Array, c: Array) -> tuple[Array, Array]:
+        # The multipliers come from the factors too. As c + ρJs they would cancel.
+        loose = jnp.where(rows > 0, 0, c)
+        b = jnp.concatenate([a - curvature.pull(loose), c - loose])
+        v, found = jacobian.call(_solve, b.size, exact, hessian, top, rows, b)
+        given = v[: a.size], v[a.size :] + loose
+        return when(~found, lambda _: curvature.inverse(penalty, ridge)(a, c), given)
 
     return solve
 
 
-def _inverse(structure: Structure, *data: np.ndarray) -> np.ndarray:
-    solve, b = structure.remembered(_factors, *data[:-1]), data[-1]
-    return solve(np.r_[b, np.zeros(structure.jacobian.shape[0])])[: len(b)]
+def _solve(structure: Structure, *data: np.ndarray) -> np.ndarray:
+    solve, (top, rows, b) = structure.remembered(_factors, *data[:-1]), data[-3:]
+    n, roots = len(top), np.sqrt(rows * LEAST_SOFTNESS)
+    v = solve(np.r_[b[:n], -LEAST_SOFTNESS * b[n:] / np.where(rows > 0, roots, 1)])
+    return np.r_[v[:n], roots * v[n:]]
 
 
 def _factors(

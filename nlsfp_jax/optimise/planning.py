@@ -8,7 +8,7 @@ from jax import Array
 from nlsfp_jax.control.loops import select
 from nlsfp_jax.engine.problem import Iterate
 from nlsfp_jax.linalg.numerics import divide, largest, norm, tiny
-from nlsfp_jax.optimise import conditions, hosted, subproblem
+from nlsfp_jax.optimise import conditions, hosted, kkt, subproblem
 from nlsfp_jax.optimise.curvature import Curvature, Task
 from nlsfp_jax.optimise.funnel import Promise
 from nlsfp_jax.optimise.subproblem import Quadratic, Wall
@@ -28,7 +28,7 @@ _MOST_PULL = 10.0  # At 3, optimal power flow takes twice the steps.
 _SADDLE = 1e-4  # Negative curvature below this share of the typical one is rounding.
 _ORDINARY = (0.1, 10.0)  # Variables of these sizes keep their units.
 _FORGET = 2.0  # The size of a variable falls by no more than this in a step.
-_NEGLIGIBLE = 1e-6  # of the first gradient
+_ALIKE = 10.0  # Units that the curvature would change by less than this are left as they are.
 
 
 class Plan(NamedTuple):
@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     along: Array  # the curvature that would have made the step as long as it is
     stiffness: Array
     sizes: Array  # of the variables
-    floor: Array
+    first: Array
 
     @classmethod
     def none(cls, x: Array, m: int) -> "Plan":
@@ -87,6 +87,10 @@ def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setti
     estimates = jnp.where(restoring, at.r, jnp.where(last.restoring, 0, credible * last.forces[n:]))
     curvature = Curvature.at(task, at, Jt, (share, estimates), units)
 
+    if task.target is None:
+        factors = _rescaling(task, at, curvature, share * units * slope, estimates, sizes / units)
+        units, curvature = units * factors, curvature.rescaled(factors, problem.Q)
+
     g, reach = share * units * slope, largest(jnp.maximum(jnp.abs(at.x), sizes) / units)
     incline = largest(jnp.where(restoring, units * at.g, g)) / reach
     raised = jnp.maximum(last.ridge, last.along / 2) / jnp.sqrt(setting.length)
@@ -99,9 +103,9 @@ def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setti
     )
     unit = jnp.where(unit > tiny(unit) ** 0.5, unit, 1)
 
-    floor = jnp.where(setting.anew, jnp.minimum(_NEGLIGIBLE * incline * reach**2, 1), last.floor)
+    steepest = jnp.where(setting.anew, incline * reach, last.first)
     found = conditions.measure(
-        task, at, curvature, (g, estimates), conditions.Scales(units, unit, floor), restoring
+        task, at, curvature, (g, estimates), conditions.Scales(units, unit, steepest), restoring
     )
     probing = (found.error <= 1) & (setting.feasible | restoring)
 
@@ -154,8 +158,26 @@ def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setti
         divide(jnp.abs(s @ bent), s @ s) + answer.extra,
         jnp.where(unmet, jnp.minimum(10 * stiffness, eps**-_MOST_STIFFNESS), stiffness),
         sizes,
-        floor,
+        steepest,
     )
+
+
+def _rescaling(
+    task: Task, at: Iterate, curvature: Curvature, g: Array, multipliers: Array, sizes: Array
+) -> Array:
+    """Factors on the units of x, so that a stiff variable does not set the ridge of the others."""
+    C, ones = task.problem.C, jnp.ones_like(g)
+    held = C.holds_back(at.x, -g - curvature.pull(multipliers))
+    for start, stop in C.blocks:
+        held = held.at[start:stop].set(True)
+    # A slope counts as the curvature that would stop a variable within its own size.
+    found = kkt.scales(
+        task.problem, curvature, (held, curvature.rows > 0), ones, jnp.abs(g) / sizes
+    )[0]
+    free = ~held | ~C.bounded(g) | jnp.all(held)
+    found /= jnp.exp(jnp.mean(jnp.log(found), where=free))
+    factors = found / jnp.clip(found, 1 / _ALIKE, _ALIKE)
+    return jnp.where(free, factors, jnp.minimum(factors, 1))
 
 
 def sizes_of(task: Task, x: Array, slope: Array) -> Array:

@@ -15,6 +15,7 @@ from nlsfp_jax.implicit.rules import Root, feasible_tangent, stationary_tangent
 from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.spec import Job, Settings, Spec
 from nlsfp_jax.problems.stages import Ending
+from nlsfp_jax.problems.sureness import has_sure_slopes
 from nlsfp_jax.solution import ALGEBRAS, Solution
 from nlsfp_jax.status import Status
 
@@ -39,6 +40,10 @@ class Values(NamedTuple):
 def conclude(spec: Spec, settings: Settings, outcome: Outcome, singular: Array) -> Solution:
     """The solution, on flat vectors and with no derivatives."""
     problem, best, history = spec.problem(), outcome.best, outcome.history
+    allowed = outcome.allowed
+    if problem.tol is None:  # A small residual that the verdict turned down was not small enough.
+        refused = (outcome.status != int(Status.FEASIBLE)) & jnp.all(jnp.abs(best.r) <= allowed)
+        allowed = jnp.where(refused, 0, allowed)
     return Solution(
         x=best.x,
         y=best.y if spec.image is None else spec.image(best.x),
@@ -50,9 +55,9 @@ def conclude(spec: Spec, settings: Settings, outcome: Outcome, singular: Array) 
         evaluations=outcome.evaluations,
         residual=best.r,
         blocked=problem.blocked(best),
-        tol=_deciding(jnp.abs(best.r), outcome.allowed),
+        tol=_deciding(jnp.abs(best.r), allowed),
         history=recording.without_nan(history) if history and settings.avoids_nan else history,
-        tolerances=outcome.allowed,
+        tolerances=allowed,
         singular=singular,
         algebra_code=jnp.int8(ALGEBRAS.index(settings.method._algebra(problem))),
     )
@@ -68,20 +73,14 @@ def _deciding(gaps: Array, allowed: Array) -> Array:
     return jnp.min(jnp.where(gaps < jnp.max(gaps), jnp.inf, allowed))
 
 
-def _differentiable(spec: Spec, x0: Array, flat: Solution) -> Solution:
-    """`flat`, with implicit derivatives in `spec` and x0."""
-    feasible, stalled, cut_short, stationary = (
-        flat.status == int(status)
-        for status in (Status.FEASIBLE, Status.STALLED, Status.MAX_STEPS, Status.STATIONARY)
-    )
-    applies = (feasible | stalled | cut_short, stationary)
-    return attach(_RULES, applies, Values.of(flat), (spec, x0, flat.tolerances)).into(flat)
-
-
 def answer(job: Job, settings: Settings, ending: Ending) -> Solution:
     """The flat solution, with its derivatives in `job`."""
     flat = conclude(jax.lax.stop_gradient(job.spec), settings, ending.outcome, ending.singular)
-    return with_aux(job.spec, settings, _differentiable(job.spec, job.x0, flat))
+    applies = (flat.success | ending.is_root, flat.status == int(Status.STATIONARY))
+    parameters = (job.spec.unguarded(), job.x0, flat.tolerances)
+    return with_aux(
+        job.spec, settings, attach(_RULES, applies, Values.of(flat), parameters).into(flat)
+    )
 
 
 def with_aux(spec: Spec, settings: Settings, flat: Solution) -> Solution:
@@ -129,7 +128,18 @@ def _rule(tangent: Callable[[Root], Array], rare: bool) -> Rule:
         dx = tangent(Root(spec.problem(), fixed, along, values.x, push(lambda p: p[1]), allowed))
         return carry_tangent(spec, values.x, dx, lambda fn: push(lambda p: fn(p[0])))
 
-    return Rule(follow, rare)
+    return Rule(follow, rare, _has_sure_slopes)
+
+
+def _has_sure_slopes(values: Values, build: Callable, leaves: list[Array]) -> Array:
+    spec, _, allowed = build(leaves)
+    problem = spec.problem()
+    y = problem.Q.tame(problem.F(values.x))
+    matter = problem.Q.pool(
+        jnp.abs(problem.Q.residual(y + allowed)) + jnp.abs(problem.Q.residual(y - allowed))
+    )
+    matter = (matter > 0) | problem.Q.is_point
+    return has_sure_slopes(values.x, lambda leaves: build(leaves)[0], leaves, matter)
 
 
 _RULES = (_rule(feasible_tangent, rare=False), _rule(stationary_tangent, rare=True))

@@ -11,6 +11,7 @@ from jax import Array
 from nlsfp_jax.checks import suggest
 from nlsfp_jax.control.loops import count
 from nlsfp_jax.problems.nearest import nearest
+from nlsfp_jax.sets.product import Product
 from nlsfp_jax.status import Status
 from nlsfp_jax.tracing.layout import PyTree
 
@@ -55,7 +56,13 @@ def keep_feasible(
         if params is None:
             raise ValueError("keep_feasible needs params: call update(gradients, state, params).")
         sol = nearest(F, optax.apply_updates(params, updates), C, Q, **options)
-        moves = jax.tree.map(lambda x, p: jnp.where(sol.success, _move(p, x), 0), sol.x, params)
+        moves = jax.tree.map(jnp.subtract, sol.x, params)
+        if C is not None:
+            landed = jax.lax.optimization_barrier(optax.apply_updates(params, moves))
+            moves = jax.tree.map(
+                _into_set, moves, landed, Product(C, "C", "params").project(landed)
+            )
+        moves = jax.tree.map(lambda move: jnp.where(sol.success, move, 0), moves)
         return moves, KeepFeasibleState(
             sol.status, sol.success, state.failures + count(~sol.success)
         )
@@ -63,8 +70,7 @@ def keep_feasible(
     return optax.GradientTransformation(init, update)
 
 
-def _move(start: Array, end: Array) -> Array:
-    """end − start, shortened by a rounding if adding it would carry a parameter past a bound."""
-    move = end - start
-    beyond = jnp.sign(jax.lax.optimization_barrier(start + move) - end) * jnp.sign(move) > 0
-    return jnp.where(beyond, move * (1 - float(jnp.finfo(move.dtype).eps)), move)
+def _into_set(move: Array, landed: Array, inside: Array) -> Array:
+    """`move`, changed by its last digit if rounding made it land outside C."""
+    change = jnp.sign(inside - landed) * float(jnp.finfo(move.dtype).eps) * jnp.abs(move)
+    return move + jax.lax.stop_gradient(jnp.where(jnp.isnan(change), 0, change))

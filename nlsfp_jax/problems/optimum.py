@@ -10,21 +10,19 @@ from jax import Array, lax
 
 from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.control.mapping import one_by_one
-from nlsfp_jax.engine import stopping
-from nlsfp_jax.engine.loop import Loop, unstarted
 from nlsfp_jax.implicit import kkt
 from nlsfp_jax.implicit.attach import Push, Rule, attach
 from nlsfp_jax.optimise.curvature import Task
-from nlsfp_jax.optimise.sqp import SQP, UntilOptimal
+from nlsfp_jax.optimise.search import Search
 from nlsfp_jax.problems import inputs
 from nlsfp_jax.problems.answer import Values, carry_tangent, conclude, unflatten, with_aux
 from nlsfp_jax.problems.run import in_stages
 from nlsfp_jax.problems.sparsity import with_curvature
 from nlsfp_jax.problems.spec import Settings, Spec
-from nlsfp_jax.problems.stages import singular_outputs
+from nlsfp_jax.problems.sureness import has_sure_slopes
 from nlsfp_jax.progress import show_solve
 from nlsfp_jax.solution import ALGEBRAS, Solution
-from nlsfp_jax.status import Status, code
+from nlsfp_jax.tracing.function import has_guards
 from nlsfp_jax.tracing.layout import PyTree
 
 # A step here takes many solves with an ill-conditioned matrix, so a dense one pays for longer
@@ -61,8 +59,9 @@ def optimum(spec: Spec, x0: PyTree, z: PyTree, max_steps: Array, *, settings: Se
         lax.stop_gradient((goal, start, max_steps))
     )
     known = _Known(Values.of(flat), flat.objective, flat.multipliers)
-    rule = Rule(functools.partial(_tangent, settings))
-    values, objective, multipliers = attach((rule,), (flat.success,), known, goal)
+    rule = Rule(functools.partial(_tangent, settings), holds=_has_sure_slopes)
+    parameters = (goal._replace(spec=spec.unguarded()), flat.blocked)
+    values, objective, multipliers = attach((rule,), (flat.success,), known, parameters)
     flat = dataclasses.replace(values.into(flat), objective=objective, multipliers=multipliers)
     return unflatten(spec, with_aux(spec, settings, flat))
 
@@ -88,41 +87,43 @@ def _task(settings: Settings, goal: _Goal) -> Task:
     def objective(x: Array) -> Array:
         return goal.spec.objective(x)[0] if target is None else jnp.sum((x - target) ** 2) / 2
 
-    return Task(problem, objective, target, algebra)
+    return Task(problem, objective, target, algebra, has_guards(goal.spec))
 
 
 def _search(settings: Settings, goal: _Goal, start: Array | None, max_steps: Array) -> Solution:
-    task = _task(settings, goal)
-    problem, stepper, x = task.problem, SQP(task), goal.target if start is None else start
-    if start is not None and goal.target is not None:  # A feasible z is its own answer.
-        at = stepper.evaluate(problem.C.project(goal.target))[0]
-        allowed = stopping.allowance(problem, at, stopping.Gauge.blank(at.x, problem.m).after(at))
-        x = jnp.where(stopping.within(problem, at, allowed), goal.target, start)
-    assert x is not None
-    loop = Loop(problem, stepper, UntilOptimal(max_steps))
-    observe = functools.partial(show_solve, max_steps) if settings.progress else None
-    end = loop.run(loop.start(unstarted(problem, x, settings.rows)), observe)
+    def is_sure(x: Array, multipliers: Array) -> Array:
+        return has_sure_slopes(x, lambda _: goal.spec, [], multipliers != 0)
 
-    best, plan, status = end.outcome.best, end.memory.plan, end.outcome.status
-    empty = jnp.all(jnp.isfinite(problem.Q.tame(best.y))) & jnp.any(jnp.isnan(best.r))
-    outcome = end.outcome._replace(status=code(empty, Status.INVALID_SET, status))
-    singular = singular_outputs(problem, best) & (status == int(Status.NONFINITE))
-    flat = conclude(goal.spec, settings, outcome, singular)
+    task, unguarded = (
+        _task(settings, goal),
+        _task(settings, goal._replace(spec=goal.spec.unguarded())),
+    )
+    observe = functools.partial(show_solve, max_steps) if settings.progress else None
+    found = Search(task, unguarded, is_sure, max_steps, observe)(start, settings.rows)
     return dataclasses.replace(
-        flat,
-        objective=end.memory.objective,
-        multipliers=jnp.where(plan.restoring, 0, plan.multipliers),
-        blocked=plan.blocked,
-        optimality=plan.optimality,
+        conclude(goal.spec, settings, found.outcome, found.singular),
+        objective=task.objective(found.outcome.best.x),
+        multipliers=found.multipliers,
+        blocked=found.blocked,
+        optimality=found.optimality,
         algebra_code=jnp.int8(ALGEBRAS.index(task.algebra)),
     )
 
 
-def _tangent(settings: Settings, known: _Known, goal: _Goal, push: Push) -> _Known:
-    def along(fn: Callable[[Task], Array]) -> Array:
-        return push(lambda goal: fn(_task(settings, goal)))
+def _has_sure_slopes(known: _Known, build: Callable, leaves: list[Array]) -> Array:
+    return has_sure_slopes(
+        known.values.x, lambda v: build(v)[0].spec, leaves, known.multipliers != 0
+    )
 
-    task, fixed, x = _task(settings, goal), _task(settings, lax.stop_gradient(goal)), known.values.x
-    dx, dmultipliers, dobjective = kkt.tangent(task, fixed, along, x, known.multipliers)
-    values = carry_tangent(goal.spec, x, dx, lambda fn: push(lambda goal: fn(goal.spec)))
+
+def _tangent(
+    settings: Settings, known: _Known, parameters: tuple[_Goal, Array], push: Push
+) -> _Known:
+    def along(fn: Callable[[Task], Array]) -> Array:
+        return push(lambda p: fn(_task(settings, p[0])))
+
+    (goal, blocked), x = parameters, known.values.x
+    task, fixed = _task(settings, goal), _task(settings, lax.stop_gradient(goal))
+    dx, dmultipliers, dobjective = kkt.tangent(task, fixed, along, x, (blocked, known.multipliers))
+    values = carry_tangent(goal.spec, x, dx, lambda fn: push(lambda p: fn(p[0].spec)))
     return _Known(values, dobjective, dmultipliers)

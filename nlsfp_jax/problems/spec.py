@@ -11,6 +11,7 @@ from nlsfp_jax.engine.problem import Problem
 from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.sets.base import ConvexSet
 from nlsfp_jax.tracing.function import Composite, Function, Style, functions, restyled
+from nlsfp_jax.tracing.guards import Guard
 
 
 @jax.tree_util.register_dataclass
@@ -49,6 +50,7 @@ class Spec:
         F, inverse, parts = self.F, self.preconditioner, functions(self.F)
         forward, reverse = all(f.forward for f in parts), all(f.reverse for f in parts)
         native = restyled(F, Style.NATIVE) if forward or reverse else F
+        mixed = len(set(F.input.dtypes)) > 1
         return Problem(
             F=F,
             native=native,
@@ -66,7 +68,13 @@ class Spec:
             preconditioner=None if inverse is None else lambda x, v: inverse(jnp.append(x, v)),
             split=self.split and self.split.flat(),
             sparsity=self.sparsity,
+            is_smooth=all(f.program.is_smooth for f in functions((F, self.objective))),
+            representable=lambda x: F.input.ravel(F.input.unravel(x)) if mixed else x,
         )
+
+    def unguarded(self) -> "Spec":
+        """As the verdict and the derivatives see it: no guard makes a slope steep."""
+        return restyled(self, Style.COMPLETE, Guard.FLAT)
 
 
 class Job(NamedTuple):

@@ -56,12 +56,26 @@ class Projector:
         lower, upper = self.limits or jnp.array([-jnp.inf, jnp.inf], like.dtype)
         return jnp.broadcast_to(lower, like.shape), jnp.broadcast_to(upper, like.shape)
 
+    def bounded(self, like: Array) -> Array:
+        """Which entries have a bound of their own."""
+        lower, upper = self.bounds(like)
+        return (lower > -jnp.inf) | (upper < jnp.inf)
+
     def holds_back(self, v: Array, direction: Array) -> Array:
         """Which entries of v lie on a bound that `direction` points beyond."""
         if self.limits is None:
             return jnp.zeros(v.shape, bool)
         lower, upper = self.limits
         return ((v <= lower) & (direction < 0)) | ((v >= upper) & (direction > 0))
+
+    def off_bounds(self, v: Array) -> Array:
+        """`v`, moved inwards by a negligible amount from each bound that it lies on."""
+        if self.limits is None:
+            return v
+        fixed, (lower, upper) = jax.lax.stop_gradient((v, self.limits))
+        move = epsilon(v) * jnp.where(fixed == 0, epsilon(v), jnp.abs(fixed))
+        move = jnp.minimum(move, (upper - lower) / 2)
+        return v + jnp.where(fixed <= lower, move, jnp.where(fixed >= upper, -move, 0))
 
     def derivative(self, v: Array) -> Map:
         """The Jacobian of the projection at v: symmetric, with eigenvalues in [0, 1]."""

@@ -13,6 +13,7 @@ Solve = Callable[..., np.ndarray]
 
 _PIVOT = 0.1  # LU keeps a diagonal pivot, and so its ordering, unless it is this much too small.
 _SOLVED = 1e-9  # the backward error below which a factorisation without pivoting is trusted
+_SWEEPS = 4  # of equilibration
 
 
 class Symmetric:
@@ -101,6 +102,14 @@ class Square:
             solve = self._ldl.factorise(J.data[self._upper])
             if np.all(np.abs(J @ solve(image) - image) <= _SOLVED * size):
                 return lambda b, transposed=False: solve(b)
+        # Pivots are chosen by size, which means nothing until the rows are in like units.
+        units = equilibrate(J)[0]
+        solve = self._pivoted(scaled(J, units, np.ones(len(units))))
+        return lambda b, transposed=False: (
+            units * solve(b, True) if transposed else solve(units * b)
+        )
+
+    def _pivoted(self, J: Any) -> Solve:
         if not self._has_diagonal:
             return lu(J)
         if self._order is None:
@@ -128,6 +137,20 @@ def scaled(A: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
     """diag(rows)·A·diag(columns), with every stored entry of the CSR matrix A kept."""
     values = A.data * np.repeat(rows, np.diff(A.indptr)) * columns[A.indices]
     return scipy.sparse.csr_array((values, A.indices, A.indptr), A.shape)
+
+
+def equilibrate(A: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Factors that bring the rows and the columns to length 1, after Ruiz; 0 for an empty one."""
+
+    def inverse_root(squares: np.ndarray) -> np.ndarray:
+        return np.divide(1, np.sqrt(squares), out=np.zeros(len(squares)), where=squares > 0)
+
+    squares = scipy.sparse.csr_array((A.data**2, A.indices, A.indptr), A.shape)
+    rows = inverse_root(squares @ np.ones(A.shape[1]))
+    for _ in range(_SWEEPS):
+        columns = inverse_root(rows**2 @ squares)
+        rows = inverse_root(squares @ columns**2)
+    return rows, columns
 
 
 def row_norms(A: Any) -> np.ndarray:

@@ -8,10 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlsfp_jax.control.host import on_host
-from nlsfp_jax.linalg.numerics import epsilon, jitter
 from nlsfp_jax.sparse.structure import Linearisation, Structure
-
-_AGREES = 1e3  # roundings, within which a product with the rebuilt matrix must match the true one
 
 
 class Jacobian(NamedTuple):
@@ -47,14 +44,4 @@ class Jacobian(NamedTuple):
 
     def reproduces(self, operator: Callable[[Array], Array], rows: Array, columns: Array) -> Array:
         """Whether `operator` is this matrix between two diagonals, judged on a random vector."""
-        v = jitter(1, columns) * jnp.ones_like(columns)
-        slack = _AGREES * epsilon(v)
-
-        def compare(structure: Structure, products: np.ndarray, *vectors: np.ndarray) -> bool:
-            A, (rows, v, image) = structure.jacobian.expand(products), vectors
-            size = np.abs(rows) * (abs(A) @ np.abs(v))
-            return bool(
-                np.all(np.abs(rows * (A @ v) - image) <= slack * (size + slack * size.max()))
-            )
-
-        return self.call(compare, 1, True, rows, columns * v, operator(v))[0][0] > 0
+        return self.structure.jacobian.matches(self.products, operator, columns, rows)

@@ -10,8 +10,12 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
+from nlsfp_jax.control.host import on_host
 from nlsfp_jax.control.loops import vary, varying_axes
+from nlsfp_jax.linalg.numerics import epsilon, jitter
 from nlsfp_jax.tracing.fingerprint import digest
+
+_AGREES = 1e3  # roundings, within which a product with the rebuilt matrix must match the true one
 
 
 @jax.tree_util.register_static
@@ -92,6 +96,25 @@ class Pattern:
         each = jnp.arange(self.shape[0], dtype=jnp.int32)
         back = lax.map(lambda row: pull(seed(each == row))[0], self.long_rows.astype(np.int32))
         return jnp.concatenate([forward, back.ravel()])
+
+    def matches(
+        self, products: Array, operator: Callable, columns: Array, rows: Array | None = None
+    ) -> Array:
+        """Whether `operator` is the matrix of `products` between two diagonals, on a random vector."""
+        v = jitter(1, columns) * jnp.ones_like(columns)
+        slack, image = _AGREES * epsilon(v), operator(v)
+
+        def compare(
+            products: np.ndarray, rows: np.ndarray, v: np.ndarray, image: np.ndarray
+        ) -> bool:
+            A = self.expand(products)
+            size = np.abs(rows) * (abs(A) @ np.abs(v))
+            return bool(
+                np.all(np.abs(rows * (A @ v) - image) <= slack * (size + slack * size.max()))
+            )
+
+        rows = jnp.ones_like(image) if rows is None else rows
+        return on_host(compare, 1, True, products, rows, columns * v, image)[0][0] > 0
 
     @functools.cached_property
     def _places(self) -> np.ndarray:

@@ -13,6 +13,7 @@ from nlsfp_jax.sparse import cost
 from nlsfp_jax.sparse.factors import Saddle, Solve, Square, lu, row_norms, scaled
 from nlsfp_jax.sparse.interior import LEAST_SOFTNESS, Programme, iterates
 from nlsfp_jax.sparse.pattern import Pattern
+from nlsfp_jax.sparse.pseudoinverse import Pseudoinverse
 
 _CAUTION = 0.01  # The damping is this times ‖r‖²/Δ², which keeps a step within five radii.
 _LONGEST_NEWTON = 10  # radii. A Newton step that is any longer says little, even when shortened.
@@ -146,11 +147,6 @@ class Structure:
         return s / scale
 
     def _refined(self, A: Any, softness: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, bool]:
-        return self._refiner(A, softness)(b)
-
-    def _refiner(
-        self, A: Any, softness: np.ndarray
-    ) -> Callable[[np.ndarray], tuple[np.ndarray, bool]]:
         """Solves [I Aᵀ; A −softness] by LDLᵀ, or with pivoting if A is too ill-conditioned."""
         n = A.shape[1]
         K = scipy.sparse.block_array(
@@ -158,13 +154,8 @@ class Structure:
             format="csr",
         )
         quick = self.saddle.factorise(A, np.ones(n), np.maximum(softness, LEAST_SOFTNESS))
-        pivoted = functools.cache(lambda: lu(K))
-
-        def solve(b: np.ndarray) -> tuple[np.ndarray, bool]:
-            v, converged = refine(K, quick, b, n)
-            return (v, True) if converged else refine(K, pivoted(), b, n)
-
-        return solve
+        v, converged = refine(K, quick, b, n)
+        return (v, True) if converged else refine(K, lu(K), b, n)
 
     def precondition(
         self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray, v: np.ndarray
@@ -179,43 +170,29 @@ class Structure:
         ridge = np.where(squares > 0, _RIDGE * squares, squares.max() or 1)
         return self.saddle.factorise(A, ridge, np.ones(len(rows)))
 
-    def least_norm(
-        self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray, b: np.ndarray
-    ) -> np.ndarray:
-        """Solves [I Aᵀ; A 0], for the same A. Conflicting rows get a least-squares compromise."""
-        return self.remembered(Structure._least_norm, products, rows, columns)(b)
+    def correction(self, *data: np.ndarray) -> np.ndarray:
+        """A⁺b, where `data` is the products, rows and columns of the same A, its precision, and b."""
+        return self.remembered(Structure._pseudoinverse, *data[:-1])[0].solve(data[-1])[0]
 
-    def _least_norm(self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Solve:
-        A, n = scaled(self.jacobian.expand(products), rows, columns), len(columns)
-        norms = row_norms(A)
-        used, free = norms > 0, columns != 0
-        if used.sum() == free.sum() > 0:
-            try:
-                inverse = (
-                    self.square.factorise(A) if used.all() and free.all() else lu(A[used][:, free])
-                )
-                return functools.partial(_by_inverse, inverse, used, free)
-            except RuntimeError:  # singular
-                pass
-        # Scaling the rows changes the answer only if they conflict.
-        units = 1 / np.where(used, norms if used.sum() <= free.sum() else norms.max(), 1)
-        solve = self._refiner(
-            scaled(A, units, np.ones(n)), np.where(used, np.finfo(float).eps ** 1.25, 1)
-        )
-        units = np.r_[np.ones(n), units * used]
+    def least_norm(self, *data: np.ndarray) -> np.ndarray:
+        """Solves [I Aᵀ; A 0] for the same `data`. Conflicting rows get a least-squares compromise."""
+        inverse, is_whole = self.remembered(Structure._pseudoinverse, *data[:-1])
+        c, b = np.split(data[-1], [inverse.A.shape[1]])
+        change, first = inverse.solve(inverse.A @ c - b) if b.any() else (0 * c, True)
+        if c.any() and not b.any():  # (Aᵀ)⁺c needs one solve, and the rest follows from it.
+            u, second = inverse.solve(c, True)
+            change = inverse.A.T @ u
+        else:
+            u, second = inverse.solve(change, True)
+        return np.r_[c - change, u] * (1 if first and second and is_whole() else np.nan)
 
-        def checked(b: np.ndarray) -> np.ndarray:
-            v, converged = solve(units * b)
-            return units * v if converged else v * np.nan
-
-        return checked
-
-
-def _by_inverse(inverse: Solve, used: np.ndarray, free: np.ndarray, b: np.ndarray) -> np.ndarray:
-    n, w, u = len(free), b[: len(free)].copy(), np.zeros(len(used))
-    w[free] = inverse(b[n:][used])
-    u[used] = inverse(b[:n][free] - w[free], True)
-    return np.r_[w, u]
+    def _pseudoinverse(
+        self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray, eps: np.ndarray
+    ) -> tuple[Pseudoinverse, Callable[[], bool]]:
+        J = self.jacobian.expand(products)
+        square = self.square if J.shape[0] == J.shape[1] else None
+        inverse = Pseudoinverse(J, (rows, columns), float(eps[0]), square, self.saddle)
+        return inverse, functools.cache(inverse.is_whole)
 
 
 def refine(K: Any, solve: Solve, b: np.ndarray, n: int) -> tuple[np.ndarray, bool]:

@@ -12,6 +12,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from nlsfp_jax.control.jaxprs import RULE_CALLS, bind, opened
 
+# Rules that call functions with other rules are read to this depth. Beyond it, nothing is shared.
+_DEEPEST_RULE = 6
+
 _inner: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
@@ -46,9 +49,12 @@ class _Digest:
         return isinstance(other, _Digest) and self.parts == other.parts
 
 
-def fingerprint(jaxpr: Any, rules: bool = True) -> Fingerprint:
-    """With `rules`, custom derivative rules are traced too: they may read changing values."""
-    reader = _Reader(rules)
+def fingerprint(jaxpr: Any, within: tuple | None = ()) -> Fingerprint:
+    """Custom derivative rules are traced too, since they may read changing values.
+
+    `within` holds the rules that are being read. With None, no rule is.
+    """
+    reader = _Reader(within)
     names = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
     parts: list[Hashable] = [var.aval for var in names]
 
@@ -60,6 +66,7 @@ def fingerprint(jaxpr: Any, rules: bool = True) -> Fingerprint:
 
     for equation in jaxpr.eqns:
         parts.append((equation.primitive, *map(read, equation.invars), reader.params(equation)))
+        parts.append(equation.ctx)  # JAX's flags when it was traced, as one object for each setting
         for var in equation.outvars:
             names[var] = len(names)
     parts.append(tuple(map(read, jaxpr.outvars)))
@@ -78,8 +85,8 @@ def digest(value: Any) -> Hashable:
 
 
 class _Reader:
-    def __init__(self, rules: bool) -> None:
-        self.rules = rules
+    def __init__(self, within: tuple | None) -> None:
+        self.within = within
         self.literals: list[np.ndarray] = []
         self.constants = self.closures = self.tracers = False
 
@@ -87,7 +94,8 @@ class _Reader:
         if equation.primitive.name not in RULE_CALLS:
             return tuple(self.value(value) for value in equation.params.values())
         self.closures |= equation.params["num_consts"] > 0
-        return self.value(equation.params["call_jaxpr"]), self.rules and self.rule(equation)
+        rule = None if self.within is None else self.rule(equation, self.within)
+        return self.value(equation.params["call_jaxpr"]), rule
 
     def value(self, value: Any) -> Hashable:
         if isinstance(value, Jaxpr | ClosedJaxpr):
@@ -98,21 +106,21 @@ class _Reader:
             hash(value)
         except TypeError:
             return object()
-        return value
+        return (type(value), repr(value)) if isinstance(value, int | float) else value
 
     def jaxpr(self, closed: Any) -> Hashable:
         """JAX hands out the same inner jaxpr for each call of a jitted function."""
-        found = _inner.get(closed) if self.rules else None
+        found = _inner.get(closed) if self.within == () else None
         if found is None:
-            found = _whole(closed, self.rules)
-            if self.rules:
+            found = _whole(closed, self.within)
+            if self.within == ():
                 _inner[closed] = found
         self.constants |= found.has_constants
         self.closures |= found.has_closures
         self.tracers |= found.has_tracers
         return found.structure
 
-    def rule(self, equation: Any) -> Hashable:
+    def rule(self, equation: Any, within: tuple) -> Hashable:
         fixed = equation.params["num_consts"]
         types = [atom.aval for atom in equation.invars]
         moving = [i for i, t in enumerate(types) if i >= fixed and _is_inexact(t)]
@@ -130,17 +138,23 @@ class _Reader:
             return pull(results)
 
         try:
-            found = _whole(jax.make_jaxpr(derivative)(*types), rules=False)
-        except Exception as error:  # A rule may refuse; that matters only if it comes to be used.
-            return type(error).__name__
+            traced = jax.make_jaxpr(derivative)(*types)
+        except Exception:  # A rule may refuse this use, and serve another that we cannot foresee.
+            return object()
+        outline = _whole(traced, None).structure
+        if outline in within:  # Most rules call their own function.
+            return within.index(outline)
+        if len(within) == _DEEPEST_RULE:
+            return object()
+        found = _whole(traced, (*within, outline))
         self.tracers |= found.has_tracers
         return found.structure
 
 
-def _whole(closed: Any, rules: bool) -> Fingerprint:
+def _whole(closed: Any, within: tuple | None) -> Fingerprint:
     """The fingerprint with the literals and the constants folded into the structure."""
     jaxpr, constants = opened(closed)
-    found = fingerprint(jaxpr, rules)
+    found = fingerprint(jaxpr, within)
     traced = any(isinstance(value, jax.core.Tracer) for value in constants)
     values = [object()] if traced else map(digest, constants)
     return found._replace(

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.tracing.guards import GUARDED
+from nlsfp_jax.tracing.guards import GUARDED, Guard
 from nlsfp_jax.tracing.layout import Layout, PyTree
 from nlsfp_jax.tracing.modes import with_dense_jacobian, with_forward_mode
 from nlsfp_jax.tracing.program import Program
@@ -43,6 +43,7 @@ class Function:
     args: list[Array]
     name: str = dataclasses.field(default="F", metadata=_STATIC)
     style: Style = dataclasses.field(default=Style.COMPLETE, metadata=_STATIC)
+    guard: Guard = dataclasses.field(default=Guard.STEEP, metadata=_STATIC)
 
     @property
     def input(self) -> Layout:
@@ -97,7 +98,8 @@ class Function:
         return plain or self._allows("reverse", jax.grad)
 
     def _run(self, x: Array, captured: list, args: list) -> Array:
-        leaves = self.program.run(x, captured, args, guarded=self.style != Style.RAW)
+        guard = None if self.style == Style.RAW else self.guard
+        leaves = self.program.run(x, captured, args, guard)
         return self.output.ravel(leaves[: len(self.output.shapes)])
 
     def _completed(self, run: Callable[..., Array]) -> Callable[..., Array]:
@@ -149,11 +151,13 @@ def functions(tree: Any) -> list[Function]:
     return [node for node in jax.tree.leaves(tree, _is_function) if _is_function(node)]
 
 
-def restyled(tree: T, style: Style) -> T:
-    """`tree`, with every function in it differentiated in that style."""
+def restyled(tree: T, style: Style, guard: Guard | None = None) -> T:
+    """`tree`, with every function in it differentiated in that style, and with that guard."""
 
     def change(node: Any) -> Any:
-        return dataclasses.replace(node, style=style) if _is_function(node) else node
+        if not _is_function(node):
+            return node
+        return dataclasses.replace(node, style=style, guard=guard or node.guard)
 
     return jax.tree.map(change, tree, is_leaf=_is_function)
 

@@ -1,21 +1,33 @@
 """Finite derivatives for roots, powers and logarithms at zero.
 
 The slope of √(d·p) in p is zero where the datum d is, but the chain rule makes it ∞·0, and one
-such entry spoils a whole gradient. With a huge finite slope in place of ∞ that product is zero,
-and a derivative that is truly infinite still shows as huge.
+such entry spoils a whole gradient. A guard puts a finite slope in place of ∞. That is right if the
+operand stays at zero nearby, as d·p does. Otherwise it may be wrong: cos √p has slope −½ at 0.
 """
 
+import enum
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from nlsfp_jax.control.jaxprs import bind, primitives, replay
+from nlsfp_jax.control.jaxprs import bind, primitives, replay, rewritten
+from nlsfp_jax.tracing.layout import PyTree
 from nlsfp_jax.tracing.modes import moving_part
 
 GUARDED = frozenset(["sqrt", "cbrt", "log", "pow"])
+_PAIR = "guarded_pair"  # the axis along which a point and its neighbour are evaluated together
+
+
+class Guard(enum.Enum):
+    """What stands for an infinite slope."""
+
+    STEEP = enum.auto()  # a huge one, which steers the search
+    FLAT = enum.auto()  # zero, which never makes an error look small
+    CHECKED = enum.auto()  # only for `doubtful`: the value is NaN where a guard may be wrong
 
 
 def steepest(like: Array) -> float:
@@ -23,33 +35,46 @@ def steepest(like: Array) -> float:
     return float(jnp.finfo(like.dtype).max) ** 0.75
 
 
-def apply(equation: Any, *operands: Any) -> list[Any]:
-    """The results of an equation, with guarded derivatives."""
-    name = equation.primitive.name
-    if name == "jit" and _needs_guards(equation.params["jaxpr"]):
-        return replay(equation.params["jaxpr"], operands, apply, _needs_guards)
+def apply(guard: Guard, equation: Any, *operands: Any) -> list[Any]:
+    """The results of an equation, with guarded derivatives at any depth."""
+    name, again = equation.primitive.name, functools.partial(apply, guard)
     if name in GUARDED and all(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars):
-        return [_guarded(equation, *operands)]
-    return bind(equation, *operands)
+        if guard != Guard.CHECKED:
+            return [_guarded(guard, equation, *operands)]
+        stays = lax.pmin(jnp.equal(operands[0], 0).astype(jnp.int32), _PAIR) > 0
+        doubt = _is_singular(equation, operands) & ~stays
+        return [jnp.where(doubt, jnp.nan, bind(equation, *operands)[0])]
+    if name == "jit" and _needs_guards(equation.params["jaxpr"]):
+        return replay(equation.params["jaxpr"], operands, again, _needs_guards)
+    return bind(equation, *operands, **rewritten(equation, again, _needs_guards))
+
+
+def doubtful(fn: Callable[[PyTree], Array], point: PyTree, neighbour: PyTree) -> Array:
+    """The entries of `fn`, whose guards are CHECKED, that have no sure derivative at `point`."""
+    pair = jax.tree.map(lambda a, b: jnp.stack([a, b]), point, neighbour)
+    return jnp.isnan(jax.vmap(fn, axis_name=_PAIR)(pair)[0])
 
 
 def _needs_guards(closed: Any) -> bool:
     return not GUARDED.isdisjoint(primitives(closed, hidden=("custom_jvp_call",)))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _guarded(equation: Any, *operands: Array) -> Array:
+def _is_singular(equation: Any, operands: tuple) -> Array:
+    base, name = operands[0], equation.primitive.name
+    if name == "pow":  # Between 1 and 2 the slope is zero, and the curvature is infinite.
+        return (base == 0) & (operands[1] < 2) & (operands[1] != 1) & (operands[1] != 0)
+    return base == 0 if name == "cbrt" else base <= 0
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _guarded(guard: Guard, equation: Any, *operands: Array) -> Array:
     return bind(equation, *operands)[0]
 
 
-def _guarded_jvp(equation: Any, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value, base, name = _guarded(equation, *primals), primals[0], equation.primitive.name
-    singular = base <= 0 if name in ("sqrt", "log") else base == 0
-    slope: Any = steepest(value)
-    if (
-        name == "pow"
-    ):  # Between 1 and 2 the slope is zero, and it is the curvature that is infinite.
-        singular &= (primals[1] < 2) & (primals[1] != 1) & (primals[1] != 0)
+def _guarded_jvp(guard: Guard, equation: Any, primals: tuple, tangents: tuple) -> tuple:
+    value, singular = _guarded(guard, equation, *primals), _is_singular(equation, primals)
+    slope: Any = steepest(value) if guard == Guard.STEEP else 0.0
+    if equation.primitive.name == "pow":
         slope = jnp.where(primals[1] < 1, slope, jnp.zeros_like(value))
 
     def patched(base: Array, *rest: Array) -> Array:

@@ -14,8 +14,6 @@ from nlsfp_jax.tracing.function import Function
 from nlsfp_jax.tracing.layout import Layout, PyTree, flatten, freeze, is_numeric, real_tree, thaw
 from nlsfp_jax.tracing.program import intern
 
-_MOST_INTS_SORTED = 8  # Telling sizes from numbers takes a trace for each Python int.
-
 
 @dataclasses.dataclass(frozen=True)
 class Call:
@@ -36,26 +34,17 @@ class Call:
 def trace(fn: Callable[..., PyTree], layout: Layout, name: str, call: Call) -> Function:
     """Trace `fn(x, *call.args)` for an x of the given layout.
 
-    Python ints in `args` are passed at run time, except those whose values `fn` needs.
+    Python ints in `args` stay Python ints, since arrays have other arithmetic: 10**-n overflows.
     """
     if not callable(fn):
         raise TypeError(f"{name} must be a function, but is a {type(fn).__name__}.")
-    ints = {i for i, leaf in enumerate(jax.tree.leaves(call.args)) if type(leaf) is int}
-    if ints:
-        with contextlib.suppress(Exception):
-            return _trace(fn, layout, name, call, set())
     with _explained(name, layout):
-        function = _trace(fn, layout, name, call, ints)
-    for i in sorted(ints) if 1 < len(ints) <= _MOST_INTS_SORTED else ():
-        with contextlib.suppress(Exception):
-            function = _trace(fn, layout, name, call, ints - {i})
-            ints = ints - {i}
-    return function
+        return _trace(fn, layout, name, call)
 
 
-def _trace(fn: Callable, layout: Layout, name: str, call: Call, static: set[int]) -> Function:
+def _trace(fn: Callable, layout: Layout, name: str, call: Call) -> Function:
     leaves, structure = flatten(call.args)
-    passed = [i for i, leaf in enumerate(leaves) if is_numeric(leaf) and i not in static]
+    passed = [i for i, leaf in enumerate(leaves) if is_numeric(leaf) and not isinstance(leaf, int)]
     values = vary([layouts.replicated(leaves[i]) for i in passed], call.axes)
     found: list[Any] = []
 

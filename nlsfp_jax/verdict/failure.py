@@ -1,0 +1,96 @@
+"""The status of a search that found no answer: what, if anything, the last point shows."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.control.loops import count, fori_loop, when
+from nlsfp_jax.engine.problem import Iterate, Problem
+from nlsfp_jax.linalg.krylov import reach_of_rows, row_norms
+from nlsfp_jax.linalg.numerics import divide, jitter, largest, norm
+from nlsfp_jax.sets.base import Map
+from nlsfp_jax.status import Status, code
+
+_GAIN = 1 / 3  # p is least if descent can gain no more than a share of eps to this power.
+_LENGTHS, _SHRINK = 8, 0.1  # of the moves that test that
+_ULPS = 4
+_RAY = 6  # points, the last of them near the end of floating point, that test for no bound
+
+
+def of_solve(problem: Problem, at: Iterate, needed: Array) -> tuple[Array, Array]:
+    """The status of a point that is not feasible, and its outputs with no finite derivative."""
+
+    def examine(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        return is_stationary(problem, at), singular_outputs(problem, at)
+
+    stationary, singular = when(needed, examine, (jnp.bool_(False), jnp.zeros(problem.m, bool)))
+    finite = jnp.all(jnp.isfinite(problem.Q.tame(at.y)))
+    blind = ~jnp.all(jnp.isfinite(at.g)) | jnp.all(singular | (at.r == 0))
+    status = code(stationary, Status.STATIONARY, Status.STALLED)
+    status = code(blind | ~finite | (jnp.any(singular) & ~stationary), Status.NONFINITE, status)
+    return code(has_empty_target(problem, at), Status.INVALID_SET, status), singular
+
+
+def has_empty_target(problem: Problem, at: Iterate) -> Array:
+    """A finite y with no projection means an empty Q."""
+    return jnp.all(jnp.isfinite(problem.Q.tame(at.y))) & jnp.any(jnp.isnan(at.r))
+
+
+def singular_outputs(problem: Problem, at: Iterate) -> Array:
+    """The violated outputs that have no finite derivative."""
+    if not problem.forward:
+        return (at.r != 0) & ~jnp.all(jnp.isfinite(at.g))
+    return (at.r != 0) & ~jnp.isfinite(jax.jvp(problem.raw, (at.x,), (jitter(0, at.x),))[1])
+
+
+def is_stationary(problem: Problem, at: Iterate) -> Array:
+    """Whether p stops falling along the projected gradient before it has lost a small share.
+
+    The variables are scaled by the columns of J, so the direction has no units.
+    """
+    C, x = problem.C, at.x
+    scaled = problem.reweighted(divide(1, largest(problem.weigh(at.r))))
+    p, (_, pull) = scaled.merit(at.r), jax.vjp(problem.F, x)
+    g = pull(scaled.weigh(scaled.weigh(at.r)))[0]
+    columns = C.pool(row_norms(lambda v: pull(scaled.weigh(problem.Q.tame(v)))[0], at.y))
+    slope = g + scaled.blocked(at._replace(g=g))
+    descent = -divide(divide(g, columns), columns)
+    t = divide(problem.eps**_GAIN * p, norm(divide(slope, columns)) ** 2)
+    ulps = _ULPS * problem.x_eps * C.pool(jnp.abs(x)) * divide(descent, C.pool(jnp.abs(descent)))
+
+    def turns(k: Array, found: Array) -> Array:
+        move = C.project(x + t * _SHRINK ** k.astype(x.dtype) * descent + ulps) - x
+        there = scaled.evaluate(x + move)
+        return found | (there.g @ move >= 0) | (there.p > p * (1 + problem.eps**_GAIN))
+
+    return jnp.all(jnp.isfinite(g)) & fori_loop(_LENGTHS, turns, t == 0, x)
+
+
+def is_unbounded(problem: Problem, objective: Map, x: Array, ray: Array, needed: Array) -> Array:
+    """Whether the objective falls, and no more slowly, along a feasible `ray` from x.
+
+    An objective that has already left the range of its own square needs no ray.
+    """
+    edge = float(jnp.finfo(x.dtype).max) ** 0.45
+    growth = jnp.maximum(divide(edge, largest(ray)) ** (1 / _RAY), 2)
+
+    def onward(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        before, fall, falling, fallen = carry
+        point = problem.C.project(x + (growth ** k.astype(x.dtype) - 1) * ray)
+        y, push = jax.linearize(problem.F, point)
+        allowed = problem.eps**0.5 * (reach_of_rows(push, jnp.abs(point)) + jnp.abs(y))
+        feasible = jnp.all(
+            jnp.abs(problem.Q.residual(y)) <= problem.Q.pool(problem.Q.tame(allowed))
+        )
+        value = objective(point)
+        falling &= feasible & ((k == 0) | ((before - value > fall / 2) & (value < before)))
+        return (
+            value,
+            jnp.where(k == 0, 0, before - value),
+            falling,
+            fallen | falling & (value < -edge),
+        )
+
+    start = (jnp.zeros((), x.dtype), jnp.zeros((), x.dtype), needed, jnp.bool_(False))
+    *_, falling, fallen = fori_loop((_RAY + 1) * count(needed), onward, start, x)
+    return falling | fallen

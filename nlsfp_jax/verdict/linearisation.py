@@ -1,0 +1,179 @@
+"""The Newton correction towards Q, in units of rounding: dense, sparse or from products."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.control.loops import stored, when
+from nlsfp_jax.engine.problem import Problem
+from nlsfp_jax.linalg.dense import least_norm_solver
+from nlsfp_jax.linalg.krylov import reach_of_rows, row_norms, solve_gram, truncated_cg
+from nlsfp_jax.linalg.numerics import divide, epsilon, tiny
+from nlsfp_jax.sets.base import Map, Projector
+from nlsfp_jax.sparse.jacobian import Jacobian
+from nlsfp_jax.sparse.structure import Structure
+from nlsfp_jax.verdict.rounding import NEGLIGIBLE, ROUNDINGS
+
+_BLOCK = 4  # A projection that couples its entries rounds each this many times more.
+_SOLVED = 1e-3  # roundings, which an iteration may leave of the residual
+_BEFORE_FACTORISING = 50  # products
+_MOST_PRODUCTS = 2000  # with a preconditioner
+
+
+class Slopes(NamedTuple):
+    """F at a point, and products with its Jacobian. Entries that are not finite count as zero."""
+
+    y: Array
+    push: Map
+    pull: Map
+    reach: Map  # |J|v, or an estimate from below
+    columns: Map  # the sizes of the columns of J, with its rows multiplied by v
+    Jt: Array | None
+
+    @classmethod
+    def at(cls, problem: Problem, x: Array) -> "Slopes":
+        if not problem.reverse or (problem.is_small and problem.sparsity is None):
+            y, Jt = problem.jacobian(x)
+            Jt = stored(jax.vmap(problem.Q.tame)(_finite(Jt)))
+            sizes = jnp.abs(Jt)
+            products = (lambda v: v @ Jt), (lambda u: Jt @ u), (lambda v: v @ sizes)
+            return cls(stored(y), *products, lambda u: sizes @ u, Jt)
+        y, linear = jax.linearize(lambda x: problem.Q.tame(problem.F(x)), x)
+        transposed = jax.linear_transpose(linear, x)
+
+        def pull(u: Array) -> Array:
+            return transposed(u)[0]
+
+        def columns(u: Array) -> Array:
+            return _finite(row_norms(lambda v: pull(u * v), y))
+
+        y = y if problem.Q.free is None else problem.F(x)
+        return cls(y, linear, pull, lambda v: reach_of_rows(linear, v), columns, None)
+
+    def rounding(self, problem: Problem, x: Array, y: Array, touched: Array) -> Array:
+        """How far rounding x and y moves each output. `touched` marks where P_C has acted."""
+        sizes = jnp.abs(x)
+        if problem.C.blocks:
+            sizes = jnp.where(touched, problem.C.pool(sizes), sizes)
+        if self.Jt is None:  # The tail of a large solution never ends, so it needs a floor.
+            sizes = jnp.maximum(sizes, epsilon(x) * jnp.max(sizes))
+        # A coarse output has been rounded somewhere on its way, so its terms count as coarse.
+        precision = jnp.maximum(problem.x_eps.min(), problem.y_eps)
+        terms = self.reach(sizes * (problem.x_eps / problem.x_eps.min()))
+        error = precision * terms + problem.y_eps * _finite(jnp.abs(problem.Q.tame(y)))
+        for start, stop in problem.Q.blocks:
+            error = error.at[start:stop].set(_BLOCK * jnp.max(error[start:stop]))
+        return error
+
+
+class Correction(NamedTuple):
+    """`solve(r)` is the least step that removes the residual r, in `units`."""
+
+    solve: Map
+    move: Map  # from those units to x
+    units: Array  # how far each variable must move to change some output by one rounding
+
+
+def correction(
+    problem: Problem, x: Array, slopes: Slopes, rounding: Array, pressed: tuple[Array, Array]
+) -> Correction:
+    """`pressed` points out of C and out of Q, at the constraints that the step must keep to."""
+    C, Q, r = problem.C, problem.Q, problem.Q.residual(slopes.y)
+    slack = Q.derivative(Q.tame(slopes.y) + _at_least(Q, pressed[1], 2 * ROUNDINGS * rounding))
+    active = Q.pool(jnp.abs(Q.tame(1 - slack(jnp.ones_like(r))))) > 0
+    for start, stop in Q.blocks:
+        active = active.at[start:stop].set(True)
+    rows = jnp.where(active, divide(1, jnp.maximum(rounding, epsilon(r) * jnp.abs(r))), 0)
+    far = jnp.maximum(jnp.max(rows * jnp.abs(r)), 1)
+
+    # At rounding level the gradient is noise, and must not hold a variable on its bound.
+    outward, ulps = pressed[0], ROUNDINGS * problem.eps * C.pool(jnp.abs(x)) + tiny(x) ** 0.5
+    if not C.is_whole:
+        descent = jnp.where(far > NEGLIGIBLE, -slopes.pull(rows * (rows * r / far)), 0)
+        descent = ulps * divide(descent, C.pool(jnp.abs(descent)))
+        outward = jnp.where(C.pool(jnp.abs(outward)) > 0, _at_least(C, outward, ulps), descent)
+    face = C.derivative(x + outward)
+
+    # A variable that does next to nothing must not be asked to move by more than its own size.
+    columns = jnp.maximum(slopes.columns(rows), far / jnp.where(x == 0, 1, jnp.abs(x)))
+    if C.blocks:
+        bent = C.pool(jnp.abs(face(x + ulps) - (x + ulps))) > 0
+        columns = jnp.where(bent, C.pool(columns), columns)
+    units = 1 / columns
+    rows = jnp.where(active & (rows == 0), divide(1, slopes.reach(units)), rows)
+
+    def weigh(v: Array) -> Array:
+        return rows * Q.tame(v - slack(v))
+
+    def move(v: Array) -> Array:
+        return face(units * v)
+
+    if slopes.Jt is None:
+        solve = _iteration(problem, x, slopes, (rows, weigh), (units, move))
+    else:
+        along = jax.vmap(lambda column: units * face(column), 1, 1)(slopes.Jt)
+        solve = least_norm_solver(jax.vmap(weigh)(along))
+    return Correction(lambda r: solve(-weigh(r)), move, units)
+
+
+def _iteration(
+    problem: Problem, x: Array, slopes: Slopes, left: tuple[Array, Map], right: tuple[Array, Map]
+) -> Callable[[Array], Array]:
+    """NaN if it does not converge. A factorisation is used only where it matches the products."""
+    (rows, weigh), (units, move) = left, right
+
+    def product(v: Array) -> Array:
+        return _finite(weigh(slopes.push(move(v))))
+
+    transposed = jax.linear_transpose(lambda v: weigh(slopes.push(move(v))), x)
+
+    def pull(u: Array) -> Array:
+        return _finite(transposed(u)[0])
+
+    def iterate(b: Array, limit: int | None = None) -> Array:
+        dual = solve_gram(product, pull, b, _SOLVED, limit)
+        return jnp.where(jnp.isnan(dual[0]), jnp.nan, pull(dual))
+
+    def preconditioned(b: Array) -> Array:
+        inverse, weights = problem.preconditioner, problem.weigh(divide(1, rows)) ** 2
+        assert inverse is not None
+        return truncated_cg(
+            lambda v: pull(weights * product(v)),
+            -pull(weights * b),
+            offset=jnp.zeros_like(x),
+            radius=jnp.inf,
+            rtol=epsilon(x) ** 0.7,
+            limit=_MOST_PRODUCTS,
+            precondition=lambda v: inverse(x, v / units) / units,
+        ).w
+
+    def factorised(b: Array) -> Array:
+        jacobian = Jacobian.of(problem.sparsity, slopes.push, x)
+        sides = weigh(jnp.ones_like(b)), move(jnp.ones_like(x))
+        # The errors of the entries are independent, so they move a singular value by less than eps.
+        blur = jnp.full((), problem.eps * min(4 / x.size**0.5, 1), x.dtype)
+        exact = jacobian.reproduces(product, *sides)
+        v, found = jacobian.call(Structure.correction, x.size, exact, *sides, blur, b)
+        return when(~found, lambda _: iterate(b), v)
+
+    def solve(b: Array) -> Array:
+        if problem.preconditioner is not None:
+            v = preconditioned(b)
+            return v + iterate(b - product(v))
+        if problem.sparsity is None:
+            return iterate(b)
+        v = iterate(b, _BEFORE_FACTORISING)
+        return when(jnp.isnan(v[0]), lambda _: factorised(b), v)
+
+    return solve
+
+
+def _at_least(S: Projector, direction: Array, length: Array) -> Array:
+    return direction + length * divide(direction, S.pool(jnp.abs(direction)))
+
+
+def _finite(v: Array) -> Array:
+    return jnp.where(jnp.isfinite(v), v, 0)

@@ -1,0 +1,192 @@
+"""A status is right in any units and from any origin."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import planted
+import pytest
+from numpy.testing import assert_allclose
+
+import nlsfp_jax as nl
+from nlsfp_jax import Status
+
+PLANTED = [
+    ("root, solve_batch", "float32"),
+    ("conflict", "float64"),
+    ("minimum", "float64"),
+    ("linear programme", "float32"),
+    ("minimum in a ball", "float64"),
+    ("complementarity", "float64"),
+]
+
+
+@pytest.mark.parametrize(("family", "dtype"), PLANTED)
+def test_planted_answers(family, dtype):
+    grades = list(planted.graded(family, dtype, seed=0, cases=64))
+    assert len(grades) == 64
+    assert [note for grade, note in grades if grade != planted.Grade.RIGHT] == []
+
+
+def test_one_variable_does_not_hide_another():
+    sol = nl.minimize(lambda v: (v[0] - 1e5) ** 2 + (v[1] - 3) ** 2, None, [1.2e5, 0])
+    assert sol.success
+    assert_allclose(sol.x, [1e5, 3], rtol=1e-14)
+
+
+def test_multipliers_do_not_excuse_themselves():
+    costs = np.array([[1.0, 7, 7], [8, 2, 1]])
+    Q = nl.Box(upper=[7e7, 4e7]), nl.Box(lower=[5e7, 1e7, 3e7])
+    sol = nl.minimize(
+        lambda x: jnp.sum(costs * x), lambda x: (x.sum(1), x.sum(0)), 0 * costs, nl.NonNegative(), Q
+    )
+    assert sol.success
+    assert_allclose(sol.objective, 1e8, rtol=1e-13)
+
+
+def test_nearly_is_not_enough():
+    """A safety filter: the least control that keeps five barriers, and one goal up to a slack."""
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(2000, 6, 3)), rng.uniform(0.1, 1, (2000, 6))
+    A[:, :, 2], b[:, 0] = np.eye(6)[0] * -1, -rng.uniform(0, 3, 2000)
+
+    def solved(A, b):
+        def cost(v):
+            return (v[0] ** 2 + v[1] ** 2 + 1000 * v[2] ** 2) / 2
+
+        C = nl.Box([-1, -1, -np.inf], [1, 1, np.inf])
+        return nl.minimize(cost, A, jnp.zeros(3, A.dtype), C, nl.Box(upper=b))
+
+    single, double = (jax.vmap(solved)(A.astype(t), b.astype(t)) for t in ("float32", "float64"))
+    assert double.success.all() and single.success.all()
+    assert_allclose(single.x, double.x, atol=1e-3)
+
+
+def test_a_gap_behind_a_large_x():
+    def solved(gap):
+        return nl.solve(lambda t: jnp.array([t - 1.7e9, t - 1.7e9 - gap]), 0.0)
+
+    sol = jax.vmap(solved)(np.array([20, 1e-4, 0]))
+    assert sol.status.tolist() == [Status.STATIONARY, Status.STATIONARY, Status.FEASIBLE]
+    assert_allclose(sol.x - 1.7e9, [10, 5e-5, 0], atol=1e-6)
+
+
+def heated_rod(T, ends, k=1.0):
+    T = jnp.pad(T, 1, constant_values=ends)
+    return (k * T[2:] - 2 * k * T[1:-1] + k * T[:-2]) * (T.size - 1) ** 2 + 80 * k
+
+
+@pytest.mark.parametrize("k", [1.0, 1.1])
+def test_a_small_residual_with_a_large_error(k):
+    def solved(max_steps):
+        start = np.full(1000, 300, "float32")
+        return nl.solve(heated_rod, start, nl.Box(lower=300), args=(300.0, k), max_steps=max_steps)
+
+    sol = solved(1000)
+    assert sol.success
+    assert_allclose(sol.x.max(), 310, atol=0.01 if k == 1 else 0.5)
+    assert solved(0).status == Status.MAX_STEPS and solved(0).violation > solved(0).tol
+
+
+def test_a_root_is_no_failure():
+    sol = nl.solve(heated_rod, np.zeros(30_000), args=(0.0,))
+    t = np.arange(1, 30_001) / 30_001
+    assert sol.success
+    assert_allclose(sol.x, 40 * t * (1 - t), atol=1e-9)
+
+
+def test_a_degenerate_minimum_is_no_failure():
+    """A network whose optimal flows and multipliers are not unique, and mostly zero."""
+    rng = np.random.default_rng(0)
+    tails, heads = rng.integers(0, 80, (2, 300))
+    A = np.eye(80)[:, tails] - np.eye(80)[:, heads]
+    flows, costs = rng.integers(0, 3, 300) * 1e3, rng.integers(1, 4, 300) * 1.0
+    sol = nl.minimize(
+        lambda x: costs @ x + x[:5] @ x[:5], A, 0 * costs, nl.NonNegative(), nl.Point(A @ flows)
+    )
+    reduced = costs + 2 * sol.x * (np.arange(300) < 5) + sol.multipliers @ A
+    assert sol.success and np.abs(A @ (sol.x - flows)).max() < 1e-9
+    assert reduced.min() > -1e-11 and np.abs(reduced * sol.x).max() < 1e-8
+
+
+def test_a_large_x_is_not_unbounded():
+    def solved(total):
+        costs = np.array([2, 3, 5], "float32")
+        return nl.minimize(lambda x: costs @ x, jnp.sum, 0 * costs, nl.NonNegative(), nl.Box(total))
+
+    totals = np.array([1e7, 1e12], "float32")
+    sol = jax.vmap(solved)(totals)
+    assert sol.success.all()
+    assert_allclose(sol.objective, 2 * totals, rtol=1e-6)
+
+
+def test_an_objective_that_levels_off_or_turns_is_not_unbounded():
+    def solved(p):
+        return nl.minimize(lambda x: p[0] / x - p[1] * x, None, 1.0, nl.Box(1, p[2]))
+
+    sol = jax.vmap(solved)(np.array([[1, 0, np.inf], [0, 1, 1e30], [0, 1, np.inf]]))
+    assert (sol.status == Status.UNBOUNDED).tolist() == [False, False, True]
+    assert sol.success[1] and sol.x[1] == 1e30
+
+
+def test_curvature_on_a_bound_freezes_no_other_variable():
+    g = np.array([0, 1, 30.0])
+    sol = nl.minimize(
+        lambda x: x @ (g + jnp.log(x)), jnp.sum, np.ones(3) / 3, nl.Box(1e-12), nl.Point(1)
+    )
+    assert sol.success and sol.steps < 60
+    assert_allclose(sol.x, [0.7310586, 0.2689414, 1e-12], rtol=1e-7)
+
+
+@pytest.mark.parametrize("origin", [0.0, 1.0])
+def test_a_minimum_with_no_curvature(origin):
+    sol = nl.minimize(
+        lambda x, c: (x[0] - x[1]) ** 2 + (x[1] - c) ** 4, None, [3.0, 2], args=(origin,)
+    )
+    assert sol.success
+    assert_allclose(sol.x, origin, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "F",
+    [
+        lambda x: x + jnp.where(x >= 0, 1e-3, -1e-3),
+        lambda x: x + jax.lax.stop_gradient(jnp.round(x) - x) - 0.4,
+        lambda x: jnp.sin(1e10 * x) + 2,
+    ],
+    ids=["jump", "straight through", "ripple"],
+)
+def test_only_rounding_counts_as_noise(F):
+    assert not nl.solve(F, 0.3).success
+
+
+def test_derivatives_in_mixed_units():
+    def solved(p, weight, unit):
+        def objective(v):
+            return weight * (v[0] - p) ** 2 + (v[1] / unit - p) ** 2
+
+        return nl.minimize(objective, None, jnp.ones(2)).x
+
+    weights, units = np.array([1, 1e12, 1e30]), np.array([1e4, 1, 1e-9])
+    for transform in (jax.jacfwd, jax.jacrev):
+        slopes = jax.vmap(transform(solved), (None, 0, 0))(1.0, weights, units)
+        assert_allclose(slopes, np.c_[np.ones(3), units], rtol=1e-10)
+
+
+def test_the_derivative_where_a_sparse_jacobian_is_singular():
+    n = 400
+    t = np.arange(n) / n
+    k, source, weights = 1.5 + np.sin(2 * np.pi * t), np.cos(2 * np.pi * t), 1 + t
+
+    def diffusion(u):
+        flux = k * (jnp.roll(u, -1) - u) * n
+        return (flux - jnp.roll(flux, 1)) * n
+
+    def total(strength):
+        sol = nl.solve(lambda u: diffusion(u) + strength * source, jnp.zeros(n))
+        return weights @ sol.x, sol
+
+    slope, sol = jax.grad(total, has_aux=True)(1.0)
+    assert sol.success and sol.algebra == "sparse"
+    assert_allclose(
+        slope, -weights @ np.linalg.pinv(jax.jacfwd(diffusion)(t), 1e-10) @ source, 1e-7
+    )
