@@ -181,11 +181,11 @@ def plant_banded(rng: Any, u: np.ndarray, d: dict) -> Planted:
     return Planted({"b": band(u, np) + bend(u, np), "c": c}, np.linalg.solve(J, c))
 
 
-def banded(method: Any = None) -> Callable:
-    def F(x: Any, d: dict, t: Any) -> Any:
+def banded(x0: Any, d: dict, t: Any) -> nl.Solution:
+    def F(x: Any) -> Any:
         return d["rows"] * (band(plain(x, d)) + bend(plain(x, d)) - d["b"] - t * d["c"])
 
-    return lambda x0, d, t: nl.solve(F, x0, args=(d, t), method=method)
+    return nl.solve(F, x0)
 
 
 # Inequalities, which have many solutions.
@@ -375,8 +375,8 @@ FAMILIES = {
     "root in a ball": Family(4, 4, plant_root, root_in_a_ball, one_scale=True),
     "root, solve_batch": Family(3, 3, plant_root, root_in_a_batch),
     "root, multistart": Family(2, 2, plant_root, root_by_multistart),
-    "root, sparse": Family(240, 240, plant_banded, banded(), cost=5),
-    "root, matrix-free": Family(520, 520, plant_banded, banded(MATRIX_FREE), cost=10),
+    "root, sparse": Family(240, 240, plant_banded, banded, cost=5),
+    "root, matrix-free": Family(520, 520, plant_root, root(), cost=20),
     "conflict": Family(3, 4, plant_conflict, root(), STATIONARY, gap=lambda u, d: 0),
     "fit": Family(3, 5, plant_fit, root(), STATIONARY, one_factor=True),
     "inequalities": Family(4, 7, plant_inequalities, inequalities, gap=outside),

@@ -103,7 +103,7 @@ def test_a_degenerate_minimum_is_no_failure():
     sol = nl.minimize(
         lambda x: costs @ x + x[:5] @ x[:5], A, 0 * costs, nl.NonNegative(), nl.Point(A @ flows)
     )
-    reduced = costs + 2 * sol.x * (np.arange(300) < 5) + sol.multipliers @ A
+    reduced = costs + 2 * sol.x * (np.arange(300) < 5).astype(float) + sol.multipliers @ A
     assert sol.success and np.abs(A @ (sol.x - flows)).max() < 1e-9
     assert reduced.min() > -1e-11 and np.abs(reduced * sol.x).max() < 1e-8
 

@@ -1,5 +1,6 @@
 """The verdict on the candidates of a pool, a slice of lanes at a time."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array, lax
 
 from nlsfp_jax.batch.plan import Plan, Share
 from nlsfp_jax.batch.queue import Queue, taken_from, written
-from nlsfp_jax.control.loops import fori_loop, select, while_loop
+from nlsfp_jax.control.loops import fori_loop, select, when, while_loop
 from nlsfp_jax.engine import confirmation
 from nlsfp_jax.engine.loop import Outcome
 from nlsfp_jax.problems.stages import Ending
@@ -16,13 +17,16 @@ from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
 from nlsfp_jax.verdict import feasible
 from nlsfp_jax.verdict.feasible import Examination
 
+_WIDER = 4  # than the pool. Lanes here do not wait for each other, and a slice has fixed costs.
+
 
 def confirmed(queue: Queue, plan: Plan, share: Share, results: Ending) -> Ending:
     """`results`, with each candidate FEASIBLE, or else RUNNING."""
     if queue.job(queue.own).spec.tol is not None:
         return results
     known = not jax.export.is_symbolic_dim(queue.size)
-    width = min(plan.width, queue.size) if known else plan.width
+    width = plan.width * (_WIDER if plan.lanes_last else 1)
+    width = min(width, queue.size) if known else width
 
     def advance(k: Array, outcomes: Outcome) -> Outcome:
         # The last slice may overlap the one before, where no candidate is left.
@@ -32,7 +36,11 @@ def confirmed(queue: Queue, plan: Plan, share: Share, results: Ending) -> Ending
             part = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, width), whole)
         else:
             part = taken_from(whole, index)
-        new = _judged(queue, plan, *jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), part))
+        own, old = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), part)
+        # The branch also keeps XLA from reading the whole arrays late, and so copying them.
+        new = when(
+            jnp.any(old.status == CANDIDATE), functools.partial(_judged, queue, plan, own), old
+        )
         new = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), new)
         if not known:
             return written(outcomes, index, new)

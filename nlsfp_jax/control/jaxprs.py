@@ -75,15 +75,10 @@ def rewritten(equation: Any, apply: Callable, enter: Callable[[Any], bool]) -> d
     return {key: rewrite(equation.params[key])} if key else {}
 
 
-def equations(closed: Any, hidden: tuple[str, ...] = ()) -> Iterator[Any]:
-    """The equations at any depth, except those inside a `hidden` primitive."""
+def primitives(closed: Any, hidden: tuple[str, ...] = ()) -> Iterator[str]:
+    """The names of the primitives at any depth, except those inside a `hidden` one."""
     for equation in opened(closed)[0].eqns:
-        yield equation
+        yield equation.primitive.name
         if equation.primitive.name not in hidden:
             for inner in jaxprs_in_params(equation.params):
-                yield from equations(inner, hidden)
-
-
-def primitives(closed: Any, hidden: tuple[str, ...] = ()) -> Iterator[str]:
-    """The names of their primitives."""
-    return (equation.primitive.name for equation in equations(closed, hidden))
+                yield from primitives(inner, hidden)

@@ -81,6 +81,8 @@ class _Replay:
         results = self.direct(equation, inputs) if _is_plain(equation) else None
         if results is None:
             axes = [-1 if value.laned else None for value in inputs]
+            if name == "custom_vmap_call":
+                return _by_its_rule(equation, axes, [value.array for value in inputs])
             results = jax.vmap(redo, axes, -1)(*(value.array for value in inputs))
         own = _WORTH_STORING if name in _COSTLY else name in ELEMENTWISE
         cost = own + sum(value.cost for value in inputs)
@@ -136,6 +138,21 @@ class _Replay:
             factors.append(lax.broadcast_in_dim(array, full, places))
             cursor += len(free)
         return [_unrolled(lax.add, factors[0] * factors[1], range(len(sizes)))]
+
+
+def _by_its_rule(equation: Any, axes: list, arrays: list) -> list[_Value]:
+    """A result that the rule shares among the lanes stays shared, so that it can skip a branch."""
+
+    def result(i: int) -> _Value:
+        def one(*operands: Any) -> Array:
+            return bind(equation, *operands)[i]
+
+        try:
+            return _Value(jax.vmap(one, axes, None)(*arrays), False)
+        except ValueError:  # It differs from lane to lane.
+            return _Value(jax.vmap(one, axes, -1)(*arrays), True)
+
+    return [result(i) for i in range(len(equation.outvars))]
 
 
 def _is_plain(equation: Any) -> bool:

@@ -30,7 +30,7 @@ def recorded(problem: Problem, outcome: Outcome, found: Examination) -> Outcome:
     return moved(outcome, found.at, allowed, success)._replace(
         status=code(success, Status.FEASIBLE, status),
         evaluations=outcome.evaluations
-        + 2 * found.steps * count(outcome.status != int(Status.MAX_STEPS)),
+        + found.steps * count(outcome.status != int(Status.MAX_STEPS)),
     )
 
 

@@ -144,7 +144,7 @@ class FullSolve:
         if not self.traits.rescales:
             return outcome
         run, past = search.run, search.outcome
-        lost = run.balanced & ~near
+        lost = run.balanced & ~near & (outcome.status != int(Status.MAX_STEPS))
         x, allowed = select(lost, (past.best.x, past.allowed), (outcome.best.x, outcome.allowed))
         problem = self.problem.reweighted(run.gain)
         stale = run.balanced & (outcome.status != int(Status.FEASIBLE))

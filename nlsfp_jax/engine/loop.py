@@ -78,6 +78,9 @@ class Policy(Protocol):
     """Decides which point is the best, and when to give up."""
 
     @property
+    def max_steps(self) -> Array: ...
+
+    @property
     def temper(self) -> Array | int: ...
 
     @property
@@ -156,6 +159,13 @@ class Loop:
         proposal = self.stepper.propose(verdict.memory, at, state.running & at.is_smooth & ~solved)
         decision = policy.choose(notes, Standing(at, best, steps), proposal)
         decision, snap = self._try_zeros(state, at, decision)
+
+        if self.stepper.traits.leads and self.problem.tol is None and past.history is None:
+            # The verdict is offered the end of that step, which spares it one of its own.
+            lead = (
+                improved & solved & verdict.accepted & ~proposal.spent & (steps < policy.max_steps)
+            )
+            best, steps = best._replace(x=jnp.where(lead, proposal.x, best.x)), steps + count(lead)
 
         found = CANDIDATE if self.problem.tol is None else Status.FEASIBLE
         status, history = code(solved, found, decision.status), past.history

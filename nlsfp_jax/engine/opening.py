@@ -47,7 +47,7 @@ class ProjectedNewton:
     """The stepper. C must be a box, and Q must treat its entries one by one."""
 
     problem: Problem
-    traits = Traits(quick=True, sizes=True)
+    traits = Traits(quick=True, sizes=True, leads=True)
 
     def init(self, x: Array) -> _Memory:
         zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
@@ -102,7 +102,8 @@ class ProjectedNewton:
         stretch = jnp.where(problem.C.holds_back(at.x, -slope), 0, 1 / scale)
         floor = damping_floor(norm(stretch * lengths), jnp.sqrt(merit), radius)
         At, damping = Jt * binding[None] * stretch[:, None], caution * merit / radius**2 + floor
-        v = quick_least_squares(At, -r, damping, radius, ~trial.feasible)
+        needed = ~trial.feasible | (problem.tol is None)
+        v = quick_least_squares(At, -r, damping, radius, needed)
         step = stretch * v * jnp.minimum(1, divide(radius, norm(v)))
         step = step if problem.C.is_whole else problem.C.project(at.x + step) - at.x
         image = binding * (step @ Jt)

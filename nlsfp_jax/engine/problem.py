@@ -59,7 +59,7 @@ class Problem:
         preconditioner: Maps (x, v) to an approximation of (JᵀJ)⁻¹v.
         split: The split variational inequality whose residual F is, if any.
         sparsity: The pattern of J, if it is worth factorising.
-        is_smooth: Whether F is known to have no jumps, and no derivative rules of its own.
+        has_rules: Whether F or the objective may have derivative rules of its own.
         representable: Rounds each entry of x to the precision in which the user holds it.
     """
 
@@ -79,7 +79,7 @@ class Problem:
     preconditioner: Callable[[Array, Array], Array] | None = None
     split: Split | None = None
     sparsity: Any = None
-    is_smooth: bool = False
+    has_rules: bool = True
     representable: Map = lambda x: x
 
     @property

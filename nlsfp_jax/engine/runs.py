@@ -82,13 +82,19 @@ class Schedule:
         return _MARCHES if self.problem.split is not None and self.traits.escapes else 0
 
     def first(self) -> Run:
-        x, split, no = self.start, self.problem.split, jnp.bool_(False)
+        """Iterations cannot solve equations of unlike size, so a large system begins balanced."""
+        problem, x, split, no = self.problem, self.start, self.problem.split, jnp.bool_(False)
+        weights, balanced = jnp.ones(problem.m, x.dtype), no
+        iterates = self.traits.rescales and not self.traits.sizes and problem.preconditioner is None
+        if iterates and problem.Q.is_point and problem.reverse:
+            balance, balanced = scaling.of_equations(problem, x)
+            weights = jnp.where(balanced, balance, weights)
         return Run(
             x,
             jnp.int32(Temper.NORMAL),
             gain=jnp.ones((), x.dtype),
-            weights=jnp.ones(self.problem.m, x.dtype),
-            balanced=no,
+            weights=weights,
+            balanced=balanced,
             behind=no,
             probing=no,
             tally=Tally(*jnp.zeros(len(Tally._fields), jnp.int32)),

@@ -1,8 +1,12 @@
 """Scales for variables and outputs of unlike size. The paper has neither."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nlsfp_jax.control.loops import when
+from nlsfp_jax.engine.problem import Problem
+from nlsfp_jax.linalg.equilibration import Norms, equilibrate, inverse
 from nlsfp_jax.linalg.numerics import divide
 from nlsfp_jax.sets.base import Projector
 
@@ -33,3 +37,13 @@ def of_outputs(Q: Projector, sizes: Array) -> tuple[Array, Array]:
     sizes = jnp.where(sizes > 0, sizes, top)
     apart = _ORDINARY_ROWS * jnp.min(sizes) < top
     return divide(1, jnp.where(apart, sizes, top)), apart
+
+
+def of_equations(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """The same for a large system, from the rows of J at x. It takes a few products."""
+    push = jax.linearize(lambda x: problem.weigh(problem.F(x)), x)[1]
+    pull, ones = jax.linear_transpose(push, x), jnp.ones_like(x)
+    norms = Norms.of_products(push, lambda u: pull(u)[0])
+    sizes = inverse(inverse(norms.rows(ones)))
+    apart = of_outputs(problem.Q, sizes)[1]
+    return of_outputs(problem.Q, when(apart, lambda _: inverse(equilibrate(norms, ones)[0]), sizes))

@@ -59,6 +59,7 @@ class Traits(NamedTuple):
     rescales: bool = False  # whether p may be multiplied by a constant, or its rows balanced
     quick: bool = False  # whether a run that is going well halves p every few steps
     sizes: bool = False  # whether `evaluate` fills in `Iterate.size`
+    leads: bool = False  # whether it has a Newton step ready even at a candidate
 
 
 class Stepper(Protocol):

@@ -10,7 +10,7 @@ from nlsfp_jax.linalg.numerics import epsilon, jitter, largest
 from nlsfp_jax.linalg.refinement import Equations, refine
 from nlsfp_jax.optimise.curvature import Curvature, Task
 from nlsfp_jax.optimise.kkt import System, Wall
-from nlsfp_jax.sets.base import Projector
+from nlsfp_jax.sets.base import Map, Projector
 
 # Each entry of the residual must be below eps to this power times its own terms. A curved set
 # rounds more, since its penalty multiplies a difference.
@@ -48,13 +48,17 @@ def tangent(
             ]
         )
 
+    def pool(z: Array) -> Array:
+        a, b, c = system.parts(z)
+        return jnp.concatenate([problem.C.pool(a), problem.C.pool(b), problem.Q.pool(c)])
+
     zeros = jnp.zeros_like(jnp.concatenate([still, still, y]))
     accuracy = _ACCURACY["boxes" if problem.C.is_box and problem.Q.is_box else "curved"]
     dz = lax.custom_linear_solve(
         jax.linearize(lambda z: conditions(task, z), zeros)[1],
         -push(lambda task: conditions(task, zeros)),
-        lambda product, b: _checked(system.equations(fixed, product), b, accuracy),
-        lambda product, b: _checked(system.transposed(fixed, product), b, accuracy),
+        lambda product, b: _checked(system.equations(fixed, product), b, accuracy, pool),
+        lambda product, b: _checked(system.transposed(fixed, product), b, accuracy, pool),
     )
 
     def lagrangian(task: Task) -> Array:
@@ -83,13 +87,13 @@ def _gap(wall: Wall, S: Projector, move: Array, change: Array) -> Array:
     )
 
 
-def _checked(equations: Equations, b: Array, accuracy: float) -> Array:
+def _checked(equations: Equations, b: Array, accuracy: float, pool: Map) -> Array:
     """The solution, or NaN unless each entry of its residual is small beside its own terms."""
     eps, size = epsilon(b), jnp.abs(equations.weigh(b))
 
     def bounds(z: Array) -> tuple[Array, Array]:
         terms = size + jnp.abs(z) + jnp.abs(equations.weigh(equations.product(z * jitter(0, z))))
-        terms += eps * largest(terms)
+        terms = pool(terms) + eps**0.5 * largest(terms)
         return eps**accuracy * terms, eps * terms
 
     z, solved, _ = refine(equations, b, bounds)

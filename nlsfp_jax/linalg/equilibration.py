@@ -9,7 +9,7 @@ from jax import Array
 
 from nlsfp_jax.control.loops import fori_loop
 from nlsfp_jax.linalg.krylov import row_norms
-from nlsfp_jax.linalg.numerics import divide, norm
+from nlsfp_jax.linalg.numerics import divide
 
 Map = Callable[[Array], Array]
 
@@ -25,7 +25,13 @@ class Norms(NamedTuple):
 
     @classmethod
     def of_matrix(cls, A: Array) -> "Norms":
-        return cls(lambda v: norm(A * v[None], 1), lambda u: norm(A * u[:, None], 0))
+        top = jnp.max(jnp.abs(A))
+        squares = divide(A, top) ** 2
+
+        def roots(product: Map) -> Map:
+            return lambda v: top * jnp.max(v) * jnp.sqrt(product(divide(v, jnp.max(v)) ** 2))
+
+        return cls(roots(lambda v: squares @ v), roots(lambda u: u @ squares))
 
     @classmethod
     def of_products(cls, push: Map, pull: Map) -> "Norms":

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import when, while_loop
+from nlsfp_jax.control.loops import over_lanes, when, while_loop
 from nlsfp_jax.linalg.numerics import divide, epsilon, largest, norm
 
 Map = Callable[[Array], Array]
 
+_PLAIN_STEPS = 3  # They nearly always suffice, and cost less.
 _MEMORY = 12  # directions. Each one that the approximate inverse gets wrong takes about one.
 _MOST_STEPS = 80
 _PATIENCE = 16  # steps in which the residual must halve
@@ -30,11 +31,28 @@ class Refined(NamedTuple):
     first: Array  # the first correction. If there is no solution, it leads along the null space.
 
 
+class _Basis(NamedTuple):
+    directions: Array
+    images: Array  # their products, weighed, and orthonormal
+
+    def extended(self, place: Array, direction: Array, image: Array) -> "_Basis":
+        direction, image = divide(direction, norm(image)), divide(image, norm(image))
+        # A direction that adds nothing shows that the old ones are used up.
+        novel = norm(image - (self.images @ image) @ self.images) > epsilon(image) ** 0.4
+        directions, images = (jnp.where(novel, old, 0) for old in self)
+        for _ in range(2):
+            overlaps = images @ image
+            direction, image = direction - overlaps @ directions, image - overlaps @ images
+        return _Basis(
+            directions.at[place].set(divide(direction, norm(image))),
+            images.at[place].set(divide(image, norm(image))),
+        )
+
+
 class _State(NamedTuple):
     z: Array
     first: Array
-    directions: Array
-    images: Array  # weighed, and orthonormal
+    basis: _Basis
     steps: Array
     idle: Array
     mark: Array  # the residual when it last halved
@@ -60,37 +78,33 @@ def refine(
         solved = jnp.all(size <= allowed) & (state.steps >= least)
         r, excess = jnp.where(size <= negligible, 0, r), norm(jnp.maximum(size - allowed, 0))
 
-        def extend(state: _State) -> _State:
-            direction = correct(divide(r, largest(r)))
-            first = jnp.where(state.steps == 0, largest(r) * direction, state.first)
-            image = weigh(product(direction))
-            direction, image = divide(direction, norm(image)), divide(image, norm(image))
-            # A direction that adds nothing shows that the old ones are used up.
-            novel = norm(image - (state.images @ image) @ state.images) > epsilon(b) ** 0.4
-            directions, images = (
-                jnp.where(novel, old, 0) for old in (state.directions, state.images)
-            )
-            for _ in range(2):
-                overlaps = images @ image
-                direction, image = direction - overlaps @ directions, image - overlaps @ images
-            place = state.steps % _MEMORY
-            directions = directions.at[place].set(divide(direction, norm(image)))
-            images = images.at[place].set(divide(image, norm(image)))
-            z = state.z + (images @ weigh(r)) @ directions
-            return state._replace(z=z, first=first, directions=directions, images=images)
+        idle = jnp.where(excess < state.mark / 2, 0, state.idle + 1)
+        idle = jnp.where(jnp.isnan(excess), _PATIENCE, idle)
+        direction = when(~solved, lambda r: largest(r) * correct(divide(r, largest(r))), r)
 
-        halved = excess < state.mark / 2
-        return when(~solved, extend, state)._replace(
+        def accelerate(old: tuple[_Basis, Array]) -> tuple[_Basis, Array]:
+            basis = old[0].extended(state.steps % _MEMORY, direction, weigh(product(direction)))
+            return basis, (basis.images @ weigh(r)) @ basis.directions
+
+        late = over_lanes(~solved) & (state.steps >= _PLAIN_STEPS)
+        basis, change = when(late, accelerate, (state.basis, direction))
+        return _State(
+            z=jnp.where(solved | (state.idle >= _PATIENCE), state.z, state.z + change),
+            first=jnp.where(state.steps == 0, direction, state.first),
+            basis=basis,
             steps=state.steps + 1,
-            idle=jnp.where(halved, 0, jnp.where(jnp.isnan(excess), _PATIENCE, state.idle + 1)),
-            mark=jnp.where(halved, excess, state.mark),
+            idle=jnp.where(state.idle >= _PATIENCE, state.idle, idle),
+            mark=jnp.where(idle == 0, excess, state.mark),
             solved=solved,
         )
 
     def unfinished(state: _State) -> Array:
-        return ~state.solved & (state.steps < _MOST_STEPS) & (state.idle < _PATIENCE)
+        """One flag for all lanes, so that `vmap` need not hold the basis of those that are done."""
+        return over_lanes(~state.solved & (state.idle < _PATIENCE)) & (state.steps < _MOST_STEPS)
 
     blank, none = jnp.zeros((_MEMORY, b.size), b.dtype), jnp.int32(0)
-    start = _State(blank[0], blank[0], blank, blank, none, none, blank[0, 0] + jnp.inf, none > 0)
+    start = _State(
+        blank[0], blank[0], _Basis(blank, blank), none, none, blank[0, 0] + jnp.inf, none > 0
+    )
     end = while_loop(unfinished, advance, start, b)
     return Refined(end.z, end.solved, end.first)

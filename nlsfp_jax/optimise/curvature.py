@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nlsfp_jax.control.loops import stored
 from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.linalg.dense import cholesky, cholesky_solve
 from nlsfp_jax.linalg.equilibration import Norms
@@ -117,22 +118,26 @@ class Curvature:
         if task.algebra != "dense":
             at = problem.evaluate(x)
             return at, cls.at(task, at, None, (ones[0], multipliers), ones)
-        at, Jt = problem.linearise(x)
+        # An output with no multiplier needs no derivative. One that has, and lacks it, spoils g.
+        y, Jt = map(stored, problem.jacobian(x))
+        finite, r = jnp.isfinite(Jt), problem.Q.residual(y)
+        Jt, broken = jnp.where(finite, Jt, 0), jnp.any(~jnp.all(finite, 0) & (multipliers != 0))
+        at = Iterate(x, y, r, problem.merit(r), jnp.where(broken, jnp.nan, Jt @ r), y[:0])
         return at, cls.at(task, at, Jt, (ones[0], multipliers), ones)
 
     def scaled(self, units: Array, rows: Array) -> "Curvature":
         """For the variables x / units, with J's rows multiplied so that both have size 1."""
-        ones, one = jnp.ones_like(rows), jnp.ones_like(self.size)
-        if self.Jt is None or self.H is None:
-            return Curvature(
-                lambda s: rows * self.push(units * s),
-                lambda v: units * self.pull(rows * v),
-                lambda s: units * self.bend(units * s),
-                ones,
-                one,
-            )
-        At, H = self.Jt * units[:, None] * rows[None], self.H * units[:, None] * units[None]
-        return Curvature(lambda s: s @ At, lambda v: At @ v, lambda s: H @ s, ones, one, At, H)
+        dense = self.Jt is not None and self.H is not None
+        return _Scaled(
+            push=lambda s: rows * self.push(units * s),
+            pull=lambda v: units * self.pull(rows * v),
+            bend=lambda s: units * self.bend(units * s),
+            rows=jnp.ones_like(rows),
+            size=jnp.ones_like(self.size),
+            Jt=self.Jt * units[:, None] * rows[None] if dense else None,
+            H=self.H * units[:, None] * units[None] if dense else None,
+            origin=(self, units, rows),
+        )
 
     def rescaled(self, factors: Array, Q: Projector) -> "Curvature":
         """With the units of x multiplied by `factors`."""
@@ -199,3 +204,29 @@ class Curvature:
             precondition=lambda v: v / diagonal,
         )
         return found.w, ~found.curved
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Scaled(Curvature):
+    """It works through the unscaled matrices, which the lanes of a batch often share."""
+
+    origin: tuple[Curvature, Array, Array]
+
+    def norms(self) -> Norms:
+        plain, units, rows = self.origin
+        norms = plain.norms()
+        return Norms(
+            lambda v: rows * norms.rows(units * v), lambda u: units * norms.columns(rows * u)
+        )
+
+    def reach(self, v: Array) -> Array:
+        plain, units, rows = self.origin
+        return rows * plain.reach(units * v)
+
+    def reach_back(self, v: Array) -> Array:
+        plain, units, rows = self.origin
+        return units * plain.reach_back(rows * v)
+
+    def reach_bent(self, v: Array) -> Array:
+        plain, units, _ = self.origin
+        return units * plain.reach_bent(units * v)

@@ -90,6 +90,7 @@ class Wall(NamedTuple):
             ulps = divide(size, eps * (S.pool(jnp.abs(scale * contact.point)) + size))
             curved = jnp.maximum(jnp.where(size > 0, ulps, 1 / eps) ** _STIFFNESS["curved"], 1)
             penalty = jnp.where(S.bounded(size), penalty, curved)
+        penalty = jnp.where(active, penalty, 1)  # Elsewhere it would only magnify rounding.
         outside = _outside(S, contact.point, contact.side, size / penalty / scale, eps)
         if S.is_box:
             return cls(contact, active, scale, penalty, outside, lambda v: jnp.where(active, 0, v))

@@ -65,8 +65,8 @@ class Search:
         status = code(failure.has_empty_target(problem, best), Status.INVALID_SET, status)
         return found._replace(outcome=found.outcome._replace(status=status), singular=singular)
 
-    def _loop(self) -> Loop:
-        return Loop(self.task.problem, SQP(self.task), UntilOptimal(self.max_steps))
+    def _loop(self, strictness: Array | float = 1.0) -> Loop:
+        return Loop(self.task.problem, SQP(self.task), UntilOptimal(self.max_steps), strictness)
 
     def _start(self, x0: Array | None) -> Array:
         problem, target = self.task.problem, self.task.target
@@ -80,7 +80,9 @@ class Search:
         return jnp.where(within(problem, at, candidates.threshold(problem, at)), target, x0)
 
     def _advance(self, now: _Round, origin: Array) -> _Round:
-        end = self._loop().run(now.state, self.observe)
+        end = self._loop(jnp.maximum(now.state.memory.ledger.strictness, 1)).run(
+            now.state, self.observe
+        )
         outcome, plan, status = end.outcome, end.memory.plan, end.outcome.status
         multipliers = jnp.where(plan.restoring, 0, plan.multipliers)
         point = Point(outcome.best.x, plan.blocked, multipliers)

@@ -20,6 +20,8 @@ from nlsfp_jax.optimise.supervision import Ledger, Situation, decide
 from nlsfp_jax.status import RUNNING, Status, code
 
 _BACKTRACK = 0.4
+# A projection is offered to the verdict 1/eps to this power times sooner. It is well conditioned.
+_EAGER = 0.2
 _X_FLOOR = 1e-2  # Newton's steps are accurate relative to the largest variable, not to each.
 
 
@@ -49,8 +51,9 @@ class SQP:
 
     def init(self, x: Array) -> Memory:
         zero, peaks = jnp.zeros((), x.dtype), jnp.zeros(self.task.problem.m, x.dtype)
+        eager = 1.0 if self.task.target is None else self.task.problem.eps**-_EAGER
         blank, standing = Plan.none(x, peaks.size), funnel.Standing(zero, zero)
-        return Memory(blank, zero, standing, zero + jnp.inf, zero, peaks, Ledger.blank(x))
+        return Memory(blank, zero, standing, zero + jnp.inf, zero, peaks, Ledger.blank(x, eager))
 
     def evaluate(self, x: Array) -> tuple[Iterate, Extra]:
         task, problem = self.task, self.task.problem

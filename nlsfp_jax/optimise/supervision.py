@@ -56,11 +56,19 @@ class Ledger(NamedTuple):
     status: Array
 
     @classmethod
-    def blank(cls, x: Array) -> "Ledger":
+    def blank(cls, x: Array, strictness: float) -> "Ledger":
         pair, none = jnp.zeros(2, x.dtype), jnp.int32(0)
         never, counts = pair + jnp.inf, (none, none, none)
         return cls(
-            pair, never, pair[0] + 1, pair[0], x, never[0], *counts, none > 0, none + RUNNING
+            pair,
+            never,
+            pair[0] + strictness,
+            pair[0],
+            x,
+            never[0],
+            *counts,
+            none > 0,
+            none + RUNNING,
         )
 
     def begun(self, x: Array, objective: Array, slope: Array) -> "Ledger":
@@ -71,7 +79,9 @@ class Ledger(NamedTuple):
     def resumed(self, status: Array) -> "Ledger":
         """After the verdict has turned down a point that was offered with this status."""
         origin = jnp.where(status == DIVERGING, 0, self.origin)
-        patience = jnp.where(status == DIVERGING, self.strictness, _STRICTER * self.strictness)
+        patience = jnp.where(
+            status == DIVERGING, self.strictness, jnp.minimum(_STRICTER * self.strictness, 1)
+        )
         return self._replace(origin=origin, strictness=patience, status=0 * status + RUNNING)
 
     def stepped(self, plan: Plan, violation: Array, fall: Array, anew: Array) -> "Ledger":

@@ -68,7 +68,7 @@ class Spec:
             preconditioner=None if inverse is None else lambda x, v: inverse(jnp.append(x, v)),
             split=self.split and self.split.flat(),
             sparsity=self.sparsity,
-            is_smooth=all(f.program.is_smooth for f in functions((F, self.objective))),
+            has_rules=any(f.program.has_rules for f in functions((F, self.objective))),
             representable=lambda x: F.input.ravel(F.input.unravel(x)) if mixed else x,
         )
 

@@ -6,18 +6,14 @@ import itertools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.compiled import MOST_KEPT, Recent, Transient
-from nlsfp_jax.control.jaxprs import RULE_CALLS, bind, equations, opened, primitives, replay, walk
+from nlsfp_jax.control.jaxprs import RULE_CALLS, bind, opened, primitives, replay, walk
 from nlsfp_jax.tracing import guards
 from nlsfp_jax.tracing.fingerprint import fingerprint
 from nlsfp_jax.tracing.guards import Guard
 from nlsfp_jax.tracing.layout import Layout
-
-# These make a function jump, or make its derivative something other than the slope of its values.
-_ROUGH = {"floor", "ceil", "round", "rem", "sign", "reduce_precision", "stop_gradient", *RULE_CALLS}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,18 +41,9 @@ class Program:
         return frozenset(primitives(self.jaxpr, hidden=("custom_jvp_call",)))
 
     @functools.cached_property
-    def is_smooth(self) -> bool:
-        """Whether only rounding can make its values stray from what its derivative foretells."""
-
-        def is_real(atom: Any) -> bool:
-            return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)
-
-        def is_rough(equation: Any) -> bool:
-            decides = equation.outvars and not any(map(is_real, equation.outvars))
-            rough = decides or equation.primitive.name in _ROUGH
-            return rough and any(map(is_real, equation.invars))
-
-        return not any(map(is_rough, equations(self.jaxpr)))
+    def has_rules(self) -> bool:
+        """Whether its derivative may be something other than the slope of its values."""
+        return not self.differentiated.isdisjoint(["stop_gradient", *RULE_CALLS])
 
     def run(self, x: Array, captured: list, args: list, guard: Guard | None = None) -> list[Any]:
         """The leaves of y and of aux. `captured` is the constants, then the loose literals."""

@@ -1,16 +1,17 @@
 """Whether a point is feasible.
 
 A stated `tol` is absolute. Without one, the point must be right to rounding, which is the only
-measure of accuracy that has no units and no origin. It takes a Newton step, and at its end
+measure of accuracy that has no units and no origin. That is so if F(x) lies in Q exactly, or if
 
-1. each output must be within a few roundings of Q,
-2. the next Newton step must remove nearly all of that, so that it hides no gap, and
-3. that step must be negligible, since a small residual can mean a large error.
+1. each output is within a few roundings of Q,
+2. the Newton step would remove nearly all of that, so that it hides no gap, and
+3. that step is negligible, since a small residual can mean a large error.
+
+A point that fails is not given up at once: the Newton step leads to the next one to examine.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,7 +23,7 @@ from nlsfp_jax.verdict.linearisation import Slopes, correction
 from nlsfp_jax.verdict.rounding import GAP, NEGLIGIBLE, NOISES, ROUNDINGS
 
 _ULPS = 4  # No tolerance asks for more than this many roundings of y can give.
-_MOST_STEPS = 10  # Newton steps from one candidate
+_MOST_STEPS = 12  # Newton steps from one candidate
 _NEAR = 1e3  # roundings. Within them, a step that gains nothing may have been unlucky.
 
 
@@ -40,8 +41,9 @@ def within(problem: Problem, at: Iterate, allowed: Array) -> Array:
 class Examination(NamedTuple):
     """The state of the test of one candidate. `step` advances it while it is `undecided`."""
 
-    at: Iterate
+    at: Iterate  # the last point that was examined
     allowed: Array  # the violation of each output that is rounding there
+    x: Array  # the next one
     pressed: tuple[Array, Array]  # the directions in which earlier steps left C and Q
     steps: Array
     accurate: Array
@@ -49,73 +51,61 @@ class Examination(NamedTuple):
 
     @classmethod
     def begin(cls, at: Iterate, needed: Array) -> "Examination":
-        pressed, no = (jnp.zeros_like(at.x), jnp.zeros_like(at.r)), jnp.bool_(False)
-        return cls(at, jnp.zeros_like(at.r), pressed, jnp.int32(0), no, needed)
+        zeros, none = jnp.zeros_like(at.r), jnp.int32(0)
+        return cls(at, zeros, at.x, (jnp.zeros_like(at.x), zeros), none, none > 0, needed)
 
 
 def step(problem: Problem, state: Examination, may_move: Array) -> Examination:
-    """Take a Newton step if the budget allows, and judge the point that it leads to."""
-    C, Q, x, eps = problem.C, problem.Q, state.at.x, problem.eps
-    F = problem.native if problem.forward else problem.F
+    """Judge the next point, and find the one after it if the budget allows."""
+    C, Q, x, eps, first = problem.C, problem.Q, state.x, problem.eps, state.steps == 0
     slopes = Slopes.at(problem, x)
-    r, touched = Q.residual(slopes.y), C.pool(jnp.abs(state.pressed[0])) > 0
-    before = slopes.rounding(problem, x, slopes.y, touched)
+    y, r = slopes.y, Q.residual(slopes.y)
+    rounding = slopes.rounding(problem, x, C.pool(jnp.abs(state.pressed[0])) > 0)
     pressed = (state.pressed[0], jnp.where(Q.pool(jnp.abs(r)) > 0, r, state.pressed[1]))
-    newton = correction(problem, x, slopes, before, pressed)
-
+    newton = correction(problem, x, slopes, rounding, pressed)
     v = newton.solve(r)
-    aim = errors.cancelled(x, newton.move(v), eps**0.5 * largest(v) * newton.units)
-    aim = jnp.where(may_move & jnp.any(r != 0), aim, x)
-    new = problem.representable(jnp.where(jnp.all(aim == x), x, C.project(aim)))
-    y, onward = jax.jvp(F, (new,), (new - x,))
-    left, image = Q.residual(y), slopes.push(new - x)
-    rounding = slopes.rounding(problem, new, y, touched)
+    move = newton.move(v)
+    gap, length = Q.residual(y + slopes.push(move)), largest(v)
 
-    v_next = newton.solve(left)
-    gap = Q.residual(y + slopes.push(newton.move(v_next)))
-
-    def passes(noise: Array, scatter: Array) -> Array:
-        allowed = ROUNDINGS * rounding + NOISES * noise
+    def passes(noise: Array | float, scatter: Array | float) -> Array:
         return (
-            jnp.all(jnp.abs(left) <= allowed)
+            jnp.all(jnp.abs(r) <= ROUNDINGS * rounding + NOISES * noise)
             & jnp.all(jnp.abs(gap) <= GAP * rounding + NOISES * noise)
-            & (largest(v_next) <= NEGLIGIBLE + NOISES * scatter)
-            # The slopes and the units come from the start of the step, and must hold at its end.
-            & errors.slopes_hold(image, Q.tame(onward), allowed)
-            & jnp.all(jnp.abs(left) * (before > allowed).astype(x.dtype) == 0)
+            & (length <= NEGLIGIBLE + NOISES * scatter)
         )
 
     def measure(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        """The noise of the outputs, and the Newton step that it causes."""
-        distance = jnp.maximum(jnp.max(divide(jnp.abs(left), before)), largest(v_next))
-        reach = distance * newton.units + _ULPS * problem.x_eps * jnp.abs(new)
-        own = Q.pool(Q.tame(errors.noise(F, C.project, new, reach, rounding, problem.is_smooth)))
+        """The noise of the outputs, and the length of the Newton step that it causes."""
+        F = problem.native if problem.forward else problem.F
+        reach = jnp.maximum(now, length) * newton.units + problem.x_eps * jnp.abs(x)
+        own = Q.pool(Q.tame(errors.noise(F, C.project, x, reach, rounding, problem.has_rules)))
         scatter = newton.solve(own * jitter(state.steps, own))
         return jnp.maximum(own, jnp.abs(slopes.push(newton.move(scatter)))), largest(scatter)
 
-    finite = jnp.all(jnp.isfinite(Q.tame(y)) & jnp.isfinite(left))
-    silence = (jnp.zeros_like(r), jnp.zeros((), x.dtype))
-    accurate = finite & (jnp.all(left == 0) | passes(*silence))
-    # While the steps still gain much, the next one is cheaper than measuring the noise.
-    weights = divide(1, jnp.maximum(before, eps * jnp.abs(r)))
-    was, now = jnp.max(weights * jnp.abs(r)), jnp.max(weights * jnp.abs(left))
-    idle = state.undecided & finite & ~accurate & ((now > was / _NEAR) | (state.steps > 0))
-    noise = when(idle, measure, silence)
-    accurate |= idle & passes(*noise)
+    aim = errors.cancelled(x, move, eps**0.5 * length * newton.units)
+    onward = problem.representable(C.project(aim))
+    clipped = C.residual(aim)
+    pressed = (jnp.where(C.pool(jnp.abs(clipped)) > 0, clipped, pressed[0]), pressed[1])
 
-    clipped = aim - C.project(aim)
-    pressed = (
-        jnp.where(C.pool(jnp.abs(clipped)) > 0, clipped, pressed[0]),
-        jnp.where(Q.pool(jnp.abs(left)) > 0, left, pressed[1]),
-    )
-    learnt = jnp.any((pressed[0] != 0) != (state.pressed[0] != 0))
-    learnt |= jnp.any((left != 0) & (r == 0) & (state.pressed[1] == 0))
-    promising = (now <= jnp.maximum(was / 2, _NEAR)) | learnt
-    promising &= finite & may_move & (jnp.any(new != x) | learnt) & (state.steps + 1 < _MOST_STEPS)
-    g = slopes.pull(problem.weigh(problem.weigh(left)))
+    # Newton's method goes on while it gains, or meets constraints that it had not known of.
+    weights = divide(1, jnp.maximum(rounding, eps * jnp.abs(r)))
+    was, now, left = (jnp.max(weights * jnp.abs(residual)) for residual in (state.at.r, r, gap))
+    learnt = jnp.any((state.pressed[0] == 0) & (pressed[0] != 0))
+    learnt |= jnp.any((state.pressed[1] == 0) & (pressed[1] != 0))
+    promising = (now <= _NEAR) | jnp.where(first, left <= now / 2, (now <= was / 2) | learnt)
+    promising &= may_move & jnp.isfinite(largest(onward)) & (state.steps + 1 < _MOST_STEPS)
+
+    finite = jnp.all(jnp.isfinite(Q.tame(y)) & jnp.isfinite(r))
+    accurate = finite & (jnp.all(r == 0) | passes(0.0, 0.0))
+    gaining = promising & (first | (now < was / _NEAR))  # A step is cheaper than the noise.
+    doubtful = state.undecided & finite & ~accurate & ~gaining
+    noise = when(doubtful, measure, (jnp.zeros_like(r), jnp.zeros_like(length)))
+    accurate |= doubtful & passes(*noise)
+    g = slopes.pull(problem.weigh(problem.weigh(r)))
     return Examination(
-        at=Iterate(new, y, left, problem.merit(left), g, state.at.size),
+        at=Iterate(x, y, r, problem.merit(r), g, state.at.size),
         allowed=ROUNDINGS * rounding + NOISES * noise[0],
+        x=onward,
         pressed=pressed,
         steps=state.steps + 1,
         accurate=accurate,

@@ -53,7 +53,7 @@ class Slopes(NamedTuple):
         y = y if problem.Q.free is None else problem.F(x)
         return cls(y, linear, pull, lambda v: reach_of_rows(linear, v), columns, None)
 
-    def rounding(self, problem: Problem, x: Array, y: Array, touched: Array) -> Array:
+    def rounding(self, problem: Problem, x: Array, touched: Array) -> Array:
         """How far rounding x and y moves each output. `touched` marks where P_C has acted."""
         sizes = jnp.abs(x)
         if problem.C.blocks:
@@ -63,7 +63,7 @@ class Slopes(NamedTuple):
         # A coarse output has been rounded somewhere on its way, so its terms count as coarse.
         precision = jnp.maximum(problem.x_eps.min(), problem.y_eps)
         terms = self.reach(sizes * (problem.x_eps / problem.x_eps.min()))
-        error = precision * terms + problem.y_eps * _finite(jnp.abs(problem.Q.tame(y)))
+        error = precision * terms + problem.y_eps * _finite(jnp.abs(problem.Q.tame(self.y)))
         for start, stop in problem.Q.blocks:
             error = error.at[start:stop].set(_BLOCK * jnp.max(error[start:stop]))
         return error

@@ -75,9 +75,9 @@ def examine(task: Task, point: Point, last: Array, first: Array) -> Finding:
         def values(x: Array) -> Array:
             return jnp.concatenate([task.slope(task.inside(x)), Q.tame(problem.F(x))])
 
-        scale, reach = jnp.concatenate([units, rows]), units * (error + 4 * eps * size)
+        scale, reach = jnp.concatenate([units, rows]), units * (error + eps * size)
         rounding = jnp.concatenate([of_terms + of_x, of_outputs]) / scale
-        return scale * errors.noise(values, C.project, x, reach, rounding, problem.is_smooth)
+        return scale * errors.noise(values, C.project, x, reach, rounding, problem.has_rules)
 
     def holds(noise: Array) -> tuple[Array, Array]:
         allowed = (ROUNDINGS * of_outputs + NOISES * Q.pool(noise[n:])) / rows
@@ -119,7 +119,7 @@ def examine(task: Task, point: Point, last: Array, first: Array) -> Finding:
     reach = eps * size + of_terms + of_x + k.reach_back(jnp.where(multipliers != 0, of_outputs, 0))
     negligible = jnp.all(jnp.abs(step[:n]) <= GAP * reach)
     stopped = ~first & (largest(step[:n]) >= _STOPPED * largest(last / units))
-    accurate = met & solved & (negligible | stopped)
+    accurate = met & solved & jnp.isfinite(largest(at.g)) & (negligible | stopped)
     return Finding(accurate, at, blocked, blocked - descent, allowed, error, system, newton)
 
 

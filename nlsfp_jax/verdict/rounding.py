@@ -15,47 +15,51 @@ Map = Callable[[Array], Array]
 ROUNDINGS, NOISES = 16, 8
 GAP = 2  # Only this many roundings of it may be beyond the reach of a Newton step.
 NEGLIGIBLE = 32  # roundings: the length of a Newton step that does not count
-_PROBES = 6
+_PROBES, _SHORT = 6, 2  # intervals of the full length, and then short ones
+_SHORTER = 256
 _SPACING = 1.1180339887498949  # of the probes. It is irrational, so that their errors differ.
+_ULPS = 4  # the least spacing
 _BENDING = 4  # A deviation is noise only if it is this many times what the slopes can explain.
-# In a function that is not smooth, small jumps look like noise. So there it counts only up to this
-# many roundings of x, or up to an absolute size, in float64 and in float32.
+# A derivative rule that does not match its function looks like noise. Where there may be one, noise
+# counts only up to this many roundings of x, or up to an absolute size, in float64 and in float32.
 _MOST_ROUNDINGS, _MOST_ABSOLUTE = 128, {True: 1e-9, False: 1e-6}
 
 
-def noise(fn: Map, project: Map, x: Array, reach: Array, rounding: Array, is_smooth: bool) -> Array:
+def noise(fn: Map, project: Map, x: Array, reach: Array, rounding: Array, has_rules: bool) -> Array:
     """The rounding error of each entry of `fn` near x, where `rounding` is the effect of x's own.
 
     After Moré and Wild, it is how far the values at neighbouring points stray from the slopes. The
-    points lie on a line, about `reach` apart. The worst pair is left out, so that a jump is not
-    taken for noise, and so is an entry whose slope changes along the line.
+    points lie on a line, about `reach` apart. Curvature is not noise, so the slopes must agree. Nor
+    is a jump, so the values must stray in more than one interval, and in a short one too.
     """
-    direction = _SPACING * reach * jitter(0, x)
+    signs, ulps = _SPACING * jitter(0, x), _ULPS * epsilon(x) * jnp.abs(x)
 
     def probe(k: Array, carry: tuple) -> tuple:
-        before, value, worst, second, bending = carry
+        before, value, worst, second, short, bending = carry
+        long, count = jnp.minimum(k, _PROBES).astype(x.dtype), k.astype(x.dtype)
+        ahead = x + signs * (count * ulps + (long + (count - long) / _SHORTER) * reach)
         # Reflecting in the boundary of the set moves the variables that sit on it.
-        ahead = x + k.astype(x.dtype) * direction
         point = project(2 * project(ahead) - ahead)
         ends, move = jnp.stack([x, point]), point - before
         (_, new), (first, slope) = lax.map(lambda end: jax.jvp(fn, (end,), (move,)), ends)
         stray = jnp.where(k > 0, jnp.abs(new - value - slope), 0)
-        second = jnp.maximum(second, jnp.minimum(worst, stray))
-        bending = jnp.maximum(bending, jnp.abs(slope - first))
-        return point, new, jnp.maximum(worst, stray), second, bending
+        return (
+            point,
+            new,
+            jnp.maximum(worst, stray),
+            jnp.maximum(second, jnp.minimum(worst, stray)),
+            jnp.where(k > _PROBES, jnp.maximum(short, stray), 0),
+            jnp.maximum(bending, jnp.abs(slope - first)),
+        )
 
-    zeros = jnp.zeros_like(rounding)
-    *_, found, bending = fori_loop(_PROBES + 1, probe, (x, zeros, zeros, zeros, zeros), reach)
-    found = jnp.where((found > _BENDING * bending) & jnp.isfinite(found), found, 0)
-    if is_smooth:
+    start = (x, *[jnp.zeros_like(rounding)] * 5)
+    *_, second, short, bending = fori_loop(_PROBES + _SHORT + 1, probe, start, reach)
+    found = jnp.minimum(second, jnp.maximum(NOISES * _SHORTER * short, rounding))
+    found = jnp.where((second > _BENDING * bending) & jnp.isfinite(found), found, 0)
+    if not has_rules:
         return found
     absolute = _MOST_ABSOLUTE[epsilon(x) < 1e-10]
     return jnp.minimum(found, jnp.maximum(_MOST_ROUNDINGS * rounding, absolute))
-
-
-def slopes_hold(before: Array, after: Array, allowed: Array) -> Array:
-    """Whether the slopes at the two ends of a step are near enough for one to stand for both."""
-    return ~jnp.any(jnp.abs(after - before) > 0.75 * jnp.abs(before) + allowed)
 
 
 def cancelled(old: Array, step: Array, blur: Array) -> Array:
