@@ -146,7 +146,7 @@ class Problem:
         return push(identity(x))
 
     def scales(self, x: Array) -> Array:
-        """An estimate of |J||x|, the amount by which each output moves when x does in proportion."""
+        """An estimate of |J||x|: how far each output moves when x does in proportion."""
         F = self.native if self.forward else self.F
         return reach_of_rows(lambda v: self.Q.tame(jax.jvp(F, (x,), (v,))[1]), jnp.abs(x))
 

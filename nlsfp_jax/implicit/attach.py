@@ -48,7 +48,9 @@ def _attach_jvp(rules: tuple[Rule, ...], primals: tuple, tangents: tuple) -> tup
         lambda v: lax.stop_gradient(rebuild(v)),
         lax.stop_gradient(moving),
     )
-    sure = {holds: holds(*fixed) for holds in {rule.holds for rule in rules} if holds}
+    sure: dict[Any, Array] = {
+        holds: holds(*fixed) for holds in {rule.holds for rule in rules} if holds
+    }
     applies = [on & sure.get(rule.holds, True) for rule, on in zip(rules, applies, strict=True)]
     axes = varying_axes(values)
     zeros = vary(jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), values), axes)

@@ -130,7 +130,7 @@ def _pseudoinverse(A: Array, rows: Array, reach: Array, threshold: Array) -> Arr
     rank, units = min(A.shape), divide(1, rows)
     B = A * units[:, None]
 
-    def take_row(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def take_row(k: Array, carry: tuple) -> tuple:
         """Extends two bases of the rows: orthonormal in the balanced units, and in the user's."""
         rest, balanced, basis = carry
         sizes = jnp.sum(rest**2, axis=1)

@@ -50,7 +50,7 @@ class Task:
         return (large or self.algebra == "sparse") and problem.C.is_box and problem.Q.is_box
 
     def inside(self, x: Array) -> Array:
-        """Where to take the derivatives at x: a negligible way off its bounds, if they may be singular."""
+        """Where to take derivatives: just off the bounds, if they may be singular there."""
         return self.problem.C.off_bounds(x) if self.has_guards else x
 
     def slope(self, x: Array) -> Array:
@@ -127,15 +127,14 @@ class Curvature:
 
     def scaled(self, units: Array, rows: Array) -> "Curvature":
         """For the variables x / units, with J's rows multiplied so that both have size 1."""
-        dense = self.Jt is not None and self.H is not None
         return _Scaled(
             push=lambda s: rows * self.push(units * s),
             pull=lambda v: units * self.pull(rows * v),
             bend=lambda s: units * self.bend(units * s),
             rows=jnp.ones_like(rows),
             size=jnp.ones_like(self.size),
-            Jt=self.Jt * units[:, None] * rows[None] if dense else None,
-            H=self.H * units[:, None] * units[None] if dense else None,
+            Jt=None if self.Jt is None else self.Jt * units[:, None] * rows[None],
+            H=None if self.H is None else self.H * units[:, None] * units[None],
             origin=(self, units, rows),
         )
 

@@ -38,6 +38,7 @@ class Polished(NamedTuple):
 
 class _State(NamedTuple):
     point: Point
+    last: Array  # the Newton step that led to it, or infinity
     result: Polished
     marks: Array  # the least step and the least residual so far
     idle: Array
@@ -47,7 +48,7 @@ class _State(NamedTuple):
 def polish(task: Task, at: Iterate, point: Point, needed: Array, may_move: Array) -> Polished:
     def advance(state: _State) -> _State:
         here, steps = state.point, state.result.steps
-        found = examine(task, here, here.x - state.result.at.x, steps == 0)
+        found = examine(task, here, state.last, steps == 0)
         result = Polished(
             accurate=found.accurate,
             at=found.at.unsized(),
@@ -59,16 +60,20 @@ def polish(task: Task, at: Iterate, point: Point, needed: Array, may_move: Array
         )
         onward = _stepped(task, here, found, _VANISHED * jnp.abs(point.x))
         sizes = jnp.stack([largest(onward.x - here.x), found.error])
-        pivoted = ~found.newton.solved & _has_other_constraints(here, onward)
+        changed = _has_other_constraints(here, onward)
+        pivoted, taken = ~found.newton.solved & changed, found.newton.solved & ~changed & may_move
+        last = jnp.where(taken, found.system.units * found.newton.z[: here.x.size], jnp.inf)
         idle = jnp.where(jnp.any(sizes < _PROGRESS * state.marks) | pivoted, 0, state.idle + 1)
         running = ~found.accurate & (idle < _PATIENCE) & (steps < _MOST_STEPS)
         running &= jnp.isfinite(jnp.sum(sizes)) & (may_move | (steps == 0))
         marks = jnp.minimum(sizes, state.marks)
-        return _State(select(may_move, onward, here), result, marks, idle, running)
+        return _State(select(may_move, onward, here), last, result, marks, idle, running)
 
     none, zeros = jnp.int32(0), jnp.zeros_like(point.multipliers)
     blank = Polished(none > 0, at, point.held, zeros, at.p, zeros, none)
-    start = _State(point, blank, jnp.full(2, jnp.inf, at.x.dtype), none, needed)
+    start = _State(
+        point, jnp.full_like(at.x, jnp.inf), blank, jnp.full(2, jnp.inf, at.x.dtype), none, needed
+    )
     return while_loop(lambda state: state.running, advance, start).result
 
 
@@ -97,7 +102,8 @@ def _with_pivot(task: Task, point: Point, found: Finding) -> Array:
     Then the objective falls along a line with no curvature, or the active constraints conflict.
     """
     problem, system, (z, solved, ray) = task.problem, found.system, found.newton
-    s, *changes = system.parts(ray)
+    # Where the Hessian is indefinite there is no step, and the point is judged as it stands.
+    s, *changes = system.parts(jnp.where(jnp.isfinite(largest(ray)), ray, 0))
 
     def ratio(room: Array, rate: Array, counts: Array) -> Array:
         return jnp.min(jnp.where(counts & (rate > 0), jnp.maximum(room, 0) / rate, jnp.inf))

@@ -74,19 +74,18 @@ class Search:
             start = target if x0 is None else x0
             assert start is not None
             return start
-        at = SQP(self.task).evaluate(problem.C.project(target))[
-            0
-        ]  # A feasible z is its own answer.
+        # A feasible z is its own answer.
+        at = SQP(self.task).evaluate(problem.C.project(target))[0]
         return jnp.where(within(problem, at, candidates.threshold(problem, at)), target, x0)
 
     def _advance(self, now: _Round, origin: Array) -> _Round:
-        end = self._loop(jnp.maximum(now.state.memory.ledger.strictness, 1)).run(
-            now.state, self.observe
-        )
+        loop = self._loop(jnp.maximum(now.state.memory.ledger.strictness, 1))
+        end = loop.run(now.state, self.observe)
         outcome, plan, status = end.outcome, end.memory.plan, end.outcome.status
         multipliers = jnp.where(plan.restoring, 0, plan.multipliers)
         point = Point(outcome.best.x, plan.blocked, multipliers)
-        offered = (status == CANDIDATE) | (status == int(Status.STALLED))
+        ended = (status == int(Status.STALLED)) | (status == int(Status.MAX_STEPS))
+        offered = (status == CANDIDATE) | ended
         verdict = polish(
             self.unguarded, outcome.best, point, offered, outcome.steps < self.max_steps
         )

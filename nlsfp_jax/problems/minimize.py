@@ -40,7 +40,7 @@ def minimize(
         objective: A JAX function `objective(x, *args)` with a scalar value.
         F: As in `solve`. None means no constraint besides C, or with a Q, the identity.
         method: Only the linear algebra of a `TrustRegion` applies: `matrix_free` and `sparsity`.
-        tol: As in `solve`, for F. Optimality is judged relative to the objective's own scale.
+        tol: As in `solve`, for F. Optimality must hold to rounding, whatever its value.
         x0, C, Q, args, max_steps, history, progress, has_aux: As in `solve`.
 
     Example:

@@ -42,7 +42,7 @@ def solve(
         args: Further arguments of F.
         method: The algorithm; `TrustRegion()` by default.
         tol: The absolute violation allowed in each entry, as a number or a prefix of F's output.
-            By default each output is judged on its own scale, so that units do not matter.
+            By default x must be right to rounding, so that neither units nor the origin matter.
         max_steps: The budget; by default 1,000, or 3,000 for a large problem, or 10,000 for
             the first-order methods.
         history: Whether to record every step in `Solution.history`.

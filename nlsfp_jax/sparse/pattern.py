@@ -100,7 +100,7 @@ class Pattern:
     def matches(
         self, products: Array, operator: Callable, columns: Array, rows: Array | None = None
     ) -> Array:
-        """Whether `operator` is the matrix of `products` between two diagonals, on a random vector."""
+        """Whether `operator` is the matrix of `products` between two diagonals, by one probe."""
         v = jitter(1, columns) * jnp.ones_like(columns)
         slack, image = _AGREES * epsilon(v), operator(v)
 

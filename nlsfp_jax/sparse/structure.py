@@ -171,11 +171,11 @@ class Structure:
         return self.saddle.factorise(A, ridge, np.ones(len(rows)))
 
     def correction(self, *data: np.ndarray) -> np.ndarray:
-        """A⁺b, where `data` is the products, rows and columns of the same A, its precision, and b."""
+        """A⁺b. `data` is the products, rows and columns of the same A, its precision, and b."""
         return self.remembered(Structure._pseudoinverse, *data[:-1])[0].solve(data[-1])[0]
 
     def least_norm(self, *data: np.ndarray) -> np.ndarray:
-        """Solves [I Aᵀ; A 0] for the same `data`. Conflicting rows get a least-squares compromise."""
+        """Solves [I Aᵀ; A 0] for the same `data`, by least squares if rows conflict."""
         inverse, is_whole = self.remembered(Structure._pseudoinverse, *data[:-1])
         c, b = np.split(data[-1], [inverse.A.shape[1]])
         change, first = inverse.solve(inverse.A @ c - b) if b.any() else (0 * c, True)

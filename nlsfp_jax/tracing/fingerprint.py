@@ -106,7 +106,7 @@ class _Reader:
             hash(value)
         except TypeError:
             return object()
-        return (type(value), repr(value)) if isinstance(value, int | float) else value
+        return repr(value) if type(value) in (bool, int, float) else value
 
     def jaxpr(self, closed: Any) -> Hashable:
         """JAX hands out the same inner jaxpr for each call of a jitted function."""

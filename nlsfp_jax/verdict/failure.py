@@ -74,7 +74,7 @@ def is_unbounded(problem: Problem, objective: Map, x: Array, ray: Array, needed:
     edge = float(jnp.finfo(x.dtype).max) ** 0.45
     growth = jnp.maximum(divide(edge, largest(ray)) ** (1 / _RAY), 2)
 
-    def onward(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def onward(k: Array, carry: tuple) -> tuple:
         before, fall, falling, fallen = carry
         point = problem.C.project(x + (growth ** k.astype(x.dtype) - 1) * ray)
         y, push = jax.linearize(problem.F, point)

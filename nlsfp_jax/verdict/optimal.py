@@ -8,13 +8,13 @@
 
 from typing import NamedTuple
 
-
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count, fori_loop, when
-from nlsfp_jax.engine.problem import Iterate
-from nlsfp_jax.linalg.numerics import epsilon, jitter, largest
+from nlsfp_jax.engine.problem import Iterate, Problem
+from nlsfp_jax.linalg.numerics import jitter, largest
 from nlsfp_jax.linalg.refinement import Refined, refine
 from nlsfp_jax.optimise.curvature import Curvature, Task
 from nlsfp_jax.optimise.kkt import System
@@ -45,91 +45,119 @@ class Finding(NamedTuple):
     newton: Refined  # its step, as the unknowns of `system`
 
 
+class _Errors(NamedTuple):
+    """What rounding does to the KKT conditions, in the equilibrated units."""
+
+    x: Array  # the rounding of x itself
+    bent: Array  # its effect on the gradient
+    terms: Array  # the rounding of the gradient's own terms
+    outputs: Array
+
+    @classmethod
+    def of(
+        cls, problem: Problem, system: System, at: Iterate, slope: Array, pulls: Array
+    ) -> "_Errors":
+        k, rows, eps = system.curvature, system.on_y.scale, problem.eps
+        size, terms = jnp.abs(at.x / system.units), jnp.abs(system.units * slope)
+        size = jnp.where(system.on_x.active, problem.C.pool(size), size)
+        # Multipliers that are huge and cancel must not excuse themselves.
+        terms += jnp.minimum(k.reach_back(jnp.abs(pulls / rows)), largest(terms) / eps**0.5)
+        outputs = problem.Q.pool(k.reach(size) + jnp.abs(rows * problem.Q.tame(at.y)))
+        floored = _floored(k, (terms, outputs), system.on_y.active, eps)
+        return cls(eps * size, eps * k.reach_bent(size), *floored)
+
+
 def examine(task: Task, point: Point, last: Array, first: Array) -> Finding:
-    """`last` is the Newton step in x that led to the point, unless it is the `first`."""
-    problem, (x, held, multipliers), eps = task.problem, point, task.problem.eps
+    """`last` is the Newton step in x that led to the point, or infinite if none did."""
+    problem, (x, held, multipliers) = task.problem, point
     C, Q, n, inside = problem.C, problem.Q, problem.n, task.inside(point.x)
     at, plain = Curvature.plain(task, inside, multipliers)
-    if task.has_guards:
+    if task.has_guards:  # The derivatives are those of a point just inside C. The values are not.
         y = problem.F(x)
         at = at._replace(x=x, y=y, r=Q.residual(y), p=problem.merit(Q.residual(y)))
-    slope, y = task.slope(inside), Q.tame(at.y)
+    (value, slope), y = jax.value_and_grad(task.objective)(inside), Q.tame(at.y)
     descent = -slope - plain.pull(multipliers)
     blocked = jnp.where(C.bounded(x), jnp.where(C.holds_back(x, descent), descent, 0), held)
     held = jnp.where(blocked != 0, blocked, held)
+
     system = System.at(task, at, plain, (held, multipliers), slope)
-    units, rows, k = system.units, system.on_y.scale, system.curvature
+    units, rows = system.units, system.on_y.scale
     off_x, off_y = system.on_x.residual(x, held), system.on_y.residual(y, multipliers)
     residual = jnp.concatenate([units * (held - descent), off_x, off_y])
-    error = largest(system.weigh(residual))
-
-    # Rounding errors, in the equilibrated units. Multipliers that are huge and cancel must not
-    # excuse themselves.
-    size = jnp.where(system.on_x.active, C.pool(jnp.abs(x / units)), jnp.abs(x / units))
-    terms = jnp.abs(units * slope)
-    terms += jnp.minimum(k.reach_back(jnp.abs(multipliers / rows)), largest(terms) / eps**0.5)
-    of_x, outputs = eps * k.reach_bent(size), Q.pool(k.reach(size) + jnp.abs(rows * y))
-    of_terms, of_outputs = _floored(k, (terms, outputs), system.on_y.active)
-
-    def measure(_: Array) -> Array:
-        def values(x: Array) -> Array:
-            return jnp.concatenate([task.slope(task.inside(x)), Q.tame(problem.F(x))])
-
-        scale, reach = jnp.concatenate([units, rows]), units * (error + eps * size)
-        rounding = jnp.concatenate([of_terms + of_x, of_outputs]) / scale
-        return scale * errors.noise(values, C.project, x, reach, rounding, problem.has_rules)
+    error, rounding = (
+        largest(system.weigh(residual)),
+        _Errors.of(problem, system, at, slope, multipliers),
+    )
+    # For `nearest` the gradient is a distance, and `tol` applies to it too.
+    lenient = 0 if problem.tol is None or task.target is None else units * jnp.min(problem.tol)
 
     def holds(noise: Array) -> tuple[Array, Array]:
-        allowed = (ROUNDINGS * of_outputs + NOISES * Q.pool(noise[n:])) / rows
+        """Conditions 1 and 2, and the violation that they allow."""
+        allowed = (ROUNDINGS * rounding.outputs + NOISES * noise[n:]) / rows
         allowed = allowed if problem.tol is None else tolerance(problem, y)
-        balanced = ROUNDINGS * (of_terms + of_x) + NOISES * noise[:n] + lenient
+        balanced = ROUNDINGS * (rounding.terms + rounding.bent) + NOISES * noise[:n] + lenient
         met = jnp.all(jnp.abs(at.r) <= allowed) & system.on_y.touches(Q, y, multipliers, allowed)
         met &= jnp.all(jnp.abs(units * (blocked - descent)) <= balanced)
         if not C.is_box:
-            met &= system.on_x.touches(C, x, blocked, ROUNDINGS * eps * units * size)
-        return met, allowed
+            met &= system.on_x.touches(C, x, blocked, ROUNDINGS * units * rounding.x)
+        return met & jnp.isfinite(value + largest(at.g)), allowed
 
-    # For `nearest` the gradient is a distance, and `tol` applies to it too.
-    lenient = 0 if problem.tol is None or task.target is None else units * jnp.min(problem.tol)
     silence = jnp.zeros(n + problem.m, x.dtype)
-    noise = when(~first & ~holds(silence)[0], measure, silence)
+    noise = when(
+        ~first & ~holds(silence)[0], lambda _: _noise(task, system, x, rounding, error), silence
+    )
     met, allowed = holds(noise)
 
     # The Newton step may leave the errors that no change of x can remove.
-    left = GAP * of_terms + eps**0.25 * of_x + noise[:n] + lenient
-    left_of_c = left + GAP * (eps * size + system.on_x.turning(C))
-    left_of_q = GAP * (of_outputs + system.on_y.turning(Q)) + Q.pool(noise[n:])
-    left_of_q += 0 if problem.tol is None else rows * problem.tol
-    left = jnp.concatenate([left, left_of_c, left_of_q]) * jnp.where(
-        met, NOISES, jnp.ones_like(error)
+    in_gradient = GAP * rounding.terms + problem.eps**0.25 * rounding.bent + noise[:n] + lenient
+    on_c = in_gradient + GAP * (rounding.x + system.on_x.turning(C))
+    on_q = GAP * (rounding.outputs + system.on_y.turning(Q)) + noise[n:]
+    on_q += 0 if problem.tol is None else rows * problem.tol
+    left = jnp.concatenate([in_gradient, on_c, on_q]) * jnp.where(met, NOISES, jnp.ones_like(error))
+    newton = _newton(task, system, residual, left, first & (problem.tol is None))
+
+    length, active = jnp.abs(newton.z[:n]), jnp.where(multipliers != 0, rounding.outputs, 0)
+    blur = rounding.x + rounding.terms + rounding.bent + system.curvature.reach_back(active)
+    negligible = jnp.all(length <= GAP * blur) | (
+        jnp.max(length) >= _STOPPED * largest(last / units)
     )
-    forced = first & (problem.tol is None)
-
-    def solve(_: Refined) -> Refined:
-        return refine(
-            system.equations(task),
-            -residual,
-            lambda _: (left, jnp.where(forced, 0, left / NOISES)),
-            count(forced),
-        )
-
-    needless = jnp.all(jnp.abs(system.weigh(residual)) <= left) & ~forced
-    zeros = jnp.zeros_like(residual)
-    step, solved, _ = newton = when(~needless, solve, Refined(zeros, needless, zeros))
-    reach = eps * size + of_terms + of_x + k.reach_back(jnp.where(multipliers != 0, of_outputs, 0))
-    negligible = jnp.all(jnp.abs(step[:n]) <= GAP * reach)
-    stopped = ~first & (largest(step[:n]) >= _STOPPED * largest(last / units))
-    accurate = met & solved & jnp.isfinite(largest(at.g)) & (negligible | stopped)
+    accurate = met & newton.solved & negligible
     return Finding(accurate, at, blocked, blocked - descent, allowed, error, system, newton)
 
 
-def _floored(k: Curvature, terms: tuple[Array, Array], active: Array) -> tuple[Array, Array]:
+def _newton(task: Task, system: System, residual: Array, left: Array, forced: Array) -> Refined:
+    """The step that brings the residual within `left`. Unless `forced`, it may be no step."""
+
+    def solve(_: Refined) -> Refined:
+        bounds = left, jnp.where(forced, 0, left / NOISES)
+        return refine(system.equations(task), -residual, lambda _: bounds, count(forced))
+
+    needless = jnp.all(jnp.abs(system.weigh(residual)) <= left) & ~forced
+    zeros = jnp.zeros_like(residual)
+    return when(~needless, solve, Refined(zeros, needless, zeros))
+
+
+def _noise(task: Task, system: System, x: Array, rounding: _Errors, error: Array) -> Array:
+    """That of the objective's gradient, and then that of the outputs."""
+    problem, scale = task.problem, jnp.concatenate([system.units, system.on_y.scale])
+
+    def values(x: Array) -> Array:
+        return jnp.concatenate([task.slope(task.inside(x)), problem.Q.tame(problem.F(x))])
+
+    reach = system.units * (error + rounding.x)
+    known = jnp.concatenate([rounding.terms + rounding.bent, rounding.outputs]) / scale
+    found = scale * errors.noise(values, problem.C.project, x, reach, known, problem.has_rules)
+    return jnp.concatenate([found[: x.size], problem.Q.pool(found[x.size :])])
+
+
+def _floored(
+    k: Curvature, terms: tuple[Array, Array], active: Array, eps: float
+) -> tuple[Array, Array]:
     """The rounding errors of the gradient and of the outputs, which are sums of these `terms`.
 
     Zero has no rounding error, but where constraints are dependent the errors of others land on it.
     So a sum whose terms are all lost in the rounding of its neighbours' is allowed that error.
     """
-    eps = epsilon(terms[0])
 
     def hop(step: Array, tops: tuple[Array, Array]) -> tuple[Array, Array]:
         on_x, on_y = (top * jitter(step, top) for top in tops)
