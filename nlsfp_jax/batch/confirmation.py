@@ -48,7 +48,7 @@ def confirmed(queue: Queue, plan: Plan, share: Share, results: Ending) -> Ending
             lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), outcomes, new
         )
 
-    outcomes = fori_loop((queue.end + width - 1) // width, advance, results.outcome)
+    outcomes = fori_loop((queue.end + width - 1) // width, advance, results.outcome, queue.own)
     if plan.stop_at_first:  # If the winner is turned down, the others are back in the race.
         won = share.anywhere(jnp.any(outcomes.status == int(Status.FEASIBLE)), plan)
         resumed = (outcomes.status == int(Status.CANCELLED)) & ~won

@@ -29,14 +29,22 @@ def vary(tree: T, axes: frozenset[str]) -> T:
 def while_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T, like: Any = None) -> T:
     """`lax.while_loop`, with a carry that varies over every axis that it or `like` does."""
     axes = varying_axes((init, like))
-    return lax.while_loop(cond, lambda carry: vary(body(carry), axes), vary(_on_mesh(init), axes))
+    return lax.while_loop(
+        cond, lambda carry: vary(body(carry), axes), vary(_on_mesh(init, like), axes)
+    )
 
 
-def _on_mesh(tree: T) -> T:
+def _on_mesh(tree: T, like: Any) -> T:
     """A constant has no mesh in its type, and `vmap` over an explicit axis cannot give it lanes."""
-    if not jax.sharding.get_abstract_mesh().explicit_axes:
+    tracers = [leaf for leaf in jax.tree.leaves((tree, like)) if isinstance(leaf, jax.core.Tracer)]
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(t).sharding.mesh for t in tracers)]
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
         return tree
-    return jax.tree.map(lambda leaf: jax.reshard(leaf, jax.typeof(leaf).sharding.spec), tree)
+    return jax.tree.map(
+        lambda leaf: jax.reshard(leaf, jax.NamedSharding(mesh, jax.typeof(leaf).sharding.spec)),
+        tree,
+    )
 
 
 def fori_loop(trips: Any, body: Callable[[Array, T], T], init: T, like: Any = None) -> T:
@@ -46,7 +54,8 @@ def fori_loop(trips: Any, body: Callable[[Array, T], T], init: T, like: Any = No
     def advance(carry: tuple[Array, T]) -> tuple[Array, T]:
         return carry[0] + 1, vary(body(*carry), axes)
 
-    return lax.while_loop(lambda c: c[0] < trips, advance, (jnp.int32(0), vary(init, axes)))[1]
+    start = (jnp.int32(0), vary(_on_mesh(init, like), axes))
+    return lax.while_loop(lambda c: c[0] < trips, advance, start)[1]
 
 
 def when(needed: Array, update: Callable[[T], T], value: T) -> T:
@@ -79,6 +88,7 @@ def count(flag: Any) -> Array:
 
 
 def select(condition: Array, on_true: T, on_false: T) -> T:
+    condition = _on_mesh(condition, None)
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import over_lanes, when, while_loop
+from nlsfp_jax.control.loops import over_lanes, select, when, while_loop
 from nlsfp_jax.linalg.numerics import divide, epsilon, largest, norm
 
 Map = Callable[[Array], Array]
@@ -89,8 +89,8 @@ def refine(
         late = over_lanes(~solved) & (state.steps >= _PLAIN_STEPS)
         basis, change = when(late, accelerate, (state.basis, direction))
         return _State(
-            z=jnp.where(solved | (state.idle >= _PATIENCE), state.z, state.z + change),
-            first=jnp.where(state.steps == 0, direction, state.first),
+            z=select(solved | (state.idle >= _PATIENCE), state.z, state.z + change),
+            first=select(state.steps == 0, direction, state.first),
             basis=basis,
             steps=state.steps + 1,
             idle=jnp.where(state.idle >= _PATIENCE, state.idle, idle),
