@@ -13,7 +13,7 @@ from nlsfp_jax.status import Status, code
 
 _GAIN = 1 / 3  # p is least if descent can gain no more than a share of eps to this power.
 _LENGTHS, _SHRINK = 8, 0.1  # of the moves that test that
-_ULPS = 4
+_FAR, _ULPS = 1e4, 4
 _RAY = 6  # points, the last of them near the end of floating point, that test for no bound
 
 
@@ -63,7 +63,9 @@ def is_stationary(problem: Problem, at: Iterate) -> Array:
         there = scaled.evaluate(x + move)
         return found | (there.g @ move >= 0) | (there.p > p * (1 + problem.eps**_GAIN))
 
-    return jnp.all(jnp.isfinite(g)) & fori_loop(_LENGTHS, turns, t == 0, x)
+    # Where C curves away, even a far longer move may promise no more than that share.
+    blocked = -g @ (C.project(x + _FAR * t * descent) - x) <= problem.eps**_GAIN * p
+    return jnp.all(jnp.isfinite(g)) & fori_loop(_LENGTHS, turns, blocked, x)
 
 
 def is_unbounded(problem: Problem, objective: Map, x: Array, ray: Array, needed: Array) -> Array:
