@@ -25,6 +25,7 @@ _LEAST_FORCE = 1e-6
 _GAP = 1e-3  # It stops when its gap is this share of the change that the step promises,
 _FINEST = 1e-15  # or of the objective's own scale
 _INTERIOR = 1e-9  # and this share of its first infeasibility remains.
+_AGREES = 1e-3  # A pattern that misses a smaller share of each row still gives a good step.
 
 
 def solve(structure: Structure | None, q: Quadratic) -> tuple[Answer, Array]:
@@ -88,10 +89,10 @@ def _step(saddle: Saddle | DenseSaddle, J: Any, H: Any, *data: np.ndarray) -> np
 
 def _are_whole(jacobian: Jacobian, hessian: Array, curvature: Curvature, like: Array) -> Array:
     """Whether the patterns miss no entry. If they do, the caller must iterate instead."""
-    ones, structure = jnp.ones_like(like), jacobian.structure
+    ones, rows, structure = jnp.ones_like(like), jnp.ones_like(curvature.rows), jacobian.structure
     assert structure.hessian is not None
-    whole = structure.jacobian.matches(jacobian.products, curvature.push, ones)
-    return whole & structure.hessian.matches(hessian, curvature.bend, ones)
+    whole = structure.jacobian.matches(jacobian.products, curvature.push, ones, rows, _AGREES)
+    return whole & structure.hessian.matches(hessian, curvature.bend, ones, ones, _AGREES)
 
 
 def inverse(structure: Structure, curvature: Curvature, penalty: Penalty, ridge: Array) -> Inverse:

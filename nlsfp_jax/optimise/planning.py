@@ -170,10 +170,11 @@ def _rescaling(
     held = C.holds_back(at.x, -g - curvature.pull(multipliers))
     for start, stop in C.blocks:
         held = held.at[start:stop].set(True)
-    # A slope counts as the curvature that would stop a variable within its own size.
-    found = kkt.scales(
-        task.problem, curvature, (held, curvature.rows > 0), ones, jnp.abs(g) / sizes
-    )[0]
+    # A slope counts as the curvature that would stop a variable within its own size. One that the
+    # objective does not feel may have next to none, and keeps its units unless it is stiff.
+    least = jnp.abs(g) / sizes
+    least = jnp.where(least > 0, least, jnp.max(least))
+    found = kkt.scales(task.problem, curvature, (held, curvature.rows > 0), ones, least)[0]
     free = ~held | ~C.bounded(g) | jnp.all(held)
     found /= jnp.exp(jnp.mean(jnp.log(found), where=free))
     factors = found / jnp.clip(found, 1 / _ALIKE, _ALIKE)

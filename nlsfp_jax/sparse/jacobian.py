@@ -8,7 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from nlsfp_jax.control.host import on_host
+from nlsfp_jax.linalg.numerics import epsilon
 from nlsfp_jax.sparse.structure import Linearisation, Structure
+
+_AGREES = 1e3  # roundings, within which a product with the rebuilt matrix must match the true one
 
 
 class Jacobian(NamedTuple):
@@ -44,4 +47,5 @@ class Jacobian(NamedTuple):
 
     def reproduces(self, operator: Callable[[Array], Array], rows: Array, columns: Array) -> Array:
         """Whether `operator` is this matrix between two diagonals, judged on a random vector."""
-        return self.structure.jacobian.matches(self.products, operator, columns, rows)
+        slack = _AGREES * epsilon(columns)
+        return self.structure.jacobian.matches(self.products, operator, columns, rows, slack)

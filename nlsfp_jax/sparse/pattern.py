@@ -12,10 +12,8 @@ from jax import Array, lax
 
 from nlsfp_jax.control.host import on_host
 from nlsfp_jax.control.loops import vary, varying_axes
-from nlsfp_jax.linalg.numerics import epsilon, jitter
+from nlsfp_jax.linalg.numerics import jitter
 from nlsfp_jax.tracing.fingerprint import digest
-
-_AGREES = 1e3  # roundings, within which a product with the rebuilt matrix must match the true one
 
 
 @jax.tree_util.register_static
@@ -98,11 +96,11 @@ class Pattern:
         return jnp.concatenate([forward, back.ravel()])
 
     def matches(
-        self, products: Array, operator: Callable, columns: Array, rows: Array | None = None
+        self, products: Array, operator: Callable, columns: Array, rows: Array, slack: float
     ) -> Array:
         """Whether `operator` is the matrix of `products` between two diagonals, by one probe."""
         v = jitter(1, columns) * jnp.ones_like(columns)
-        slack, image = _AGREES * epsilon(v), operator(v)
+        image = operator(v)
 
         def compare(
             products: np.ndarray, rows: np.ndarray, v: np.ndarray, image: np.ndarray
@@ -113,7 +111,6 @@ class Pattern:
                 np.all(np.abs(rows * (A @ v) - image) <= slack * (size + slack * size.max()))
             )
 
-        rows = jnp.ones_like(image) if rows is None else rows
         return on_host(compare, 1, True, products, rows, columns * v, image)[0][0] > 0
 
     @functools.cached_property
