@@ -165,7 +165,7 @@ class Loop:
             lead = (
                 improved & solved & verdict.accepted & ~proposal.spent & (steps < policy.max_steps)
             )
-            best, steps = best._replace(x=jnp.where(lead, proposal.x, best.x)), steps + count(lead)
+            best = best._replace(x=jnp.where(lead, proposal.x, best.x))
 
         found = CANDIDATE if self.problem.tol is None else Status.FEASIBLE
         status, history = code(solved, found, decision.status), past.history

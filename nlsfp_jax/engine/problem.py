@@ -148,7 +148,7 @@ class Problem:
     def scales(self, x: Array) -> Array:
         """An estimate of |J||x|: how far each output moves when x does in proportion."""
         F = self.native if self.forward else self.F
-        return reach_of_rows(lambda v: self.Q.tame(jax.jvp(F, (x,), (v,))[1]), jnp.abs(x))
+        return reach_of_rows(lambda v: self.Q.tame(jax.jvp(F, (x,), (v,))[1]), jnp.abs(x), probes=3)
 
     def graded(self, x: Array) -> Array:
         """|x|, enlarged where an entry is held more coarsely than others."""

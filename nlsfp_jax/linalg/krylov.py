@@ -107,20 +107,23 @@ def row_norms(product: Map, like: Array, probes: int = 4) -> Array:
     return jnp.sqrt(fori_loop(probes, add, zeros, like) / (probes * _MEAN_SQUARE))
 
 
-def reach_of_rows(push: Map, reach: Array) -> Array:
+def reach_of_rows(push: Map, reach: Array, probes: int = 12) -> Array:
     """An estimate from below of |J|·reach, from products with J.
 
-    Equal signs suit sums, alternating ones differences, and random ones whatever is left.
+    Equal signs suit sums, alternating ones differences, and random ones whatever is left. Among
+    a million rows, it takes a dozen `probes` to be sure that none has cancelled in them all.
     """
     odd, ones = jnp.arange(reach.size, dtype=jnp.int32) % 2 == 1, jnp.ones_like(reach)
 
     def widen(k: Array, found: Array) -> Array:
         # A constant seed would let XLA hold the random vector through the whole solve.
-        signs = jnp.where(k == 2, jitter(k - 2, reach), jnp.where(odd & (k == 1), -1, ones))
+        signs = jnp.where(k >= 2, jitter(k, reach), jnp.where(odd & (k == 1), -1, ones))
         image = jnp.abs(push(signs * reach))
         return jnp.maximum(found, jnp.where(image * image < jnp.inf, image, 0))
 
-    return fori_loop(3, widen, jnp.zeros(jax.eval_shape(push, reach).shape, reach.dtype), reach)
+    return fori_loop(
+        probes, widen, jnp.zeros(jax.eval_shape(push, reach).shape, reach.dtype), reach
+    )
 
 
 class _Normal(NamedTuple):

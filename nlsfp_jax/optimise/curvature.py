@@ -138,6 +138,9 @@ class Curvature:
             origin=(self, units, rows),
         )
 
+    def unscaled(self) -> "Curvature":
+        return self
+
     def rescaled(self, factors: Array, Q: Projector) -> "Curvature":
         """With the units of x multiplied by `factors`."""
         new = self.scaled(factors, jnp.ones_like(self.rows))
@@ -210,6 +213,9 @@ class _Scaled(Curvature):
     """It works through the unscaled matrices, which the lanes of a batch often share."""
 
     origin: tuple[Curvature, Array, Array]
+
+    def unscaled(self) -> Curvature:
+        return self.origin[0]
 
     def norms(self) -> Norms:
         plain, units, rows = self.origin

@@ -101,7 +101,10 @@ def inverse(structure: Structure, curvature: Curvature, penalty: Penalty, ridge:
     like = ridge
     jacobian = Jacobian.of(structure, curvature.push, like)
     hessian = structure.hessian.compress(curvature.bend, like, symmetric=True)
-    exact = _are_whole(jacobian, hessian, curvature, like)
+    # Equilibration magnifies entries that are only rounding errors, so the test comes before it.
+    plain = curvature.unscaled()
+    products = structure.hessian.compress(plain.bend, like, symmetric=True)
+    exact = _are_whole(Jacobian.of(structure, plain.push, like), products, plain, like)
     top, rows = (
         ridge + penalty.on_x(jnp.ones_like(like)),
         penalty.on_y(jnp.ones_like(curvature.rows)),

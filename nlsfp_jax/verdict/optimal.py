@@ -128,9 +128,12 @@ def examine(task: Task, point: Point, last: Array, first: Array) -> Finding:
 def _newton(task: Task, system: System, residual: Array, left: Array, forced: Array) -> Refined:
     """The step that brings the residual within `left`. Unless `forced`, it may be no step."""
 
+    def bounds(z: Array) -> tuple[Array, Array]:
+        own = ROUNDINGS * task.problem.eps * largest(z)  # the rounding of the step itself
+        return left + own, jnp.where(forced, 0, left / NOISES)
+
     def solve(_: Refined) -> Refined:
-        bounds = left, jnp.where(forced, 0, left / NOISES)
-        return refine(system.equations(task), -residual, lambda _: bounds, count(forced))
+        return refine(system.equations(task), -residual, bounds, count(forced))
 
     needless = jnp.all(jnp.abs(system.weigh(residual)) <= left) & ~forced
     zeros = jnp.zeros_like(residual)
