@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from nlsfp_jax.control.jaxprs import ELEMENTWISE, RULE_CALLS, bind, opened, walk
-from nlsfp_jax.control.loops import stored
+from nlsfp_jax.control.loops import stored, vary
 from nlsfp_jax.tracing.layout import PyTree
 
 _LONGEST_UNROLLED = 32  # Shorter sums are written out, so that they fuse with their terms.
@@ -74,6 +74,9 @@ class _Replay:
 
     def apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         name, redo = equation.primitive.name, functools.partial(bind, equation)
+        if name == "pvary":  # A rule for `vmap` may already have made the operand vary.
+            axes_named = frozenset(equation.params["axes"])
+            return [value._replace(array=vary(value.array, axes_named)) for value in inputs]
         if not any(value.laned for value in inputs):
             return [_Value(array, False) for array in redo(*(value.array for value in inputs))]
         if name in _CALLS:

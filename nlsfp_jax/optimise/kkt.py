@@ -28,6 +28,7 @@ from nlsfp_jax.sets.base import Map, Projector
 _STIFFNESS = {"dense": 0.45, "sparse": 0.45, "matrix-free": 0.3, "curved": 0.3}
 _ULPS = 16  # A point must be this far outside a curved set for N to show its shape.
 _SWEEPS = 3
+_FAINTEST = 1e-4  # the least curvature that counts, relative to the objective's slope
 
 
 class Contact(NamedTuple):
@@ -144,7 +145,13 @@ class System:
         problem, (held, multipliers) = task.problem, forces
         C, Q, y = problem.C, problem.Q, problem.Q.tame(at.y)
         active = _active(C, at.x, held, problem.eps), _active(Q, y, multipliers, problem.eps)
-        units, rows = scales(problem, plain, active, jnp.ones_like(at.x))
+        # A variable that the objective does not feel may have a curvature that is only rounding.
+        sizes = jnp.maximum(jnp.abs(at.x), 1)
+        work = jnp.min(jnp.where(slope != 0, jnp.abs(slope) * sizes, jnp.inf))
+        most = jnp.where(
+            (slope == 0) & (work < jnp.inf), sizes * (_FAINTEST * work) ** -0.5, jnp.inf
+        )
+        units, rows = scales(problem, plain, active, jnp.ones_like(at.x), most=most)
         if C.blocks or Q.blocks:  # A curved set is measured with the force as a distance.
             ratio = divide(largest(at.x / units), largest(units * slope))
             wanted = (ratio > 0) & ((plain.size == 0) | (ratio < 1))
@@ -211,16 +218,18 @@ def scales(
     active: tuple[Array, Array],
     units: Array,
     least: Array | float = 0.0,
+    most: Array | float = jnp.inf,
 ) -> tuple[Array, Array]:
     """Units of x that make the Hessian 1 in size, and factors that do the same for J's rows.
 
     Only the active rows and the free variables have a say, so a held variable distorts nothing.
     `units` is a first guess, and each variable counts as having at least the curvature `least`.
+    One that is in an active row gets no larger units than `most` from its curvature.
     """
     C, Q, norms, (touching, pressing) = problem.C, problem.Q, k.norms(), active
     held = touching & C.bounded(units)
     found = equilibrate_symmetric(lambda d: k.bend_norms(d) + least * d, jnp.where(held, 0, units))
-    curved = found > 0
+    curved, capped = found > 0, jnp.minimum(found, most)
 
     def sweep(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Variables with no curvature take their units from the rows that they share."""
@@ -229,13 +238,13 @@ def scales(
         lengths = carry[0] * columns
         typical = divide(norm(lengths), jnp.sqrt(jnp.sum(lengths > 0, dtype=lengths.dtype)))
         wanted = typical * inverse(columns)
-        new = jnp.where(wanted > 0, jnp.where(curved, jnp.minimum(found, wanted), wanted), carry[0])
+        new = jnp.where(wanted > 0, jnp.where(curved, jnp.minimum(capped, wanted), wanted), found)
         new = jnp.where(held, 0, jnp.where(new > 0, new, units))
         if C.blocks:
             new = jnp.where(touching, inverse(C.pool(inverse(new))), new)
         return new, rows, columns
 
-    free, _, columns = fori_loop(_SWEEPS, sweep, (found, jnp.zeros_like(k.rows), found))
+    free, _, columns = fori_loop(_SWEEPS, sweep, (capped, jnp.zeros_like(k.rows), found))
     coupling = jnp.maximum(k.bend_norms(free), columns)
     own = jnp.sqrt(k.bend_norms(jnp.where(held, jnp.minimum(inverse(coupling), 1), 0)))
     whole = jnp.where(held, inverse(jnp.maximum(coupling, own)), free)
