@@ -60,6 +60,7 @@ class Problem:
         split: The split variational inequality whose residual F is, if any.
         sparsity: The pattern of J, if it is worth factorising.
         has_rules: Whether F or the objective may have derivative rules of its own.
+        has_guards: Whether they take roots, powers or logarithms, which may be singular.
         representable: Rounds each entry of x to the precision in which the user holds it.
     """
 
@@ -80,6 +81,7 @@ class Problem:
     split: Split | None = None
     sparsity: Any = None
     has_rules: bool = True
+    has_guards: bool = False
     representable: Map = lambda x: x
 
     @property
@@ -144,6 +146,10 @@ class Problem:
             return y, jax.vmap(pull, out_axes=1)(identity(y))[0]
         push = jax.vmap(lambda v: jax.jvp(self.native, (x,), (v,)), out_axes=(None, 0))
         return push(identity(x))
+
+    def inside(self, x: Array) -> Array:
+        """Where to take derivatives: just off the bounds, if they may be singular there."""
+        return self.C.off_bounds(x) if self.has_guards else x
 
     def scales(self, x: Array) -> Array:
         """An estimate of |J||x|: how far each output moves when x does in proportion."""

@@ -28,7 +28,7 @@ def tangent(
     """
     problem, multipliers = fixed.problem, forces[1]
     still, forces = lax.stop_gradient((x, forces))
-    inward = fixed.inside(still) - still
+    inward = problem.inside(still) - still
     at, plain = Curvature.plain(fixed, still + inward, forces[1])
     system = System.at(fixed, at._replace(x=still), plain, forces, fixed.slope(still + inward))
     units, rows = system.units, system.on_y.scale

@@ -45,7 +45,7 @@ def feasible_tangent(root: Root) -> Array:
     """
     problem, fixed, push, x = root[:4]
     still = lax.stop_gradient(x)
-    u, inward = x + just_outside(fixed.C, still), fixed.C.off_bounds(still) - still
+    u, inward = x + just_outside(fixed.C, still), fixed.inside(still) - still
     y, jacobian = jax.linearize(problem.F, x + inward)
     at = lax.stop_gradient(fixed.Q.tame(y))
     gap = fixed.Q.residual(at)
@@ -95,7 +95,7 @@ def stationary_tangent(root: Root) -> Array:
     """Differentiate (3.4), as ∇p(P_C(u)) + (u − P_C(u))/t = 0, with the full Hessian of p."""
     problem, fixed, push, x = root[:4]
     still = lax.stop_gradient(x)
-    inward = fixed.C.off_bounds(still) - still  # On a bound, a power such as x**1.5 has no Hessian.
+    inward = fixed.inside(still) - still  # On a bound, a power such as x**1.5 has no Hessian.
     slope = fixed.gradient(still + inward)
     u, t = x, jnp.ones_like(x)
     if not fixed.C.is_whole:

@@ -29,14 +29,12 @@ class Task:
     Attributes:
         target: z, if the objective is ½‖x − z‖², whose Hessian is known.
         algebra: "dense", "sparse" or "matrix-free".
-        has_guards: Whether a root, power or logarithm in it may be singular.
     """
 
     problem: Problem
     objective: Callable[[Array], Array]
     target: Array | None
     algebra: str
-    has_guards: bool = False
 
     @property
     def is_interior(self) -> bool:
@@ -48,10 +46,6 @@ class Task:
         problem = self.problem
         large = self.algebra == "dense" and self.target is None and problem.n > FEWEST_UNKNOWNS
         return (large or self.algebra == "sparse") and problem.C.is_box and problem.Q.is_box
-
-    def inside(self, x: Array) -> Array:
-        """Where to take derivatives: just off the bounds, if they may be singular there."""
-        return self.problem.C.off_bounds(x) if self.has_guards else x
 
     def slope(self, x: Array) -> Array:
         return jax.grad(self.objective)(x) if self.target is None else x - self.target

@@ -22,7 +22,6 @@ from nlsfp_jax.problems.spec import Settings, Spec
 from nlsfp_jax.problems.sureness import has_sure_slopes
 from nlsfp_jax.progress import show_solve
 from nlsfp_jax.solution import ALGEBRAS, Solution
-from nlsfp_jax.tracing.function import has_guards
 from nlsfp_jax.tracing.layout import PyTree
 
 # A step here takes many solves with an ill-conditioned matrix, so a dense one pays for longer
@@ -87,7 +86,7 @@ def _task(settings: Settings, goal: _Goal) -> Task:
     def objective(x: Array) -> Array:
         return goal.spec.objective(x)[0] if target is None else jnp.sum((x - target) ** 2) / 2
 
-    return Task(problem, objective, target, algebra, has_guards(goal.spec))
+    return Task(problem, objective, target, algebra)
 
 
 def _search(settings: Settings, goal: _Goal, start: Array | None, max_steps: Array) -> Solution:

@@ -10,7 +10,7 @@ from jax import Array
 from nlsfp_jax.engine.problem import Problem
 from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.sets.base import ConvexSet
-from nlsfp_jax.tracing.function import Composite, Function, Style, functions, restyled
+from nlsfp_jax.tracing.function import Composite, Function, Style, functions, has_guards, restyled
 from nlsfp_jax.tracing.guards import Guard
 
 
@@ -69,6 +69,7 @@ class Spec:
             split=self.split and self.split.flat(),
             sparsity=self.sparsity,
             has_rules=any(f.program.has_rules for f in functions((F, self.objective))),
+            has_guards=has_guards((F, self.objective)),
             representable=lambda x: F.input.ravel(F.input.unravel(x)) if mixed else x,
         )
 

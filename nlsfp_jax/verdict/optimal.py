@@ -70,9 +70,11 @@ class _Errors(NamedTuple):
 def examine(task: Task, point: Point, last: Array, first: Array) -> Finding:
     """`last` is the Newton step in x that led to the point, or infinite if none did."""
     problem, (x, held, multipliers) = task.problem, point
-    C, Q, n, inside = problem.C, problem.Q, problem.n, task.inside(point.x)
+    C, Q, n, inside = problem.C, problem.Q, problem.n, problem.inside(point.x)
     at, plain = Curvature.plain(task, inside, multipliers)
-    if task.has_guards:  # The derivatives are those of a point just inside C. The values are not.
+    if (
+        problem.has_guards
+    ):  # The derivatives are those of a point just inside C. The values are not.
         y = problem.F(x)
         at = at._replace(x=x, y=y, r=Q.residual(y), p=problem.merit(Q.residual(y)))
     (value, slope), y = jax.value_and_grad(task.objective)(inside), Q.tame(at.y)
@@ -145,7 +147,7 @@ def _noise(task: Task, system: System, x: Array, rounding: _Errors, error: Array
     problem, scale = task.problem, jnp.concatenate([system.units, system.on_y.scale])
 
     def values(x: Array) -> Array:
-        return jnp.concatenate([task.slope(task.inside(x)), problem.Q.tame(problem.F(x))])
+        return jnp.concatenate([task.slope(problem.inside(x)), problem.Q.tame(problem.F(x))])
 
     reach = system.units * (error + rounding.x)
     known = jnp.concatenate([rounding.terms + rounding.bent, rounding.outputs]) / scale
