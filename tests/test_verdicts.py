@@ -193,3 +193,13 @@ def test_the_derivative_where_a_sparse_jacobian_is_singular():
     assert_allclose(
         slope, -weights @ np.linalg.pinv(jax.jacfwd(diffusion)(t), 1e-10) @ source, 1e-7
     )
+
+
+def test_a_minimum_as_flat_as_a_sixth_power():
+    def objective(x):
+        return (x[0] - x[1]) ** 2 + (x[2] - 1) ** 2 + (x[3] - 1) ** 4 + (x[4] - 1) ** 6
+
+    A = np.array([[1.0, 1, 1, 4, 0], [0, 0, 1, 0, 5]])
+    sol = nl.minimize(objective, A, [10, 7, 2, -3, 0.8], Q=nl.Point([7, 6]))
+    assert sol.success and sol.steps < 50
+    assert_allclose(sol.x, 1, atol=1e-5)

@@ -82,7 +82,9 @@ def _stepped(task: Task, point: Point, found: Finding, vanished: Array) -> Point
     C, (s, more_held, more_pulls) = problem.C, system.parts(_with_pivot(task, point, found))
     units, rows, contact = system.units, system.on_y.scale, system.on_x.contact
 
-    aim = cancelled(x, units * s, blur * largest(s) * units)
+    # A variable with next to no curvature has huge units, in which all of it looks like an error.
+    settled = (jnp.abs(x) > largest(units * s)) & (2 * jnp.abs(units * s) < jnp.abs(x))
+    aim = cancelled(x, units * s, jnp.where(settled, 0, blur * largest(s) * units))
     creeping = (jnp.abs(x) >= vanished) & (jnp.abs(aim) < vanished) & (4 * aim * x > x * x)
     aim = jnp.where(creeping, 0, aim)
     aim = jnp.where(C.bounded(x) & (contact.side != 0), contact.point, aim)

@@ -24,6 +24,7 @@ from nlsfp_jax.verdict.rounding import GAP, NEGLIGIBLE, NOISES, ROUNDINGS
 
 _ULPS = 4  # No tolerance asks for more than this many roundings of y can give.
 _MOST_STEPS = 12  # Newton steps from one candidate
+_WORTH_TAKING = 6  # roundings. A first step that is longer is taken, though it is negligible.
 _NEAR = 1e3  # roundings. Within them, a step that gains nothing may have been unlucky.
 
 
@@ -101,6 +102,7 @@ def step(problem: Problem, state: Examination, may_move: Array) -> Examination:
     doubtful = state.undecided & finite & ~accurate & ~gaining
     noise = when(doubtful, measure, (jnp.zeros_like(r), jnp.zeros_like(length)))
     accurate |= doubtful & passes(*noise)
+    accurate &= ~(gaining & first & (length > _WORTH_TAKING))
     g = slopes.pull(problem.weigh(problem.weigh(r)))
     return Examination(
         at=Iterate(x, y, r, problem.merit(r), g, state.at.size),
