@@ -17,8 +17,8 @@ from cutest_problems import MAX_STEPS, TOL, Problem
 from timing import header, row
 
 import nlsfp_jax as nl
-from nlsfp_jax.engine import leniency, margins, opening, restarts, runs, scaling, watch
-from nlsfp_jax.methods import radius
+from nlsfp_jax.engine import scaling
+from nlsfp_jax.methods import margins, radius
 
 # The constant of each addition, and the value that turns it off.
 SWITCHES = {

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse.linalg
 from sparse_problems import Problem
 
-from nlsfp_jax.sparse.detect import detect
-from nlsfp_jax.sparse.pattern import Pattern
+from nlsfp_jax.sparsity.detect import detect
+from nlsfp_jax.sparsity.pattern import Pattern
 
 TOL = 1e-6
 

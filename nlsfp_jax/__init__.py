@@ -1,19 +1,19 @@
 """Find x in a convex set C with F(x) in a convex set Q."""
 
 from nlsfp_jax import plot
-from nlsfp_jax.batch.multistart import Multistart, multistart
-from nlsfp_jax.batch.sample import sample
-from nlsfp_jax.batch.solve_batch import solve_batch
+from nlsfp_jax.api.keep_feasible import keep_feasible
+from nlsfp_jax.api.minimize import minimize
+from nlsfp_jax.api.multiset import solve_multiset
+from nlsfp_jax.api.multistart import Multistart, multistart
+from nlsfp_jax.api.nearest import nearest
+from nlsfp_jax.api.sample import sample
+from nlsfp_jax.api.solve import proximity, solve
+from nlsfp_jax.api.solve_batch import solve_batch
+from nlsfp_jax.api.split_vi import solve_split_vi
 from nlsfp_jax.linalg.sparse_matrix import SparseMatrix
 from nlsfp_jax.methods.censor_gibali_reich import CensorGibaliReich
 from nlsfp_jax.methods.projected_gradient import CQ, SelfAdaptive
 from nlsfp_jax.methods.trust_region import TrustRegion
-from nlsfp_jax.problems.keep_feasible import keep_feasible
-from nlsfp_jax.problems.minimize import minimize
-from nlsfp_jax.problems.multiset import solve_multiset
-from nlsfp_jax.problems.nearest import nearest
-from nlsfp_jax.problems.solve import proximity, solve
-from nlsfp_jax.problems.split_vi import solve_split_vi
 from nlsfp_jax.sets.balls import Ball, Ellipsoid
 from nlsfp_jax.sets.boxes import Box, NonNegative, Point, Reals
 from nlsfp_jax.sets.cones import PSDCone, SecondOrderCone

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlsfp_jax import report
-from nlsfp_jax.batch.multistart import Multistart
-from nlsfp_jax.problems.solve import proximity
+from nlsfp_jax.api.multistart import Multistart
+from nlsfp_jax.api.solve import proximity
+from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.sets.boxes import Reals
 from nlsfp_jax.sets.product import Product
 from nlsfp_jax.solution import History, Solution
-from nlsfp_jax.tracing.layout import Layout, PyTree
+from nlsfp_jax.tracing.layout import Layout
 
 __all__ = ["basins", "convergence", "iterates", "violations"]
 

@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from nlsfp_jax.control.trees import flatten
 from nlsfp_jax.status import Status
-from nlsfp_jax.tracing.layout import flatten, freeze
+from nlsfp_jax.tracing.layout import freeze
 
 Result = Any  # A `Solution`, whose methods call on this module.
 

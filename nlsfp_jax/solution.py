@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from nlsfp_jax import report as words
+from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.status import Status
-from nlsfp_jax.tracing.layout import PyTree
 
 ALGEBRAS = ("dense", "sparse", "matrix-free")
 

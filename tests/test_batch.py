@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
-from nlsfp_jax.control.lanes import lanewise
 from nlsfp_jax.examples import panda
+from nlsfp_jax.tracing.lanes import lanewise
 
 KEY = jax.random.key(0)
 P = np.r_[np.linspace(0.5, 30, 68), -1, np.nan, 4]

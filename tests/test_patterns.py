@@ -12,9 +12,9 @@ from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
-from nlsfp_jax.sparse import cost
-from nlsfp_jax.sparse.detect import detect
-from nlsfp_jax.sparse.pattern import Pattern
+from nlsfp_jax.sparsity import cost
+from nlsfp_jax.sparsity.detect import detect
+from nlsfp_jax.sparsity.pattern import Pattern
 
 N = 12
 INDEX = np.random.default_rng(0).integers(0, N, N)

@@ -1,1 +1,1 @@
-"""Many problems or many starts: the lane pool, sampling and sharding."""
+"""Works through many problems: a pool of lanes, the problems that it leaves, and sharding."""

@@ -12,7 +12,7 @@ from nlsfp_jax.batch.queue import Queue, taken_from, written
 from nlsfp_jax.control.loops import fori_loop, select, when, while_loop
 from nlsfp_jax.engine import confirmation
 from nlsfp_jax.engine.loop import Outcome
-from nlsfp_jax.problems.stages import Ending
+from nlsfp_jax.engine.stages import Ending
 from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
 from nlsfp_jax.verdict import feasible
 from nlsfp_jax.verdict.feasible import Examination

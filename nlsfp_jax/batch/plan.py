@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from nlsfp_jax.checks import check_count
-from nlsfp_jax.control.lanes import lanewise
 from nlsfp_jax.control.loops import count
-from nlsfp_jax.engine.problem import Problem
-from nlsfp_jax.engine.restarts import Restarts
+from nlsfp_jax.engine.job import Settings
+from nlsfp_jax.engine.opening_policy import Restarts
 from nlsfp_jax.linalg.dense import MOST_COLUMNS_UNROLLED
 from nlsfp_jax.linalg.numerics import scramble, uniform
-from nlsfp_jax.problems.spec import Settings, Spec
+from nlsfp_jax.problems.problem import Problem
+from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.sets.base import DRAW_ROWS
+from nlsfp_jax.tracing.lanes import lanewise
 
 # The numbers that a pool holds, and its most lanes: a CPU's fits its cache, and an
 # accelerator's fills the device. A power of two leaves no vector instruction part empty.

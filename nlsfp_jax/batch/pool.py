@@ -15,8 +15,8 @@ from nlsfp_jax.batch.plan import Plan, Share
 from nlsfp_jax.batch.queue import Queue, written
 from nlsfp_jax.control.loops import while_loop
 from nlsfp_jax.engine.loop import Loop, State, unstarted
-from nlsfp_jax.problems.stages import Ending, opened, opening
-from nlsfp_jax.progress import show_batch
+from nlsfp_jax.engine.progress import show_batch
+from nlsfp_jax.engine.stages import Ending, opened, opening
 from nlsfp_jax.status import CANDIDATE, Status, code
 
 _BUSY_EIGHTHS = 6  # A refill costs about a step, so it waits until only these are busy.

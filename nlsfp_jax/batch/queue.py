@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.problems.spec import Job
+from nlsfp_jax.engine.job import Job
 
 T = TypeVar("T")
 

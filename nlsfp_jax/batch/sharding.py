@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from nlsfp_jax.batch.plan import Share
 from nlsfp_jax.batch.queue import Queue
-from nlsfp_jax.tracing.layout import PyTree, is_split
+from nlsfp_jax.control.trees import PyTree, is_split
 
 Solver = TypeVar("Solver", bound=Callable)
 

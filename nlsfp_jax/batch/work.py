@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from nlsfp_jax.batch.confirmation import confirmed
-from nlsfp_jax.batch.leftovers import Leftovers
+from nlsfp_jax.batch.fallback import Leftovers
 from nlsfp_jax.batch.plan import Plan, Share
 from nlsfp_jax.batch.pool import Pool
 from nlsfp_jax.batch.queue import Queue
-from nlsfp_jax.problems.stages import Ending, before_any, has_opening, solve_job
-from nlsfp_jax.progress import show_batch
+from nlsfp_jax.engine.progress import show_batch
+from nlsfp_jax.engine.stages import Ending, before_any, has_opening, solve_job
 
 _ALONE = Share()
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from nlsfp_jax.tracing.layout import PyTree, is_split, replicated
+from nlsfp_jax.control.trees import PyTree, is_split, replicated
 
 
 def mapped_by(

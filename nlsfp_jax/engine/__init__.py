@@ -1,1 +1,1 @@
-"""The loop, when it stops, and which run comes next."""
+"""The loop that every method runs in, when a run ends, and which run comes next."""

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from nlsfp_jax.control.loops import count, when
-from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.linalg.dense import suits_dense
 from nlsfp_jax.linalg.krylov import reach_of_rows
 from nlsfp_jax.linalg.numerics import largest
+from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.verdict.feasible import tolerance
 
 _ROUNDINGS = 8  # of |J||x|, which a large output cannot be expected to beat

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import fori_loop
-from nlsfp_jax.engine.problem import Split
 from nlsfp_jax.linalg.numerics import divide, norm
+from nlsfp_jax.problems.problem import Split
 from nlsfp_jax.sets.base import Map, Projector
 
 _SAFE = 0.9  # A step t must keep t‖T(v) − T(w)‖ below this share of ‖v − w‖.

@@ -15,11 +15,11 @@ from nlsfp_jax.engine import confirmation
 from nlsfp_jax.engine import history as recording
 from nlsfp_jax.engine.candidates import Gauge
 from nlsfp_jax.engine.loop import Loop, Outcome, State
-from nlsfp_jax.engine.problem import Problem
-from nlsfp_jax.engine.runs import Findings, Run, Schedule
+from nlsfp_jax.engine.run_policy import CONVERGED, Watch
+from nlsfp_jax.engine.schedule import Findings, Run, Schedule
 from nlsfp_jax.engine.stepper import Method, Temper, Traits
-from nlsfp_jax.engine.watch import CONVERGED, Watch
 from nlsfp_jax.linalg.numerics import largest
+from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
 
 _FLAT = 1e-6  # A probe that changes p by less than this share of it is on a plateau.

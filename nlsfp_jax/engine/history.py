@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.engine.problem import Iterate
 from nlsfp_jax.linalg.numerics import largest
+from nlsfp_jax.problems.problem import Iterate
 from nlsfp_jax.solution import History
 
 _VECTORS = ("x", "trial", "scale")

@@ -15,8 +15,8 @@ from nlsfp_jax.control.loops import count, select, while_loop
 from nlsfp_jax.engine import candidates
 from nlsfp_jax.engine import history as recording
 from nlsfp_jax.engine.candidates import Gauge
-from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.engine.stepper import Proposal, Stepper, Trial, Verdict
+from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.solution import History
 from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
 from nlsfp_jax.verdict.feasible import within

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import when
-from nlsfp_jax.engine.problem import Problem
 from nlsfp_jax.linalg.equilibration import Norms, equilibrate, inverse
 from nlsfp_jax.linalg.numerics import divide
+from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import Projector
 
 # Sizes within these factors are taken as the user's choice, and left alone. Then steps have

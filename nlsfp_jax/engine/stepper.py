@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from jax import Array
 
-from nlsfp_jax.engine.problem import Iterate, Problem
+from nlsfp_jax.problems.problem import Iterate, Problem
 
 
 class Temper(enum.IntEnum):

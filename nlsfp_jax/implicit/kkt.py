@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from nlsfp_jax.linalg.numerics import epsilon, jitter, largest
 from nlsfp_jax.linalg.refinement import Equations, refine
-from nlsfp_jax.optimise.curvature import Curvature, Task
-from nlsfp_jax.optimise.kkt import System, Wall
+from nlsfp_jax.problems.kkt import System, Wall
+from nlsfp_jax.problems.nlp import Curvature, Task
 from nlsfp_jax.sets.base import Map, Projector
 
 # Each entry of the residual must be below eps to this power times its own terms. A curved set

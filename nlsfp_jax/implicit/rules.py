@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlsfp_jax.engine.problem import Problem
 from nlsfp_jax.implicit import sparse
 from nlsfp_jax.implicit.active import just_outside
 from nlsfp_jax.linalg.krylov import row_norms
@@ -23,6 +22,7 @@ from nlsfp_jax.linalg.pseudo import (
     rank_threshold,
     root_tangent,
 )
+from nlsfp_jax.problems.problem import Problem
 
 _CURVED_REPEATS = 3  # A curved Q leaks a trace of each tangent direction, which repeating removes.
 

@@ -1,1 +1,1 @@
-"""The shared loop and the methods that minimise p over C under it."""
+"""The methods that minimise p over C. Each is a stepper for the loop of `engine/`."""

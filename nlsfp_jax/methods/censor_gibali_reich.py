@@ -9,11 +9,11 @@ from jax import Array
 
 from nlsfp_jax.checks import make_positive
 from nlsfp_jax.control.loops import when
-from nlsfp_jax.engine.problem import Iterate, Problem, Split
 from nlsfp_jax.engine.stepper import Method, Proposal, Traits, Trial, Verdict
 from nlsfp_jax.linalg.krylov import squared_norm
 from nlsfp_jax.linalg.numerics import divide
 from nlsfp_jax.methods.projected_gradient import FirstOrder
+from nlsfp_jax.problems.problem import Iterate, Problem, Split
 
 
 @dataclasses.dataclass(frozen=True)

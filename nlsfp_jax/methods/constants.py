@@ -10,7 +10,7 @@ import numpy as np
 from nlsfp_jax.checks import check_choice, check_count, check_flag, make_positive
 from nlsfp_jax.linalg.sparse_matrix import is_scipy_sparse
 from nlsfp_jax.models.choice import MODELS
-from nlsfp_jax.sparse.pattern import Pattern
+from nlsfp_jax.sparsity.pattern import Pattern
 
 
 @dataclasses.dataclass(frozen=True)

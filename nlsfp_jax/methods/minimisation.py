@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import when
-from nlsfp_jax.engine import leniency, margins, scaling
-from nlsfp_jax.engine.problem import Iterate, Problem
+from nlsfp_jax.engine import scaling
 from nlsfp_jax.engine.stepper import Proposal, Temper, Traits, Trial, Verdict
+from nlsfp_jax.methods import margins, nonmonotone
 from nlsfp_jax.methods import radius as radii
 from nlsfp_jax.methods.constants import Constants
 from nlsfp_jax.methods.step import Step, determine
 from nlsfp_jax.models.base import Model, Region
+from nlsfp_jax.problems.problem import Iterate, Problem
 
 # Below the rounding error of p, a run goes on only while the decrease of the model falls by the
 # first factor, which shows convergence, or rises by the second, with a region that is growing.
@@ -88,7 +89,7 @@ class Minimisation:
         """Steps (ii) to (iv)."""
         k, last, fresh = self.k, memory.last, trial.fresh
         ratio = self._ratio(trial, last.model_decrease)
-        credit = leniency.credit(memory.recent, trial, last.model_decrease)
+        credit = nonmonotone.credit(memory.recent, trial, last.model_decrease)
         accepted = fresh | (ratio + credit > k.eta1)
         radius = jnp.where(
             accepted,
@@ -104,7 +105,7 @@ class Minimisation:
             hint=jnp.where(fresh, 0, last.hint),
             model_decrease=jnp.where(fresh, jnp.inf, last.model_decrease),
         )
-        recent = leniency.remember(memory.recent, trial, accepted)
+        recent = nonmonotone.remember(memory.recent, trial, accepted)
         memory = _Memory(
             jnp.where(fresh, first, radius),
             data,

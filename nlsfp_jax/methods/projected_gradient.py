@@ -8,10 +8,10 @@ from jax import Array
 
 from nlsfp_jax.checks import make_positive
 from nlsfp_jax.control.loops import when
-from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.engine.stepper import Method, Proposal, Traits, Trial, Verdict
 from nlsfp_jax.linalg.krylov import squared_norm
 from nlsfp_jax.linalg.numerics import divide, norm
+from nlsfp_jax.problems.problem import Iterate, Problem
 
 # The self-adaptive step aims a little under its limit, and changes by bounded factors.
 _AIM = 0.9

@@ -3,12 +3,12 @@
 import dataclasses
 
 from nlsfp_jax.checks import suggests_keywords
-from nlsfp_jax.engine.opening import ProjectedNewton
-from nlsfp_jax.engine.problem import Problem
 from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.methods.constants import Constants
 from nlsfp_jax.methods.minimisation import Minimisation
+from nlsfp_jax.methods.projected_newton import ProjectedNewton
 from nlsfp_jax.models.choice import choose
+from nlsfp_jax.problems.problem import Problem
 
 
 @suggests_keywords

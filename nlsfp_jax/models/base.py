@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.engine.stepper import Trial
 from nlsfp_jax.linalg.numerics import divide
+from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sets.base import Map
 
 _MARGIN = 1e-3  # of the radius, kept clear so that rounding does not carry a step outside

@@ -1,12 +1,12 @@
 """Which model serves which problem."""
 
-from nlsfp_jax.engine.problem import Problem
 from nlsfp_jax.models.base import Exact, Model
 from nlsfp_jax.models.gauss_newton import GaussNewton
 from nlsfp_jax.models.hybrid import Hybrid
 from nlsfp_jax.models.lbfgs import LimitedMemoryBFGS
 from nlsfp_jax.models.matrix_free import MatrixFreeGaussNewton, Newton
 from nlsfp_jax.models.sparse import SparseGaussNewton
+from nlsfp_jax.problems.problem import Problem
 
 _NAMED = {"newton": Newton, "lbfgs": LimitedMemoryBFGS, "linear": Model, "exact": Exact}
 MODELS = ("auto", "gauss_newton", *_NAMED)

@@ -5,15 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import while_loop
-from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.engine.stepper import Trial
-from nlsfp_jax.linalg.dense import (
-    damped_least_squares,
-    damping_floor,
-    semidefinite_root,
-)
+from nlsfp_jax.linalg.dense import damped_least_squares, damping_floor, semidefinite_root
 from nlsfp_jax.linalg.numerics import divide, epsilon, identity, norm
 from nlsfp_jax.models.base import Candidate, Face, Local, Model, Region
+from nlsfp_jax.problems.problem import Iterate, Problem
 
 _MOST_PASSES = 30  # Each changes the face, and small problems have few.
 # The damping is fitted until the step is between these shares of the radius and all of it.

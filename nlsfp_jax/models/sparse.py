@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from nlsfp_jax.control.loops import select, when
+from nlsfp_jax.host.jacobian import Jacobian
 from nlsfp_jax.linalg.numerics import norm
 from nlsfp_jax.models.base import Candidate, Face, Local, Region
 from nlsfp_jax.models.matrix_free import Effort, Estimates, MatrixFreeGaussNewton, Products
-from nlsfp_jax.sparse.jacobian import Jacobian
 
 # Conjugate gradients get about the time of one factorisation, and at least this many products.
 _FEWEST_PRODUCTS = 20

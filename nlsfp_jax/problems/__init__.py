@@ -1,1 +1,1 @@
-"""The public problems, each reduced to "minimise p over C"."""
+"""Problems as the solver sees them: on flat vectors, with their derivatives."""

@@ -10,13 +10,14 @@ from jax import Array
 
 from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.control.loops import vary, varying_axes
-from nlsfp_jax.engine.problem import Split
+from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.linalg.numerics import divide, jitter, largest, norm
+from nlsfp_jax.problems.problem import Split
 from nlsfp_jax.sets.base import ConvexSet
 from nlsfp_jax.sets.boxes import Point, clip
 from nlsfp_jax.sets.product import product
 from nlsfp_jax.tracing.function import Function
-from nlsfp_jax.tracing.layout import Layout, PyTree
+from nlsfp_jax.tracing.layout import Layout
 
 _ORDINARY = (0.1, 1e4)  # sizes of an operator, relative to its point, for which λ = 1
 _NUDGE = 0.1  # of the point, over which the size is measured

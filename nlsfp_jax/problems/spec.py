@@ -1,14 +1,12 @@
 """A problem as a pytree, which can cross `jit`, `vmap` and derivative rules."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from nlsfp_jax.engine.problem import Problem
-from nlsfp_jax.engine.stepper import Method
+from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import ConvexSet
 from nlsfp_jax.tracing.function import Composite, Function, Style, functions, has_guards, restyled
 from nlsfp_jax.tracing.guards import Guard
@@ -76,22 +74,3 @@ class Spec:
     def unguarded(self) -> "Spec":
         """As the verdict and the derivatives see it: no guard makes a slope steep."""
         return restyled(self, Style.COMPLETE, Guard.FLAT)
-
-
-class Job(NamedTuple):
-    """One solve, on flat vectors."""
-
-    spec: Spec
-    x0: Array
-    max_steps: Array
-
-
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """The options that shape the compiled program."""
-
-    method: Method
-    rows: int  # of history
-    progress: bool
-    has_aux: bool
-    avoids_nan: bool  # whether `jax_debug_nans` is on

@@ -9,11 +9,12 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from nlsfp_jax.control.loops import while_loop
+from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.linalg.numerics import divide, epsilon, largest, norm
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, coupled, matrix, nan_unless, scalar
 from nlsfp_jax.sets.boxes import box
 from nlsfp_jax.sets.simplex import check_size, project_simplex
-from nlsfp_jax.tracing.layout import Layout, PyTree, real_array, real_tree
+from nlsfp_jax.tracing.layout import Layout, real_array, real_tree
 
 
 class Ball(ConvexSet):

@@ -12,8 +12,9 @@ from jax.scipy.special import ndtri
 
 from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.control.loops import varying_axes
+from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.linalg.numerics import epsilon, largest, norm
-from nlsfp_jax.tracing.layout import Layout, PyTree, freeze, freeze_modules, real_tree, thaw
+from nlsfp_jax.tracing.layout import Layout, freeze, freeze_modules, real_tree, thaw
 
 Map = Callable[[Array], Array]
 DRAW_ROWS = 3

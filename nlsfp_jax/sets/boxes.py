@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, nan_unless
-from nlsfp_jax.tracing.layout import Layout, PyTree, real_tree
+from nlsfp_jax.tracing.layout import Layout, real_tree
 
 
 class Reals(ConvexSet):

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.linalg.numerics import jitter
 from nlsfp_jax.sets.base import ConvexSet, Projector, coupled
 from nlsfp_jax.tracing.function import Function
-from nlsfp_jax.tracing.layout import Layout, PyTree
+from nlsfp_jax.tracing.layout import Layout
 from nlsfp_jax.tracing.trace import Call, trace
 
 

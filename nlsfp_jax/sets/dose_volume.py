@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, nan_unless, scalar
-from nlsfp_jax.tracing.layout import Layout, PyTree, real_array, real_tree
+from nlsfp_jax.tracing.layout import Layout, real_array, real_tree
 
 
 class DoseVolume(ConvexSet):

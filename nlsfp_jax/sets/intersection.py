@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from nlsfp_jax.control.compiled import compiled
-from nlsfp_jax.implicit.attach import Push, Rule, attach
 from nlsfp_jax.linalg.numerics import epsilon, norm
 from nlsfp_jax.linalg.pseudo import apply_inverse, pseudoinverse, root_tangent
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, coupled
@@ -16,6 +15,7 @@ from nlsfp_jax.sets.boxes import Reals, box
 from nlsfp_jax.sets.linear import unit_rows
 from nlsfp_jax.sets.multipliers import project_preimage
 from nlsfp_jax.sets.product import Product, product
+from nlsfp_jax.tracing.attach import Push, Rule, attach
 from nlsfp_jax.tracing.layout import Layout, real_array
 
 

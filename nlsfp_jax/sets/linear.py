@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.linalg.numerics import divide, epsilon, largest, norm
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, coupled, matrix, nan_unless, scalar
 from nlsfp_jax.sets.boxes import Reals, check_interval, clip, is_interval
-from nlsfp_jax.tracing.layout import Layout, PyTree, real_array, real_tree
+from nlsfp_jax.tracing.layout import Layout, real_array, real_tree
 
 
 class Halfspace(ConvexSet):

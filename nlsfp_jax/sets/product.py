@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.sets.base import ConvexSet, Projector
-from nlsfp_jax.tracing.layout import Layout, PyTree
+from nlsfp_jax.tracing.layout import Layout
 
 
 class Product(ConvexSet):

@@ -1,1 +1,1 @@
-"""The user's callables and pytrees, made flat."""
+"""The user's callables and pytrees, made flat, and the interpreters of their jaxprs."""

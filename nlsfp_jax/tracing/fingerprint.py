@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from nlsfp_jax.control.jaxprs import RULE_CALLS, bind, opened
+from nlsfp_jax.tracing.jaxprs import RULE_CALLS, bind, opened
 
 # Rules that call functions with other rules are read to this depth. Beyond it, nothing is shared.
 _DEEPEST_RULE = 6

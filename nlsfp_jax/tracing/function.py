@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.tracing.guards import GUARDED, Guard
-from nlsfp_jax.tracing.layout import Layout, PyTree
+from nlsfp_jax.tracing.layout import Layout
 from nlsfp_jax.tracing.modes import with_dense_jacobian, with_forward_mode
 from nlsfp_jax.tracing.program import Program
 

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlsfp_jax.control.jaxprs import bind, primitives, replay, rewritten
-from nlsfp_jax.tracing.layout import PyTree
+from nlsfp_jax.control.trees import PyTree
+from nlsfp_jax.tracing.jaxprs import bind, primitives, replay, rewritten
 from nlsfp_jax.tracing.modes import moving_part
 
 GUARDED = frozenset(["sqrt", "cbrt", "log", "pow"])

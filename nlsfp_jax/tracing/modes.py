@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlsfp_jax.tracing.layout import PyTree, flatten
+from nlsfp_jax.control.trees import PyTree, flatten
 
 
 def with_forward_mode(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -9,10 +9,10 @@ import jax
 from jax import Array
 
 from nlsfp_jax.control.compiled import MOST_KEPT, Recent, Transient
-from nlsfp_jax.control.jaxprs import RULE_CALLS, bind, opened, primitives, replay, walk
 from nlsfp_jax.tracing import guards
 from nlsfp_jax.tracing.fingerprint import fingerprint
 from nlsfp_jax.tracing.guards import Guard
+from nlsfp_jax.tracing.jaxprs import RULE_CALLS, bind, opened, primitives, replay, walk
 from nlsfp_jax.tracing.layout import Layout
 
 

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from nlsfp_jax.control.loops import vary, varying_axes
-from nlsfp_jax.tracing import layout as layouts
+from nlsfp_jax.control.trees import PyTree, flatten, replicated
 from nlsfp_jax.tracing.function import Function
-from nlsfp_jax.tracing.layout import Layout, PyTree, flatten, freeze, is_numeric, real_tree, thaw
+from nlsfp_jax.tracing.layout import Layout, freeze, freeze_modules, is_numeric, real_tree, thaw
 from nlsfp_jax.tracing.program import intern
 
 
@@ -45,7 +45,7 @@ def trace(fn: Callable[..., PyTree], layout: Layout, name: str, call: Call) -> F
 def _trace(fn: Callable, layout: Layout, name: str, call: Call) -> Function:
     leaves, structure = flatten(call.args)
     passed = [i for i, leaf in enumerate(leaves) if is_numeric(leaf) and not isinstance(leaf, int)]
-    values = vary([layouts.replicated(leaves[i]) for i in passed], call.axes)
+    values = vary([replicated(leaves[i]) for i in passed], call.axes)
     found: list[Any] = []
 
     def on_leaves(x: list, values: list) -> list:
@@ -56,7 +56,7 @@ def _trace(fn: Callable, layout: Layout, name: str, call: Call) -> Function:
             if not isinstance(y, tuple | list) or len(y) != 2:
                 raise TypeError(f"With has_aux=True, {name} must return a pair (y, aux).")
             y, aux = y
-        y = real_tree(layouts.freeze_modules(y), f"The result of {name}")
+        y = real_tree(freeze_modules(y), f"The result of {name}")
         extra, aux_structure = flatten(freeze(aux))
         found.extend([Layout.of(y, layout.dtype), aux_structure])
         if not found[0].shapes:

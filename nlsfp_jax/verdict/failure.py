@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count, fori_loop, when
-from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.linalg.krylov import reach_of_rows, row_norms
 from nlsfp_jax.linalg.numerics import divide, jitter, largest, norm
+from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sets.base import Map
 from nlsfp_jax.status import Status, code
 

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import when
-from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.linalg.numerics import divide, jitter, largest
+from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.verdict import rounding as errors
 from nlsfp_jax.verdict.linearisation import Slopes, correction
 from nlsfp_jax.verdict.rounding import GAP, NEGLIGIBLE, NOISES, ROUNDINGS

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import stored, when
-from nlsfp_jax.engine.problem import Problem
+from nlsfp_jax.host.gauss_newton import Structure
+from nlsfp_jax.host.jacobian import Jacobian
 from nlsfp_jax.linalg.dense import least_norm_solver
 from nlsfp_jax.linalg.krylov import reach_of_rows, row_norms, solve_gram, truncated_cg
 from nlsfp_jax.linalg.numerics import divide, epsilon, tiny
+from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import Map, Projector
-from nlsfp_jax.sparse.jacobian import Jacobian
-from nlsfp_jax.sparse.structure import Structure
 from nlsfp_jax.verdict.rounding import NEGLIGIBLE, ROUNDINGS
 
 _BLOCK = 4  # A projection that couples its entries rounds each this many times more.

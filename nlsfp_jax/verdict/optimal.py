@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count, fori_loop, when
-from nlsfp_jax.engine.problem import Iterate, Problem
 from nlsfp_jax.linalg.numerics import jitter, largest
 from nlsfp_jax.linalg.refinement import Refined, refine
-from nlsfp_jax.optimise.curvature import Curvature, Task
-from nlsfp_jax.optimise.kkt import System
+from nlsfp_jax.problems.kkt import System
+from nlsfp_jax.problems.nlp import Curvature, Task
+from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.verdict import rounding as errors
 from nlsfp_jax.verdict.feasible import tolerance
 from nlsfp_jax.verdict.rounding import GAP, NOISES, ROUNDINGS

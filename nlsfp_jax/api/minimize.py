@@ -1,0 +1,69 @@
+"""`minimize`: the best feasible point."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+from nlsfp_jax.checks import suggests_keywords
+from nlsfp_jax.control.trees import PyTree
+from nlsfp_jax.engine.stepper import Method
+from nlsfp_jax.frontend import inputs
+from nlsfp_jax.frontend.optimum import find_optimum
+from nlsfp_jax.problems.spec import Spec
+from nlsfp_jax.solution import Solution
+
+
+@suggests_keywords
+def minimize(
+    objective: Callable[..., Any],
+    F: Any,
+    x0: PyTree,
+    C: PyTree = None,
+    Q: PyTree = None,
+    *,
+    args: tuple = (),
+    method: Method | None = None,
+    tol: PyTree = None,
+    max_steps: int | None = None,
+    history: bool = False,
+    progress: bool = False,
+    has_aux: bool = False,
+) -> Solution:
+    """Find a local minimum of `objective` over x in C with F(x) in Q.
+
+    Success means that x is feasible, and that −(∇objective + Jᵀλ) lies in the normal cone of C for
+    the `multipliers` λ, which lie in that of Q. Derivatives are those of these KKT conditions.
+    An infeasible problem ends at a minimum of p, as in `solve`.
+
+    Args:
+        objective: A JAX function `objective(x, *args)` with a scalar value.
+        F: As in `solve`. None means no constraint besides C, or with a Q, the identity.
+        method: Only the linear algebra of a `TrustRegion` applies: `matrix_free` and `sparsity`.
+        tol: As in `solve`, for F. Optimality must hold to rounding, whatever its value.
+        x0, C, Q, args, max_steps, history, progress, has_aux: As in `solve`.
+
+    Example:
+        >>> sol = minimize(jnp.sum, lambda x: x @ x, [1.0, 0.0], Q=Box(upper=2))
+        >>> round(float(sol.objective), 4), round(float(sol.multipliers), 4)
+        (-2.0, 0.5)
+    """
+    options = inputs.Options.among(locals())
+    if F is None and has_aux:
+        raise ValueError("has_aux=True needs a function for F, but F is None.")
+    x0 = inputs.start(x0)
+    F = (_nothing if Q is None else inputs.identity) if F is None else F
+
+    def make(space: inputs.Space) -> Spec:
+        function = space.function(objective, "objective")
+        if function.output.size != 1:
+            raise ValueError(
+                f"objective must return a scalar, but returns {function.output.describe()}."
+            )
+        return space.spec(space.map(F), C, Q, objective=function)
+
+    return find_optimum(inputs.build(make, x0, options, C, Q), x0, None, options)
+
+
+def _nothing(x: PyTree, *args: Any) -> PyTree:
+    return jnp.zeros(0)

@@ -1,0 +1,28 @@
+"""One solve: its problem, its start and its options."""
+
+import dataclasses
+from typing import NamedTuple
+
+from jax import Array
+
+from nlsfp_jax.engine.stepper import Method
+from nlsfp_jax.problems.spec import Spec
+
+
+class Job(NamedTuple):
+    """One solve, on flat vectors."""
+
+    spec: Spec
+    x0: Array
+    max_steps: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The options that shape the compiled program."""
+
+    method: Method
+    rows: int  # of history
+    progress: bool
+    has_aux: bool
+    avoids_nan: bool  # whether `jax_debug_nans` is on

@@ -1,0 +1,112 @@
+"""The policy for one run of a full solve: when it has converged, and when it is a lost cause."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.control.loops import count
+from nlsfp_jax.engine.loop import Decision, Standing
+from nlsfp_jax.engine.opening_policy import MISLED
+from nlsfp_jax.engine.stepper import Proposal, Temper, Traits, Trial, Verdict
+from nlsfp_jax.linalg.numerics import norm
+from nlsfp_jax.problems.problem import Iterate, Problem
+from nlsfp_jax.status import RUNNING, Status, code
+
+_WINDOW = 100  # steps between checks on slow progress
+# A window that gains less than this share of p has converged. That halves the steps of CQ on an
+# inconsistent problem.
+_STANDSTILL = 1e-10
+_HOPELESS = 1e-7  # A run that is behind an earlier one ends at a step that promises so little.
+_BOLD_STEPS = 12  # Newton's method converges within these, or wanders.
+_PROBE_STEPS = 10  # A probe that has not gone below the rival by then is not at a saddle.
+_NEAR = 4  # A probe with p over this many times the rival's has overshot, and is still returning.
+_RETURNING = 0.1  # A probe ends once a step covers all but this share of its way back.
+
+CONVERGED, ABANDONED = Status.STATIONARY, Status.STALLED
+
+
+class Notes(NamedTuple):
+    age: Array  # steps in this run
+    probed: Array  # those of them near the rival
+    checkpoint: Array  # p one window ago
+    first_p: Array
+    behind: Array  # whether it has yet to beat the rival
+    misled: Array  # whether the model ever predicted badly
+
+
+def out_of_range(at: Iterate) -> Array:
+    """Whether p has overflowed or underflowed, or soon may, although the residual is finite."""
+    widest = float(jnp.finfo(at.p.dtype).max) ** 0.4
+    return jnp.all(jnp.isfinite(at.r)) & ~((at.p < widest) & (at.p > 1 / widest))
+
+
+@dataclasses.dataclass(frozen=True)
+class Watch:
+    """A run ends as CONVERGED, ABANDONED or MAX_STEPS.
+
+    Attributes:
+        behind: Whether this run counts only if it beats the rival, the best point before it.
+        probing: Whether it began near the rival, to see if that is a saddle.
+        replaceable: Whether another kind of run is waiting, if the model has not, and has, misled.
+    """
+
+    problem: Problem
+    traits: Traits
+    max_steps: Array
+    temper: Array
+    behind: Array
+    probing: Array
+    replaceable: tuple[Array, Array]
+    wants_feasibility_only = True
+
+    def start(self, x: Array) -> Notes:
+        zero, never = jnp.int32(0), jnp.full((), jnp.inf, x.dtype)
+        return Notes(zero, zero, never, never, self.behind, jnp.bool_(False))
+
+    def compare(
+        self, notes: Notes, best: Iterate, trial: Trial, verdict: Verdict
+    ) -> tuple[Array, Notes]:
+        """Within rounding error a later point of one run is better. A new run must clearly win."""
+        problem, new = self.problem, trial.new
+        noise = problem.noise(best)
+        margin = jnp.where(notes.behind, -noise - problem.eps**0.5 * best.p, noise)
+        better = verdict.accepted & new.is_smooth & ((new.p <= best.p + margin) | ~best.is_smooth)
+        off = ~trial.fresh & ~self.probing & (jnp.abs(verdict.ratio - 1) > MISLED)
+        return better | (trial.fresh & ~notes.behind), notes._replace(
+            first_p=jnp.where(trial.fresh, new.p, notes.first_p),
+            behind=notes.behind & ~better,
+            misled=notes.misled | off,
+        )
+
+    def choose(self, notes: Notes, now: Standing, proposal: Proposal) -> Decision:
+        at, rival, steps = now
+        due, gain = notes.age % _WINDOW == _WINDOW - 1, notes.checkpoint - at.p
+        standstill = due & self.traits.escapes & (jnp.abs(gain) <= _STANDSTILL * at.p)
+        converged = (proposal.spent | standstill) & at.is_smooth
+
+        def too_slow_for(fall: Array) -> Array:
+            return due & (gain * (self.max_steps - steps).astype(gain.dtype) < fall * _WINDOW)
+
+        deficit, near = at.p - rival.p, at.p <= _NEAR * rival.p
+        back = norm(proposal.x - rival.x) < _RETURNING * norm(at.x - rival.x)
+        fruitless = (notes.probed >= _PROBE_STEPS) | (proposal.decrease < _RETURNING * deficit)
+        hopeless = too_slow_for(deficit) | (proposal.decrease < _HOPELESS * at.p)
+        losing = notes.behind & jnp.where(self.probing, fruitless | back, hopeless)
+        replaceable = jnp.where(notes.misled, self.replaceable[1], self.replaceable[0])
+        abandoned = (
+            ~at.is_smooth
+            | losing
+            | (Temper.BOLD.holds(self.temper) & (notes.age >= _BOLD_STEPS))
+            | (replaceable & too_slow_for(at.p))
+            | (self.traits.rescales & out_of_range(at))
+        )
+        status = code(steps >= self.max_steps, Status.MAX_STEPS, RUNNING)
+        status = code(converged, CONVERGED, code(abandoned, ABANDONED, status))
+        notes = notes._replace(
+            age=notes.age + 1,
+            probed=notes.probed + count(near | (proposal.decrease < at.p / 2)),
+            checkpoint=jnp.where(due, at.p, notes.checkpoint),
+        )
+        return Decision(proposal.x, jnp.bool_(False), status, notes)

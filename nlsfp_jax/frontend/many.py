@@ -1,0 +1,117 @@
+"""Runs a batch of problems, for `solve_batch` and `multistart`."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from nlsfp_jax.batch import sharding
+from nlsfp_jax.batch.plan import Plan, Share
+from nlsfp_jax.batch.queue import Queue
+from nlsfp_jax.batch.work import solve_queue
+from nlsfp_jax.checks import check_choice
+from nlsfp_jax.control.compiled import compiled
+from nlsfp_jax.control.loops import vary, varying_axes
+from nlsfp_jax.control.trees import PyTree, replicated
+from nlsfp_jax.engine.job import Job
+from nlsfp_jax.frontend import inputs
+from nlsfp_jax.frontend.answer import answer, unflatten
+from nlsfp_jax.frontend.run import in_stages
+from nlsfp_jax.frontend.sparsity import with_sparsity
+from nlsfp_jax.problems.spec import Spec
+from nlsfp_jax.solution import Solution
+from nlsfp_jax.tracing.layout import is_numeric
+
+_BATCHABLE = ("x0", "C", "Q", "args")
+
+
+class Request(NamedTuple):
+    """The keywords of a batch."""
+
+    options: inputs.Options
+    batched: Any
+    mesh: Mesh | None
+    width: int | None
+    restarts: tuple[Any, Any] | None = None  # how many, and their key
+    stop_at_first: bool = False
+    label: str = "x0"  # what the caller names the starts
+
+
+def solve_many(F: Any, x0: PyTree, C: PyTree, Q: PyTree, request: Request) -> Solution:
+    options, batched = request.options, request.batched
+    names = (batched,) if isinstance(batched, str) else tuple(batched)
+    for entry in names:
+        check_choice(entry, "An entry of batched", _BATCHABLE)
+    given = {"x0": x0, "C": C, "Q": Q, "args": options.args}
+    _check_sizes({request.label if name == "x0" else name: given[name] for name in names})
+    like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape["x0" in names :], a.dtype), x0)
+    spec = inputs.build(lambda s: s.spec(s.map(F), C, Q), like, options, x0, C, Q, batched=names)
+    spec = with_sparsity(spec, options.method, jax.tree.map(_of_one, _marks(spec, names), spec))
+    settings, steps = options.settings(spec)
+    plan = Plan.of(spec, settings, request.width, request.mesh)
+    plan = dataclasses.replace(plan, stop_at_first=request.stop_at_first)
+    jobs, mesh = Job(spec, x0, steps), request.mesh
+    call = functools.partial(run_batch, jobs, request.restarts, names=names, plan=plan, mesh=mesh)
+    # Whoever asks for restarts expects failures, so the full solves are compiled at once.
+    return in_stages(spec, lambda thorough: call(thorough=thorough or bool(request.restarts)))
+
+
+def _check_sizes(batched: dict[str, PyTree]) -> None:
+    sizes = {}
+    for name, tree in batched.items():
+        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(tree) if is_numeric(leaf)]
+        if not any(shapes) or (name not in _BATCHABLE[1:] and not all(shapes)):
+            raise ValueError(
+                f"{name} needs a leading axis, with one entry for each problem in the batch."
+            )
+        sizes[name] = list(dict.fromkeys(shape[0] for shape in shapes if shape))
+    if len({size for found in sizes.values() for size in found}) != 1:
+        raise ValueError(
+            f"The batched arguments need one leading size, but have {sizes}. "
+            "Use jnp.broadcast_to on shared arrays, or close over them in F."
+        )
+
+
+@compiled
+def run_batch(
+    jobs: Job,
+    restarts: tuple[Array, Array] | None,
+    *,
+    names: tuple[str, ...],
+    plan: Plan,
+    mesh: Mesh | None,
+    thorough: bool,
+) -> Solution:
+    spec = jobs.spec
+    ravel = jax.vmap(spec.F.input.ravel) if "x0" in names else spec.F.input.ravel
+    jobs = jobs._replace(x0=vary(ravel(jax.tree.map(replicated, jobs.x0)), varying_axes(spec)))
+    queue = Queue.of(jobs, (_marks(spec, names), "x0" in names, False))
+    restarts = restarts and (restarts[0], jax.random.bits(restarts[1], dtype=jnp.uint32))
+
+    def work(part: Queue, share: Share) -> Solution:
+        endings = solve_queue(lax.stop_gradient(part), plan, share, thorough)
+        return jax.vmap(lambda own, end: answer(part.job(own), plan.settings, end))(
+            part.own, endings
+        )
+
+    return unflatten(spec, sharding.spread(work, queue, restarts, mesh))
+
+
+def _of_one(batched: bool, leaf: Array) -> Any:
+    return jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype) if batched else leaf
+
+
+def _marks(spec: Spec, names: tuple[str, ...]) -> Spec:
+    """`spec`, with True at each leaf that has a leading axis and False at the others."""
+
+    def mark(path: tuple, leaf: Array) -> bool:
+        fields = [getattr(entry, "name", None) for entry in path]
+        owner = fields[0] if fields[0] in ("C", "Q") else "args" if "args" in fields else None
+        return owner in names and "captured" not in fields and jnp.ndim(leaf) > 0
+
+    return jax.tree.map_with_path(mark, spec)

@@ -1,0 +1,129 @@
+"""Runs `minimize` and `nearest`, and gives their answers derivatives."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nlsfp_jax.control.compiled import compiled
+from nlsfp_jax.control.mapping import one_by_one
+from nlsfp_jax.control.trees import PyTree
+from nlsfp_jax.engine.job import Settings
+from nlsfp_jax.engine.progress import show_solve
+from nlsfp_jax.frontend import inputs
+from nlsfp_jax.frontend.answer import Values, carry_tangent, conclude, unflatten, with_aux
+from nlsfp_jax.frontend.run import in_stages
+from nlsfp_jax.frontend.sparsity import with_curvature
+from nlsfp_jax.implicit import kkt
+from nlsfp_jax.problems.guard_check import has_sure_slopes
+from nlsfp_jax.problems.nlp import Task
+from nlsfp_jax.problems.spec import Spec
+from nlsfp_jax.solution import ALGEBRAS, Solution
+from nlsfp_jax.sqp.search import Search
+from nlsfp_jax.tracing.attach import Push, Rule, attach
+
+# A step here takes many solves with an ill-conditioned matrix, so a dense one pays for longer
+# than in `solve`: up to these many unknowns and operations.
+_MOST_DENSE_COLUMNS, _MOST_DENSE_WORK = 1500, 5e9
+_FEW_ROWS = 10  # With this many times fewer rows than columns, conjugate gradients end at once.
+
+
+class _Goal(NamedTuple):
+    spec: Spec
+    target: Array | None
+
+
+class _Known(NamedTuple):
+    """The parts of a minimum that have derivatives."""
+
+    values: Values
+    objective: Any
+    multipliers: Array
+
+
+def find_optimum(spec: Spec, x0: PyTree, z: PyTree, options: inputs.Options) -> Solution:
+    """Minimise the objective of `spec`, or else the distance to z."""
+    spec = with_curvature(spec, options.method)
+    settings, budget = options.settings(spec)
+    return in_stages(spec, lambda thorough: optimum(spec, x0, z, budget, settings=settings))
+
+
+@compiled
+def optimum(spec: Spec, x0: PyTree, z: PyTree, max_steps: Array, *, settings: Settings) -> Solution:
+    start, target = (None if v is None else inputs.flat_start(spec, v) for v in (x0, z))
+    goal, search = _Goal(spec, target), lambda job: _search(settings, *job)
+    flat = (search if settings.progress else one_by_one(search))(
+        lax.stop_gradient((goal, start, max_steps))
+    )
+    known = _Known(Values.of(flat), flat.objective, flat.multipliers)
+    rule = Rule(functools.partial(_tangent, settings), holds=_has_sure_slopes)
+    parameters = (goal._replace(spec=spec.unguarded()), flat.blocked)
+    values, objective, multipliers = attach((rule,), (flat.success,), known, parameters)
+    flat = dataclasses.replace(values.into(flat), objective=objective, multipliers=multipliers)
+    return unflatten(spec, with_aux(spec, settings, flat))
+
+
+def _task(settings: Settings, goal: _Goal) -> Task:
+    problem, target = goal.spec.problem(), goal.target
+    n, m, matrix_free = problem.n, problem.m, getattr(settings.method, "matrix_free", None)
+    affordable = n <= _MOST_DENSE_COLUMNS and m * n**2 <= _MOST_DENSE_WORK
+    dense = affordable and (problem.is_small or target is None or _FEW_ROWS * m > n)
+    algebra = (
+        "dense"
+        if not problem.reverse or (dense if matrix_free is None else not matrix_free)
+        else "matrix-free"
+    )
+    if (
+        problem.sparsity is not None
+        and problem.C.is_box
+        and problem.Q.is_box
+        and matrix_free is None
+    ):
+        algebra = "sparse"
+
+    def objective(x: Array) -> Array:
+        return goal.spec.objective(x)[0] if target is None else jnp.sum((x - target) ** 2) / 2
+
+    return Task(problem, objective, target, algebra)
+
+
+def _search(settings: Settings, goal: _Goal, start: Array | None, max_steps: Array) -> Solution:
+    def is_sure(x: Array, multipliers: Array) -> Array:
+        return has_sure_slopes(x, lambda _: goal.spec, [], multipliers != 0)
+
+    task, unguarded = (
+        _task(settings, goal),
+        _task(settings, goal._replace(spec=goal.spec.unguarded())),
+    )
+    observe = functools.partial(show_solve, max_steps) if settings.progress else None
+    found = Search(task, unguarded, is_sure, max_steps, observe)(start, settings.rows)
+    return dataclasses.replace(
+        conclude(goal.spec, settings, found.outcome, found.singular),
+        objective=task.objective(found.outcome.best.x),
+        multipliers=found.multipliers,
+        blocked=found.blocked,
+        optimality=found.optimality,
+        algebra_code=jnp.int8(ALGEBRAS.index(task.algebra)),
+    )
+
+
+def _has_sure_slopes(known: _Known, build: Callable, leaves: list[Array]) -> Array:
+    return has_sure_slopes(
+        known.values.x, lambda v: build(v)[0].spec, leaves, known.multipliers != 0
+    )
+
+
+def _tangent(
+    settings: Settings, known: _Known, parameters: tuple[_Goal, Array], push: Push
+) -> _Known:
+    def along(fn: Callable[[Task], Array]) -> Array:
+        return push(lambda p: fn(_task(settings, p[0])))
+
+    (goal, blocked), x = parameters, known.values.x
+    task, fixed = _task(settings, goal), _task(settings, lax.stop_gradient(goal))
+    dx, dmultipliers, dobjective = kkt.tangent(task, fixed, along, x, (blocked, known.multipliers))
+    values = carry_tangent(goal.spec, x, dx, lambda fn: push(lambda p: fn(p[0].spec)))
+    return _Known(values, dobjective, dmultipliers)

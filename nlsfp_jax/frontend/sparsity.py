@@ -1,0 +1,61 @@
+"""Gives a spec the sparse structure of its Jacobian, where that is worth having."""
+
+import dataclasses
+from typing import Any
+
+import jax
+from jax import Array
+
+from nlsfp_jax.engine.stepper import Method
+from nlsfp_jax.methods.trust_region import TrustRegion
+from nlsfp_jax.problems.spec import Spec
+from nlsfp_jax.sparsity import choice
+from nlsfp_jax.sparsity.pattern import Pattern
+from nlsfp_jax.tracing.function import Style, restyled
+
+
+def with_sparsity(spec: Spec, method: Method, one: Spec | None = None) -> Spec:
+    """`one` is the spec of one problem of a batch, with shapes for the values that differ."""
+    return dataclasses.replace(
+        spec, sparsity=choice.worthwhile(jacobian_pattern(one or spec, method))
+    )
+
+
+def with_curvature(spec: Spec, method: Method) -> Spec:
+    """The same for a minimisation, which also needs the pattern of the Lagrangian's Hessian."""
+    if (jacobian := jacobian_pattern(spec, method)) is None:
+        return spec
+    (m, n), dtype = jacobian.shape, spec.F.input.dtype
+    parts = (spec.F, spec.objective, jax.ShapeDtypeStruct((m,), dtype))
+    hessian = choice.find(_lagrangian_gradient, jax.ShapeDtypeStruct((n,), dtype), parts, n)
+    return dataclasses.replace(spec, sparsity=hessian and choice.worthwhile(jacobian, hessian))
+
+
+def _lagrangian_gradient(x: Array, parts: tuple) -> Array:
+    F, objective, multipliers = parts
+    slope = x if objective is None else jax.grad(lambda x: objective(x)[0])(x)
+    return slope + jax.vjp(F, x)[1](multipliers)[0]
+
+
+def jacobian_pattern(spec: Spec, method: Method) -> Pattern | None:
+    if not isinstance(method, TrustRegion) or method.sparsity is False:
+        return None
+    n, m = spec.F.input.size, spec.F.output.size
+    if isinstance(method.sparsity, Pattern):
+        if method.sparsity.shape != (m, n):
+            raise ValueError(
+                f"sparsity has shape {method.sparsity.shape}, but must have a row for each of the "
+                f"{m} entries of the residual and a column for each of the {n} unknowns."
+            )
+        return method.sparsity
+    automatic = method.matrix_free is None and method.preconditioner is None
+    if not automatic or method.model not in ("auto", "gauss_newton"):
+        return None
+    if not choice.FEWEST_UNKNOWNS < n <= choice.MOST_UNKNOWNS:
+        return None
+    x = jax.ShapeDtypeStruct((n,), spec.F.input.dtype)
+    return choice.find(_value, x, restyled(spec.F, Style.RAW), m)
+
+
+def _value(x: Array, F: Any) -> Array:
+    return F(x)

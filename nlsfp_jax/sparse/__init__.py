@@ -1,1 +1,0 @@
-"""Sparse Jacobians: their pattern, their values from a few products, and their factors."""

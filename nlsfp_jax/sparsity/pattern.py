@@ -1,0 +1,127 @@
+"""A sparsity pattern, coloured so that a few products give every entry."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+
+from nlsfp_jax.control.loops import vary, varying_axes
+from nlsfp_jax.host.call import on_host
+from nlsfp_jax.linalg.numerics import jitter
+from nlsfp_jax.tracing.fingerprint import digest
+
+
+@jax.tree_util.register_static
+class Pattern:
+    """Where a matrix may be nonzero. Patterns with the same entries are equal.
+
+    Columns of one colour share no row, so one product with their sum gives them all. A long row
+    would force as many colours as it has entries, so each of those gets a transposed product.
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        self.csr = scipy.sparse.csr_array(matrix).astype(bool)
+        self.csr.eliminate_zeros()
+        self.csr.sum_duplicates()
+        self.shape: tuple[int, int] = self.csr.shape
+        self._key = (
+            self.shape,
+            *(digest(a.astype(np.int64)) for a in (self.csr.indptr, self.csr.indices)),
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._key == other._key
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.csr.indptr))
+
+    @functools.cached_property
+    def long_rows(self) -> np.ndarray:
+        """Those that leave the fewest products: a transposed one costs about two forward."""
+        lengths = np.diff(self.csr.indptr)
+        order = np.argsort(-lengths, kind="stable")
+        return order[: np.argmin(np.append(lengths[order], 0) + 2 * np.arange(len(order) + 1))]
+
+    @functools.cached_property
+    def colours(self) -> np.ndarray:
+        """Greedy, with the colours that each row has seen as the bits of an integer."""
+        short = np.ones(self.shape[0], bool)
+        short[self.long_rows] = False
+        csc = self.csr[short].tocsc()
+        rows, edges = csc.indices.tolist(), csc.indptr.tolist()
+        seen, colours = [0] * csc.shape[0], []
+        for start, stop in zip(edges, edges[1:], strict=False):
+            taken, mine = 0, rows[start:stop]
+            for row in mine:
+                taken |= seen[row]
+            bit = ~taken & (taken + 1)
+            for row in mine:
+                seen[row] |= bit
+            colours.append(bit.bit_length() - 1)
+        return np.array(colours, np.int32)
+
+    @property
+    def products(self) -> int:
+        return int(self.colours.max()) + 1 + len(self.long_rows)
+
+    def blank(self, like: Array) -> Array:
+        """Zeros in the place of the result of `compress`."""
+        (m, n), long = self.shape, len(self.long_rows)
+        return jnp.zeros((self.products - long) * m + long * n, like.dtype)
+
+    def compress(
+        self, push: Callable[[Array], Array], like: Array, symmetric: bool = False
+    ) -> Array:
+        """The products from which `expand` rebuilds the matrix of the linear map `push`."""
+
+        def seed(flags: Array) -> Array:
+            return vary(flags.astype(like.dtype), varying_axes(like))
+
+        colours = jnp.arange(self.colours.max() + 1, dtype=jnp.int32)
+        forward = lax.map(lambda colour: push(seed(self.colours == colour)), colours).ravel()
+        if not len(self.long_rows):
+            return forward
+        pull = (lambda v: (push(v),)) if symmetric else jax.linear_transpose(push, like)
+        each = jnp.arange(self.shape[0], dtype=jnp.int32)
+        back = lax.map(lambda row: pull(seed(each == row))[0], self.long_rows.astype(np.int32))
+        return jnp.concatenate([forward, back.ravel()])
+
+    def matches(
+        self, products: Array, operator: Callable, columns: Array, rows: Array, slack: float
+    ) -> Array:
+        """Whether `operator` is the matrix of `products` between two diagonals, by one probe."""
+        v = jitter(1, columns) * jnp.ones_like(columns)
+        image = operator(v)
+
+        def compare(
+            products: np.ndarray, rows: np.ndarray, v: np.ndarray, image: np.ndarray
+        ) -> bool:
+            A = self.expand(products)
+            size = np.abs(rows) * (abs(A) @ np.abs(v))
+            return bool(
+                np.all(np.abs(rows * (A @ v) - image) <= slack * (size + slack * size.max()))
+            )
+
+        return on_host(compare, 1, True, products, rows, columns * v, image)[0][0] > 0
+
+    @functools.cached_property
+    def _places(self) -> np.ndarray:
+        (m, n), rows, columns = self.shape, self.rows, self.csr.indices
+        rank = np.full(m, -1)
+        rank[self.long_rows] = np.arange(len(self.long_rows))
+        behind = (int(self.colours.max()) + 1) * m + rank[rows] * n + columns
+        return np.where(rank[rows] < 0, self.colours[columns].astype(np.int64) * m + rows, behind)
+
+    def expand(self, products: np.ndarray) -> Any:
+        """The matrix, on the host. It keeps every entry of the pattern, zero or not."""
+        values = np.nan_to_num(products[self._places].astype(np.float64), posinf=0, neginf=0)
+        return scipy.sparse.csr_array((values, self.csr.indices, self.csr.indptr), self.shape)
