@@ -71,7 +71,10 @@ def _lower(context: Any, *operands: Any, **params: Any) -> Any:
     return lower(context, *operands, **params)
 
 
-def _batched(operands: tuple, axes: tuple, **params: Any) -> tuple[Array, int]:
+def _batched(_: Any, operands: tuple, axes: tuple, **params: Any) -> tuple[Array, int | None]:
+    if all(axis is None for axis in axes):
+        return _host_p.bind(*operands, **params), None
+
     def one(own: list) -> Array:
         pairs = zip(own, operands, strict=True)
         return _host_p.bind(*(shared if a is None else a for a, shared in pairs), **params)
@@ -86,4 +89,4 @@ _host_p = Primitive("on_host")
 _host_p.def_impl(lambda *operands, **params: jax.jit(functools.partial(_call, **params))(*operands))
 _host_p.def_abstract_eval(lambda first, *rest, fn, size: first.update(shape=(size + 1,)))
 mlir.register_lowering(_host_p, _lower)
-batching.primitive_batchers[_host_p] = _batched
+batching.fancy_primitive_batchers[_host_p] = _batched

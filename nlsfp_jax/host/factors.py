@@ -7,7 +7,8 @@ import numpy as np
 import qdldl
 import scipy.linalg
 import scipy.sparse
-import scipy.sparse.linalg
+
+from nlsfp_jax.host.superlu import LU
 
 Solve = Callable[..., np.ndarray]
 
@@ -113,20 +114,19 @@ class Square:
         if not self._has_diagonal:
             return lu(J)
         if self._order is None:
-            self._order = np.argsort(_superlu(_dominant(self._J), "MMD_AT_PLUS_A").perm_c)
+            self._order = _superlu(_dominant(self._J), "MMD_AT_PLUS_A").column_order
         order, back = self._order, np.argsort(self._order)
         factors = _superlu(J[order][:, order], "NATURAL")
-        return lambda b, transposed=False: factors.solve(b[order], "NT"[transposed])[back]
+        return lambda b, transposed=False: factors.solve(b[order], transposed)[back]
 
 
 def lu(A: Any) -> Solve:
     """LU with partial pivoting, for a matrix of any pattern."""
-    factors = scipy.sparse.linalg.splu(A.tocsc())
-    return lambda b, transposed=False: factors.solve(b, "NT"[transposed])
+    return LU(A).solve
 
 
-def _superlu(A: Any, ordering: str) -> Any:
-    return scipy.sparse.linalg.splu(A.tocsc(), ordering, _PIVOT, options={"SymmetricMode": True})
+def _superlu(A: Any, ordering: str) -> LU:
+    return LU(A, ordering, _PIVOT, options={"SymmetricMode": True})
 
 
 def _dominant(pattern: Any) -> Any:

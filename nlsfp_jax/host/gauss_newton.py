@@ -1,19 +1,13 @@
-"""What the host does with a sparse Jacobian: steps, preconditioning and derivatives."""
+"""The Gauss-Newton step within bounds, and its preconditioner, from sparse factors."""
 
-import functools
-import threading
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import scipy.sparse
 
-from nlsfp_jax.host.factors import Saddle, Solve, Square, lu, row_norms, scaled
+from nlsfp_jax.host.factors import Solve, lu, row_norms, scaled
 from nlsfp_jax.host.interior import LEAST_SOFTNESS, Programme, iterates
-from nlsfp_jax.host.pseudoinverse import Pseudoinverse
-from nlsfp_jax.sparsity import cost
-from nlsfp_jax.sparsity.pattern import Pattern
+from nlsfp_jax.host.workspace import Workspace
 
 _CAUTION = 0.01  # The damping is this times ‖r‖²/Δ², which keeps a step within five radii.
 _LONGEST_NEWTON = 10  # radii. A Newton step that is any longer says little, even when shortened.
@@ -30,7 +24,7 @@ _CONVERGED = 1e-11
 _RIDGE = 1e-10  # of the preconditioner, which must be definite
 
 
-class Linearisation(NamedTuple):
+class BoundedModel(NamedTuple):
     """The Gauss-Newton model, with bounds on the step s and on its image Js."""
 
     products: np.ndarray
@@ -40,159 +34,98 @@ class Linearisation(NamedTuple):
     radius: np.ndarray
 
 
-@jax.tree_util.register_static
-class Structure:
-    """The patterns of a problem, with the analyses that its factorisations share."""
+def step(workspace: Workspace, *fields: np.ndarray) -> np.ndarray:
+    """A step that nearly minimises the model within the radius, and then its expected image."""
+    model = BoundedModel(*fields)
+    workspace.forget()
+    J, n = workspace.jacobian.expand(model.products), workspace.jacobian.shape[1]
+    s = _newton(workspace, J, model)
+    if s is None:
+        s = _damped(workspace, J, model)
+    s = np.clip(s, model.lower[:n], model.upper[:n])
+    s *= min(1, model.radius / np.linalg.norm(s))
+    return np.r_[s, J @ s]
 
-    def __init__(self, jacobian: Pattern, hessian: Pattern | None = None) -> None:
-        self.jacobian, self.hessian = jacobian, hessian
-        self.lock = threading.Lock()  # The factors are overwritten in place.
-        self._last: tuple[Any, list[np.ndarray], Any] = (None, [], None)
 
-    def __hash__(self) -> int:
-        return hash((self.jacobian, self.hessian))
+def _newton(workspace: Workspace, J: Any, model: BoundedModel) -> np.ndarray | None:
+    """For square equations, LU of J is far cheaper than anything that involves JᵀJ."""
+    n, lower, upper = J.shape[1], model.lower, model.upper
+    if J.shape[0] != n or (lower[n:] != upper[n:]).any() or (lower[:n] == upper[:n]).any():
+        return None
+    try:
+        s = workspace.square.factorise(J)(lower[n:])
+    except RuntimeError:  # singular
+        return None
+    inside = np.clip(s, lower[:n], upper[:n])
+    harmless = np.linalg.norm(J @ (s - inside)) <= _MET * np.linalg.norm(lower[n:])
+    near = np.linalg.norm(s) <= _LONGEST_NEWTON * model.radius
+    return inside if harmless and near else None
 
-    def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Structure)
-            and self.jacobian == other.jacobian
-            and self.hessian == other.hessian
-        )
 
-    @functools.cached_property
-    def cost(self) -> cost.Cost:
-        return cost.estimate(self.jacobian.csr, self.hessian and self.hessian.csr)
+def _damped(workspace: Workspace, J: Any, model: BoundedModel) -> np.ndarray:
+    n, norms = J.shape[1], row_norms(J)
+    A = scaled(J, 1 / np.where(norms > 0, norms, 1), np.ones(n))
+    faint = np.sqrt(np.bincount(A.indices, A.data**2, n)) / _FAINT_COLUMN
+    scale = np.where(faint > 0, np.minimum(faint, 1), 1)
+    norms = row_norms(scaled(J, np.ones(len(norms)), 1 / scale))
+    units = np.r_[scale, 1 / np.where(norms > 0, norms, 1)]
+    lower, upper, weights = units * model.lower, units * model.upper, model.weights / units[n:]
+    A = scaled(J, units[n:], 1 / scale)
 
-    @functools.cached_property
-    def saddle(self) -> Saddle:
-        return Saddle(self.jacobian.csr)
+    def residual(s: np.ndarray) -> float:
+        image = A @ np.clip(s, lower[:n], upper[:n])
+        return float(np.linalg.norm(weights * (image - np.clip(image, lower[n:], upper[n:]))))
 
-    @functools.cached_property
-    def kkt(self) -> Saddle:
-        return Saddle(self.jacobian.csr, self.hessian and self.hessian.csr)
-
-    @functools.cached_property
-    def square(self) -> Square:
-        return Square(self.jacobian.csr)
-
-    def remembered(self, make: Callable[..., Any], *arrays: np.ndarray) -> Any:
-        """`make(self, *arrays)`, reused while nothing else is factorised."""
-        name, before, result = self._last
-        if name != make or not all(map(np.array_equal, before, arrays)):
-            self.forget()
-            result = make(self, *arrays)
-            self._last = (make, [array.copy() for array in arrays], result)
-        return result
-
-    def forget(self) -> None:
-        self._last = (None, [], None)
-
-    def step(self, model: Linearisation) -> tuple[np.ndarray, np.ndarray]:
-        """A step that nearly minimises the model within the radius, and its expected image."""
-        self.forget()
-        J, n = self.jacobian.expand(model.products), self.jacobian.shape[1]
-        s = self._newton(J, model)
-        if s is None:
-            s = self._damped(J, model)
-        s = np.clip(s, model.lower[:n], model.upper[:n])
-        s *= min(1, model.radius / np.linalg.norm(s))
-        return s, J @ s
-
-    def _newton(self, J: Any, model: Linearisation) -> np.ndarray | None:
-        """For square equations, LU of J is far cheaper than anything that involves JᵀJ."""
-        n, lower, upper = J.shape[1], model.lower, model.upper
-        if J.shape[0] != n or (lower[n:] != upper[n:]).any() or (lower[:n] == upper[:n]).any():
-            return None
-        try:
-            s = self.square.factorise(J)(lower[n:])
-        except RuntimeError:  # singular
-            return None
-        inside = np.clip(s, lower[:n], upper[:n])
-        harmless = np.linalg.norm(J @ (s - inside)) <= _MET * np.linalg.norm(lower[n:])
-        near = np.linalg.norm(s) <= _LONGEST_NEWTON * model.radius
-        return inside if harmless and near else None
-
-    def _damped(self, J: Any, model: Linearisation) -> np.ndarray:
-        n, norms = J.shape[1], row_norms(J)
-        A = scaled(J, 1 / np.where(norms > 0, norms, 1), np.ones(n))
-        faint = np.sqrt(np.bincount(A.indices, A.data**2, n)) / _FAINT_COLUMN
-        scale = np.where(faint > 0, np.minimum(faint, 1), 1)
-        norms = row_norms(scaled(J, np.ones(len(norms)), 1 / scale))
-        units = np.r_[scale, 1 / np.where(norms > 0, norms, 1)]
-        lower, upper, weights = units * model.lower, units * model.upper, model.weights / units[n:]
-        A = scaled(J, units[n:], 1 / scale)
-
-        def residual(s: np.ndarray) -> float:
-            image = A @ np.clip(s, lower[:n], upper[:n])
-            return float(np.linalg.norm(weights * (image - np.clip(image, lower[n:], upper[n:]))))
-
-        first = residual(np.zeros(n))
-        softness = _CAUTION * (first / model.radius / weights) ** 2
-        # First suppose that nothing becomes active: the violated rows and the equations decide.
-        target = np.clip(0, lower[n:], upper[n:])
-        binding = (target != 0) | (lower[n:] == upper[n:])
-        B = scaled(A, binding, lower[:n] < upper[:n])
-        s = self._refined(B, np.where(binding, softness, 1), np.r_[np.zeros(n), target])[0][:n]
-        unbounded = (lower[n:] == upper[n:]).all() and (np.clip(s, lower[:n], upper[:n]) == s).all()
-        if unbounded or residual(s) <= _MET * first:
-            return s / scale
-        qp = Programme(A, softness, lower, upper, np.ones(n), np.zeros(n))
-        reach = max(np.abs(s).max(), np.abs(target).max())
-        for point in iterates(qp, self.saddle, _FIRST_SLACK * reach, _FIRST_FORCE * reach):
-            s = point.s
-            met = residual(s) <= _MET * first and np.linalg.norm(s / scale) <= model.radius
-            value = s @ s + softness @ point.multipliers**2
-            if met or (point.infeasibility <= _INTERIOR and point.gap <= _GAP * value):
-                break
+    first = residual(np.zeros(n))
+    softness = _CAUTION * (first / model.radius / weights) ** 2
+    # First suppose that nothing becomes active: the violated rows and the equations decide.
+    target = np.clip(0, lower[n:], upper[n:])
+    binding = (target != 0) | (lower[n:] == upper[n:])
+    B = scaled(A, binding, lower[:n] < upper[:n])
+    s = _refined(workspace, B, np.where(binding, softness, 1), np.r_[np.zeros(n), target])[0][:n]
+    unbounded = (lower[n:] == upper[n:]).all() and (np.clip(s, lower[:n], upper[:n]) == s).all()
+    if unbounded or residual(s) <= _MET * first:
         return s / scale
+    qp = Programme(A, softness, lower, upper, np.ones(n), np.zeros(n))
+    reach = max(np.abs(s).max(), np.abs(target).max())
+    for point in iterates(qp, workspace.saddle, _FIRST_SLACK * reach, _FIRST_FORCE * reach):
+        s = point.s
+        met = residual(s) <= _MET * first and np.linalg.norm(s / scale) <= model.radius
+        value = s @ s + softness @ point.multipliers**2
+        if met or (point.infeasibility <= _INTERIOR and point.gap <= _GAP * value):
+            break
+    return s / scale
 
-    def _refined(self, A: Any, softness: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Solves [I Aᵀ; A −softness] by LDLᵀ, or with pivoting if A is too ill-conditioned."""
-        n = A.shape[1]
-        K = scipy.sparse.block_array(
-            [[scipy.sparse.eye_array(n), A.T], [A, scipy.sparse.diags_array(-softness)]],
-            format="csr",
-        )
-        quick = self.saddle.factorise(A, np.ones(n), np.maximum(softness, LEAST_SOFTNESS))
-        v, converged = refine(K, quick, b, n)
-        return (v, True) if converged else refine(K, lu(K), b, n)
 
-    def precondition(
-        self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray, v: np.ndarray
-    ) -> np.ndarray:
-        """Nearly (AᵀA)⁻¹v, for A = diag(rows)·J·diag(columns)."""
-        solve = self.remembered(Structure._normal, products, rows, columns)
-        return solve(np.r_[v, np.zeros(len(rows))])[: len(v)]
+def _refined(
+    workspace: Workspace, A: Any, softness: np.ndarray, b: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """Solves [I Aᵀ; A −softness] by LDLᵀ, or with pivoting if A is too ill-conditioned."""
+    n = A.shape[1]
+    K = scipy.sparse.block_array(
+        [[scipy.sparse.eye_array(n), A.T], [A, scipy.sparse.diags_array(-softness)]],
+        format="csr",
+    )
+    quick = workspace.saddle.factorise(A, np.ones(n), np.maximum(softness, LEAST_SOFTNESS))
+    v, converged = refine(K, quick, b, n)
+    return (v, True) if converged else refine(K, lu(K), b, n)
 
-    def _normal(self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Solve:
-        A = scaled(self.jacobian.expand(products), rows, columns)
-        squares = np.bincount(A.indices, A.data**2, A.shape[1])
-        ridge = np.where(squares > 0, _RIDGE * squares, squares.max() or 1)
-        return self.saddle.factorise(A, ridge, np.ones(len(rows)))
 
-    def correction(self, *data: np.ndarray) -> np.ndarray:
-        """A⁺b. `data` is the products, rows and columns of the same A, its precision, and b."""
-        return self.remembered(Structure._pseudoinverse, *data[:-1])[0].solve(data[-1])[0]
+def precondition(
+    workspace: Workspace, products: np.ndarray, rows: np.ndarray, columns: np.ndarray, v: np.ndarray
+) -> np.ndarray:
+    """Nearly (AᵀA)⁻¹v, for A = diag(rows)·J·diag(columns)."""
+    solve = workspace.remembered(_normal, products, rows, columns)
+    return solve(np.r_[v, np.zeros(len(rows))])[: len(v)]
 
-    def least_norm(self, *data: np.ndarray) -> np.ndarray:
-        """Solves [I Aᵀ; A 0] for the same `data`, by least squares if rows conflict."""
-        inverse, is_whole = self.remembered(Structure._pseudoinverse, *data[:-1])
-        c, b = np.split(data[-1], [inverse.A.shape[1]])
-        change, first = inverse.solve(inverse.A @ c - b) if b.any() else (0 * c, True)
-        if c.any() and not b.any():  # (Aᵀ)⁺c needs one solve, and the rest follows from it.
-            u, second = inverse.solve(c, True)
-            change = inverse.A.T @ u
-        else:
-            u, second = inverse.solve(change, True)
-        return np.r_[c - change, u] * (1 if first and second and is_whole() else np.nan)
 
-    def _pseudoinverse(
-        self, products: np.ndarray, rows: np.ndarray, columns: np.ndarray, eps: np.ndarray
-    ) -> tuple[Pseudoinverse, Callable[[], bool]]:
-        J = self.jacobian.expand(products)
-        square = self.square if J.shape[0] == J.shape[1] else None
-        inverse = Pseudoinverse(J, (rows, columns), float(eps[0]), square, self.saddle)
-        return inverse, functools.cache(inverse.is_whole)
+def _normal(
+    workspace: Workspace, products: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> Solve:
+    A = scaled(workspace.jacobian.expand(products), rows, columns)
+    squares = np.bincount(A.indices, A.data**2, A.shape[1])
+    ridge = np.where(squares > 0, _RIDGE * squares, squares.max() or 1)
+    return workspace.saddle.factorise(A, ridge, np.ones(len(rows)))
 
 
 def refine(K: Any, solve: Solve, b: np.ndarray, n: int) -> tuple[np.ndarray, bool]:

@@ -4,6 +4,7 @@ The libraries complain only of a pivot that is exactly zero. So a factorisation 
 before it is used, and every solve is refined until it settles.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ import scipy.sparse
 
 from nlsfp_jax.host.factors import Saddle, Solve, Square, equilibrate, lu, row_norms, scaled
 from nlsfp_jax.host.interior import LEAST_SOFTNESS
+from nlsfp_jax.host.workspace import Workspace
 
 _REFINEMENTS = 20
 _SETTLED = 1e-13  # the share of the solution below which a correction ends them
@@ -125,6 +127,37 @@ class Pseudoinverse:
             return damped(reachable, transposed) / size
 
         return inverse
+
+
+def correction(workspace: Workspace, *data: np.ndarray) -> np.ndarray:
+    """A⁺b. `data` is the products of J, the rows and columns of A, its precision, and b."""
+    return workspace.remembered(_pseudoinverse, *data[:-1])[0].solve(data[-1])[0]
+
+
+def least_norm(workspace: Workspace, *data: np.ndarray) -> np.ndarray:
+    """Solves [I Aᵀ; A 0] for the same `data`, by least squares if rows conflict."""
+    inverse, is_whole = workspace.remembered(_pseudoinverse, *data[:-1])
+    c, b = np.split(data[-1], [inverse.A.shape[1]])
+    change, first = inverse.solve(inverse.A @ c - b) if b.any() else (0 * c, True)
+    if c.any() and not b.any():  # (Aᵀ)⁺c needs one solve, and the rest follows from it.
+        u, second = inverse.solve(c, True)
+        change = inverse.A.T @ u
+    else:
+        u, second = inverse.solve(change, True)
+    return np.r_[c - change, u] * (1 if first and second and is_whole() else np.nan)
+
+
+def _pseudoinverse(
+    workspace: Workspace,
+    products: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    eps: np.ndarray,
+) -> tuple[Pseudoinverse, Callable[[], bool]]:
+    J = workspace.jacobian.expand(products)
+    square = workspace.square if J.shape[0] == J.shape[1] else None
+    inverse = Pseudoinverse(J, (rows, columns), float(eps[0]), square, workspace.saddle)
+    return inverse, functools.cache(inverse.is_whole)
 
 
 def _probe(size: int) -> np.ndarray:

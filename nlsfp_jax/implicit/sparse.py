@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlsfp_jax.control.loops import when
-from nlsfp_jax.host.gauss_newton import Structure
 from nlsfp_jax.host.jacobian import Jacobian
 from nlsfp_jax.linalg.krylov import truncated_cg
 from nlsfp_jax.linalg.numerics import epsilon
@@ -48,7 +47,7 @@ def least_norm(
             )
 
         eps = jnp.full((), problem.eps, x.dtype)
-        v, found = jacobian.call(Structure.least_norm, rhs.size, exact, rows, columns, eps, rhs)
+        v, found = jacobian.least_norm(exact, (rows, columns), eps, rhs)
         return when(~found, iterate, v)
 
     rhs = jnp.concatenate([jnp.zeros_like(x), b])

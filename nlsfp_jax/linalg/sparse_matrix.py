@@ -112,7 +112,9 @@ def _transpose(cotangent: Any, x: Any, *arrays: Array, shape: tuple[int, ...]) -
     return [_product_p.bind(cotangent, *arrays[3:], *arrays[:3], shape=shape[::-1]), *[None] * 6]
 
 
-def _batched(operands: tuple, axes: tuple, *, shape: tuple[int, ...]) -> tuple[Array, int]:
+def _batched(_: Any, operands: tuple, axes: tuple, *, shape: tuple) -> tuple[Array, int | None]:
+    if all(axis is None for axis in axes):
+        return _product_p.bind(*operands, shape=shape), None
     if any(axis is not None for axis in axes[1:]):
         return jax.vmap(lambda x, *arrays: Tiles(*arrays[:3]).times(x, shape[0]), axes)(
             *operands
@@ -127,4 +129,4 @@ _product_p.def_abstract_eval(_result_type)
 mlir.register_lowering(_product_p, mlir.lower_fun(_product, multiple_results=False))
 ad.primitive_jvps[_product_p] = _jvp
 ad.primitive_transposes[_product_p] = _transpose
-batching.primitive_batchers[_product_p] = _batched
+batching.fancy_primitive_batchers[_product_p] = _batched

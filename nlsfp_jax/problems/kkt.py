@@ -18,10 +18,10 @@ from nlsfp_jax.control.loops import fori_loop, stored
 from nlsfp_jax.linalg.equilibration import equilibrate_symmetric, inverse
 from nlsfp_jax.linalg.numerics import divide, epsilon, jitter, largest, norm, tiny
 from nlsfp_jax.linalg.refinement import Equations
+from nlsfp_jax.problems import sparse_kkt
 from nlsfp_jax.problems.nlp import Curvature, Inverse, Penalty, Task
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sets.base import Map, Projector
-from nlsfp_jax.sqp import interior
 
 # The penalty is 1/eps to this power. It trades the rate of the corrections against their rounding,
 # and conjugate gradients and curved sets bear less of it.
@@ -208,7 +208,7 @@ class System:
             load += jnp.sqrt(jnp.where(problem.C.bounded(load), 0, self.on_x.penalty))
         ridge = 8 * (1 + load**2)
         if task.algebra == "sparse":  # The host works in float64.
-            return interior.inverse(problem.sparsity, self.curvature, penalty, 2.0**-52 * ridge)
+            return sparse_kkt.inverse(problem.sparsity, self.curvature, penalty, 2.0**-52 * ridge)
         return self.curvature.inverse(penalty, problem.eps * ridge)
 
 

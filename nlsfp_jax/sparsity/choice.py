@@ -9,9 +9,9 @@ import numpy as np
 
 from nlsfp_jax.control.compiled import Recent, is_transient
 from nlsfp_jax.control.trees import flatten
-from nlsfp_jax.host.gauss_newton import Structure
 from nlsfp_jax.sparsity.detect import detect
 from nlsfp_jax.sparsity.pattern import Pattern
+from nlsfp_jax.sparsity.structure import Structure
 from nlsfp_jax.tracing.fingerprint import digest
 
 FEWEST_UNKNOWNS = 200  # Up to here a dense factorisation takes less than a call to the host.

@@ -13,9 +13,8 @@ import scipy.sparse
 
 from nlsfp_jax.sparsity.dependence import Algebra, Entry, Matrix, TooDense, identity, places
 from nlsfp_jax.sparsity.rules import propagate
-from nlsfp_jax.tracing.jaxprs import PLAIN_CALLS, RULE_CALLS, bind, opened, walk
+from nlsfp_jax.tracing.jaxprs import bind, callee, opened, walk
 
-_CALLS = PLAIN_CALLS | RULE_CALLS
 _MOST_STEPWISE = 200_000  # equations, in a scan whose indices change and that is followed in full
 _MOST_SWEEPS = 20  # of a while loop, before its pattern is taken to keep spreading
 
@@ -36,16 +35,13 @@ def detect(closed: Any, values: Sequence[Callable[[], Any] | None], budget: int)
     return algebra.stacked([result])
 
 
-def _known(value: Any) -> Entry:
+def _known(value: Any, aval: Any) -> Entry:
     traced = isinstance(value, jax.core.Tracer)
     return Entry(np.shape(value), None, None if traced else lambda: value)
 
 
 def _follow(algebra: Algebra, closed: Any, inputs: list[Entry]) -> list[Entry]:
-    jaxpr, constants = opened(closed)
-    return walk(
-        jaxpr, [*map(_known, constants), *inputs], _known, functools.partial(_apply, algebra)
-    )
+    return walk(closed, inputs, functools.partial(_apply, algebra), _known)
 
 
 def _apply(algebra: Algebra, equation: Any, inputs: list[Entry]) -> list[Entry]:
@@ -53,8 +49,9 @@ def _apply(algebra: Algebra, equation: Any, inputs: list[Entry]) -> list[Entry]:
     if all(entry.compute for entry in inputs) and not equation.effects:
         results = functools.cache(lambda: bind(equation, *(entry.value for entry in inputs)))
         return [Entry(a.shape, None, lambda i=i: results()[i]) for i, a in enumerate(avals)]  # type: ignore[misc]
-    if name in _CALLS:
-        return _follow(algebra, equation.params[_CALLS[name]], inputs)
+    # A custom rule may add entries that its body does not show. Those only cost time.
+    if (body := callee(equation, differentiated=False)) is not None:
+        return _follow(algebra, body, inputs)
     smooth = [hasattr(a, "dtype") and jnp.issubdtype(a.dtype, jnp.inexact) for a in avals]
     rows: list[Matrix] = [None] * len(avals)
     if any(smooth) and any(entry.rows is not None for entry in inputs):
@@ -95,12 +92,13 @@ class _Scan:
     @classmethod
     def of(cls, equation: Any, inputs: list[Entry]) -> "_Scan":
         """Sliced operands lose an axis in the body, stacked results gain one, the carry neither."""
-        body, jaxpr = equation.params["jaxpr"], opened(equation.params["jaxpr"])[0]
+        body = equation.params["jaxpr"]
+        jaxpr, constants = opened(body)
 
         def unchanged(outer: Sequence, inner: Sequence) -> int:
             return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
-        last = unchanged(equation.invars, jaxpr.invars)
+        last = unchanged(equation.invars, jaxpr.invars[len(constants) :])
         first = last - unchanged(equation.outvars, jaxpr.outvars)
         order = range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]
         return cls(body, order, inputs[:first], inputs[first:last], inputs[last:])

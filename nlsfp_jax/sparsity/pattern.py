@@ -11,8 +11,6 @@ import scipy.sparse
 from jax import Array, lax
 
 from nlsfp_jax.control.loops import vary, varying_axes
-from nlsfp_jax.host.call import on_host
-from nlsfp_jax.linalg.numerics import jitter
 from nlsfp_jax.tracing.fingerprint import digest
 
 
@@ -94,24 +92,6 @@ class Pattern:
         each = jnp.arange(self.shape[0], dtype=jnp.int32)
         back = lax.map(lambda row: pull(seed(each == row))[0], self.long_rows.astype(np.int32))
         return jnp.concatenate([forward, back.ravel()])
-
-    def matches(
-        self, products: Array, operator: Callable, columns: Array, rows: Array, slack: float
-    ) -> Array:
-        """Whether `operator` is the matrix of `products` between two diagonals, by one probe."""
-        v = jitter(1, columns) * jnp.ones_like(columns)
-        image = operator(v)
-
-        def compare(
-            products: np.ndarray, rows: np.ndarray, v: np.ndarray, image: np.ndarray
-        ) -> bool:
-            A = self.expand(products)
-            size = np.abs(rows) * (abs(A) @ np.abs(v))
-            return bool(
-                np.all(np.abs(rows * (A @ v) - image) <= slack * (size + slack * size.max()))
-            )
-
-        return on_host(compare, 1, True, products, rows, columns * v, image)[0][0] > 0
 
     @functools.cached_property
     def _places(self) -> np.ndarray:

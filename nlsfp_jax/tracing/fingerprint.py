@@ -1,16 +1,16 @@
 """Tells whether two traces are the same program."""
 
 import hashlib
+import itertools
 import weakref
 from collections.abc import Hashable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from nlsfp_jax.tracing.jaxprs import RULE_CALLS, bind, opened
+from nlsfp_jax.tracing.jaxprs import Equations, bind, callee, has_rule, is_jaxpr, opened, walk
 
 # Rules that call functions with other rules are read to this depth. Beyond it, nothing is shared.
 _DEEPEST_RULE = 6
@@ -49,27 +49,25 @@ class _Digest:
         return isinstance(other, _Digest) and self.parts == other.parts
 
 
-def fingerprint(jaxpr: Any, within: tuple | None = ()) -> Fingerprint:
+def fingerprint(jaxpr: Equations, within: tuple | None = ()) -> Fingerprint:
     """Custom derivative rules are traced too, since they may read changing values.
 
     `within` holds the rules that are being read. With None, no rule is.
     """
-    reader = _Reader(within)
-    names = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-    parts: list[Hashable] = [var.aval for var in names]
+    reader, names = _Reader(within), itertools.count()
+    parts: list[Hashable] = [var.aval for var in jaxpr.invars]
 
-    def read(atom: Any) -> Hashable:
-        if not isinstance(atom, Literal):
-            return names[atom]
-        reader.literals.append(np.asarray(atom.val, cast(Any, atom.aval).dtype))
-        return atom.aval
+    def literal(value: Any, aval: Any) -> Hashable:
+        reader.literals.append(np.asarray(value, aval.dtype))
+        return aval
 
-    for equation in jaxpr.eqns:
-        parts.append((equation.primitive, *map(read, equation.invars), reader.params(equation)))
-        parts.append(equation.ctx)  # JAX's flags when it was traced, as one object for each setting
-        for var in equation.outvars:
-            names[var] = len(names)
-    parts.append(tuple(map(read, jaxpr.outvars)))
+    def describe(equation: Any, operands: list) -> list[int]:
+        # The context holds JAX's flags at the time of tracing, as one object for each setting.
+        parts.append((equation.primitive, *operands, reader.params(equation), equation.ctx))
+        return [next(names) for _ in equation.outvars]
+
+    results = walk(jaxpr, [next(names) for _ in jaxpr.invars], describe, literal)
+    parts.append(tuple(results))
     return Fingerprint(
         _Digest(tuple(parts)), reader.literals, reader.constants, reader.closures, reader.tracers
     )
@@ -91,15 +89,15 @@ class _Reader:
         self.constants = self.closures = self.tracers = False
 
     def params(self, equation: Any) -> Hashable:
-        if equation.primitive.name not in RULE_CALLS:
+        if not has_rule(equation):
             return tuple(self.value(value) for value in equation.params.values())
         self.closures |= equation.params["num_consts"] > 0
         rule = None if self.within is None else self.rule(equation, self.within)
-        return self.value(equation.params["call_jaxpr"]), rule
+        return self.value(callee(equation, differentiated=False)), rule
 
     def value(self, value: Any) -> Hashable:
-        if isinstance(value, Jaxpr | ClosedJaxpr):
-            return self.jaxpr(value)
+        if is_jaxpr(value):
+            return self.inner(value)
         if isinstance(value, tuple | list):
             return tuple(map(self.value, value))
         try:
@@ -108,7 +106,7 @@ class _Reader:
             return object()
         return repr(value) if type(value) in (bool, int, float) else value
 
-    def jaxpr(self, closed: Any) -> Hashable:
+    def inner(self, closed: Any) -> Hashable:
         """JAX hands out the same inner jaxpr for each call of a jitted function."""
         found = _inner.get(closed) if self.within == () else None
         if found is None:
@@ -123,13 +121,13 @@ class _Reader:
     def rule(self, equation: Any, within: tuple) -> Hashable:
         fixed = equation.params["num_consts"]
         types = [atom.aval for atom in equation.invars]
-        moving = [i for i, t in enumerate(types) if i >= fixed and _is_inexact(t)]
+        moving = [i for i, t in enumerate(types) if i >= fixed and is_inexact(t)]
 
         def derivative(*operands: Any) -> Any:
             def call(*values: Any) -> list[Any]:
                 given = dict(zip(moving, values, strict=True))
                 results = bind(equation, *(given.get(i, v) for i, v in enumerate(operands)))
-                return [result for result in results if _is_inexact(jax.typeof(result))]
+                return [result for result in results if is_inexact(jax.typeof(result))]
 
             point = tuple(operands[i] for i in moving)
             if equation.primitive.name == "custom_jvp_call":
@@ -165,5 +163,5 @@ def _whole(closed: Any, within: tuple | None) -> Fingerprint:
     )
 
 
-def _is_inexact(aval: Any) -> bool:
+def is_inexact(aval: Any) -> bool:
     return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)

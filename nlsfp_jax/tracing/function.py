@@ -10,15 +10,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.trees import PyTree
-from nlsfp_jax.tracing.guards import GUARDED, Guard
+from nlsfp_jax.tracing.guards import Guard
 from nlsfp_jax.tracing.layout import Layout
-from nlsfp_jax.tracing.modes import with_dense_jacobian, with_forward_mode
+from nlsfp_jax.tracing.modes import (
+    try_forward,
+    try_reverse,
+    try_transposed_vjp,
+    with_dense_jacobian,
+    with_forward_mode,
+)
 from nlsfp_jax.tracing.program import Program
 
 T = TypeVar("T")
 
 _STATIC = {"static": True}
-_CALLBACKS = frozenset(["pure_callback", "io_callback", "ffi_call"])
 _MOST_ROWS_BY_REVERSE_MODE = 256  # Each row of such a Jacobian costs a pass back through F.
 
 
@@ -82,21 +87,16 @@ class Function:
     @property
     def forward(self) -> bool:
         """Whether JAX can push tangents through the user's code."""
-        used = self.program.differentiated
-        if "custom_vjp_call" in used:
-            return False
-        if used & _CALLBACKS and not self._allows("forward", lambda f: jax.jacfwd(f)):
-            raise TypeError(
-                f"{self.name} calls code outside JAX that has no derivative. Give that call one "
-                "with jax.custom_jvp or jax.custom_vjp."
-            )
-        return True
+        if self.program.failure(try_forward, only_x=False) is None:
+            return True
+        # A parameter may have no derivative at all. One that has only a VJP rules this mode out.
+        in_x = self.program.failure(try_forward, only_x=True) is None
+        return in_x and self.program.failure(try_reverse, only_x=False) is not None
 
     @property
     def reverse(self) -> bool:
         """Whether JAX can pull cotangents back through it."""
-        plain = self.program.differentiated.isdisjoint(["while", "custom_jvp_call"])
-        return plain or self._allows("reverse", jax.grad)
+        return self.program.failure(try_reverse, only_x=True) is None
 
     def _run(self, x: Array, captured: list, args: list) -> Array:
         guard = None if self.style == Style.RAW else self.guard
@@ -107,31 +107,19 @@ class Function:
         if self.forward:
             return run if self.reverse else with_dense_jacobian(run, forward=True)
         if not self.reverse:
+            reasons = [self.program.failure(mode, True) for mode in (try_forward, try_reverse)]
             raise TypeError(
-                f"{self.name} has no forward mode, because of a jax.custom_vjp, and no reverse "
-                "mode, because of a lax.while_loop. Use lax.scan or jax.custom_jvp in it."
+                f"JAX cannot differentiate {self.name}. If it calls code outside JAX, give that "
+                "call a derivative with jax.custom_jvp or jax.custom_vjp. If it has both a "
+                "jax.custom_vjp and a lax.while_loop, use lax.scan or jax.custom_jvp in it.\n"
+                f"Forward mode: {reasons[0]}\nReverse mode: {reasons[1]}"
             )
-        # Transposing the VJP needs a backward rule that JAX can differentiate in turn.
-        loops = "while" in self.program.differentiated
-        by_rows = loops and self.output.size <= _MOST_ROWS_BY_REVERSE_MODE
-        if not by_rows and self._allows(
-            "twice", lambda f: jax.jacfwd(jax.grad(with_forward_mode(f)))
-        ):
+        # Transposing the VJP of a loop differentiates its backward pass, which costs far more
+        # than a few rows of the Jacobian do.
+        by_rows = self.program.has_loops and self.output.size <= _MOST_ROWS_BY_REVERSE_MODE
+        if not by_rows and self.program.failure(try_transposed_vjp, only_x=True) is None:
             return with_forward_mode(run)
         return with_dense_jacobian(run, forward=False)
-
-    def _allows(self, name: str, transform: Callable) -> bool:
-        def total(x: Array, leaves: tuple) -> Array:
-            return transform(lambda x: jnp.sum(self._run(x, *leaves)))(x)
-
-        if name not in self.program.facts:
-            x = jnp.zeros(self.input.size, self.input.dtype)
-            try:
-                jax.eval_shape(total, x, (self.captured, self.args))
-                self.program.facts[name] = True
-            except (ValueError, TypeError, NotImplementedError, RuntimeError, AssertionError):
-                self.program.facts[name] = False
-        return self.program.facts[name]
 
 
 @jax.tree_util.register_dataclass
@@ -164,7 +152,7 @@ def restyled(tree: T, style: Style, guard: Guard | None = None) -> T:
 
 
 def has_guards(tree: Any) -> bool:
-    return any(GUARDED & function.program.differentiated for function in functions(tree))
+    return any(function.program.has_guards for function in functions(tree))
 
 
 def _is_function(node: Any) -> bool:

@@ -7,7 +7,7 @@ operand stays at zero nearby, as d·p does. Otherwise it may be wrong: cos √p 
 
 import enum
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlsfp_jax.control.trees import PyTree
-from nlsfp_jax.tracing.jaxprs import bind, primitives, replay, rewritten
+from nlsfp_jax.tracing.jaxprs import bind, callee, differentiated_equations, rewritten, walk
 from nlsfp_jax.tracing.modes import moving_part
 
-GUARDED = frozenset(["sqrt", "cbrt", "log", "pow"])
+_GUARDED = frozenset(["sqrt", "cbrt", "log", "pow"])
 _PAIR = "guarded_pair"  # the axis along which a point and its neighbour are evaluated together
 
 
@@ -35,18 +35,21 @@ def steepest(like: Array) -> float:
     return float(jnp.finfo(like.dtype).max) ** 0.75
 
 
-def apply(guard: Guard, equation: Any, *operands: Any) -> list[Any]:
+def apply(guard: Guard, equation: Any, operands: list) -> list[Any]:
     """The results of an equation, with guarded derivatives at any depth."""
     name, again = equation.primitive.name, functools.partial(apply, guard)
-    if name in GUARDED and all(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars):
+    if name in _GUARDED and all(
+        jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars
+    ):
         if guard != Guard.CHECKED:
             return [_guarded(guard, equation, *operands)]
         stays = lax.pmin(jnp.equal(operands[0], 0).astype(jnp.int32), _PAIR) > 0
         doubt = _is_singular(equation, operands) & ~stays
         return [jnp.where(doubt, jnp.nan, bind(equation, *operands)[0])]
-    if name == "jit" and _needs_guards(equation.params["jaxpr"]):
-        return replay(equation.params["jaxpr"], operands, again, _needs_guards)
-    return bind(equation, *operands, **rewritten(equation, again, _needs_guards))
+    body = callee(equation, differentiated=True)
+    if body is not None and needs_guards(body):
+        return walk(body, operands, again)
+    return bind(equation, *operands, **rewritten(equation, again, needs_guards))
 
 
 def doubtful(fn: Callable[[PyTree], Array], point: PyTree, neighbour: PyTree) -> Array:
@@ -55,11 +58,11 @@ def doubtful(fn: Callable[[PyTree], Array], point: PyTree, neighbour: PyTree) ->
     return jnp.isnan(jax.vmap(fn, axis_name=_PAIR)(pair)[0])
 
 
-def _needs_guards(closed: Any) -> bool:
-    return not GUARDED.isdisjoint(primitives(closed, hidden=("custom_jvp_call",)))
+def needs_guards(program: Any) -> bool:
+    return any(e.primitive.name in _GUARDED for e in differentiated_equations(program))
 
 
-def _is_singular(equation: Any, operands: tuple) -> Array:
+def _is_singular(equation: Any, operands: Sequence) -> Array:
     base, name = operands[0], equation.primitive.name
     if name == "pow":  # Between 1 and 2 the slope is zero, and the curvature is infinite.
         return (base == 0) & (operands[1] < 2) & (operands[1] != 1) & (operands[1] != 0)

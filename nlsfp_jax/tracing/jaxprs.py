@@ -1,16 +1,21 @@
-"""Reading and replaying jaxprs."""
+"""The one walker of jaxprs, and the one table of the calls that an interpreter may enter.
+
+Fingerprints, guards, lanes and sparsity patterns each evaluate a jaxpr over their own kind of
+value. Each passes `walk` a function for one equation, and asks `callee` whether to go inside it.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
-# The primitives that only call a jaxpr, and the parameter that holds it.
-PLAIN_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}
-RULE_CALLS = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
-# Those whose results, and so whose derivatives, come from the jaxprs in this parameter.
-_BODIES = PLAIN_CALLS | {"scan": "jaxpr", "cond": "branches", "while": "body_jaxpr"}
+# Primitives that hold a jaxpr, with the parameter that holds it.
+_PLAIN = {"jit": "jaxpr", "closed_call": "call_jaxpr"}  # They are the same as their bodies.
+_CHECKPOINTS = {"remat2": "jaxpr"}  # So are these, but for what their derivatives store.
+_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_CONTROL = {"scan": "jaxpr", "cond": "branches", "while": "body_jaxpr"}
+
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
     clamp complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
@@ -20,23 +25,67 @@ ELEMENTWISE = frozenset(
     shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor zeta""".split()  # noqa: SIM905
 )
 
-
-def opened(closed: Any) -> tuple[Any, list[Any]]:
-    """A jaxpr, closed or not, and its constants."""
-    return getattr(closed, "jaxpr", closed), list(getattr(closed, "consts", ()))
+Apply = Callable[[Any, list[Any]], list[Any]]
 
 
-def walk(jaxpr: Any, inputs: Sequence, literal: Callable, apply: Callable) -> list:
-    """Evaluate a jaxpr over any kind of value. `inputs` begins with its constants."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+class Equations(NamedTuple):
+    """A jaxpr that keeps no constant alive. Its `invars` begin with those of the constants."""
+
+    invars: list
+    eqns: list
+    outvars: list
+
+
+def opened(program: Any) -> tuple[Equations, list[Any]]:
+    """The equations and the constants of a jaxpr."""
+    if isinstance(program, Equations):
+        return program, []
+    # Before JAX 0.12, a jaxpr with constants is a wrapper around one without.
+    inner = program if isinstance(program, Jaxpr) else program.jaxpr
+    equations = Equations([*inner.constvars, *inner.invars], inner.eqns, inner.outvars)
+    return equations, list(getattr(program, "consts", ()))
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, Jaxpr) or type(value).__name__ == "ClosedJaxpr"
+
+
+def walk(
+    program: Any,
+    inputs: Sequence,
+    apply: Apply,
+    constant: Callable[[Any, Any], Any] = lambda value, aval: value,
+) -> list:
+    """Evaluate a jaxpr over any kind of value, with `apply(equation, operands)`.
+
+    `constant(value, aval)` turns its constants and its literals into values of that kind.
+    """
+    equations, constants = opened(program)
+    lifted = [constant(value, var.aval) for value, var in zip(constants, equations.invars)]  # noqa: B905
+    known = dict(zip(equations.invars, [*lifted, *inputs], strict=True))
 
     def read(atom: Any) -> Any:
-        return literal(atom.val) if isinstance(atom, Literal) else known[atom]
+        return constant(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
 
-    for equation in jaxpr.eqns:
+    for equation in equations.eqns:
         results = apply(equation, [read(atom) for atom in equation.invars])
         known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    return [read(atom) for atom in equations.outvars]
+
+
+def callee(equation: Any, *, differentiated: bool) -> Any:
+    """The jaxpr that may stand in for a call, or None if the equation must stay as it is.
+
+    Checkpoints and custom derivative rules must stay if the result is to be `differentiated`.
+    """
+    calls = _PLAIN if differentiated else _PLAIN | _CHECKPOINTS | _RULES
+    key = calls.get(equation.primitive.name)
+    return key and equation.params[key]
+
+
+def has_rule(equation: Any) -> bool:
+    """Whether the equation calls a function with a custom derivative."""
+    return equation.primitive.name in _RULES
 
 
 def bind(equation: Any, *operands: Any, **changes: Any) -> list[Any]:
@@ -47,38 +96,32 @@ def bind(equation: Any, *operands: Any, **changes: Any) -> list[Any]:
     return list(result) if primitive.multiple_results else [result]
 
 
-def replay(closed: Any, inputs: Sequence, apply: Callable, enter: Callable[[Any], bool]) -> list:
-    """Evaluate with `apply(equation, *operands)`, inlining each `jit` that `enter` accepts."""
-
-    def visit(equation: Any, operands: list) -> list:
-        if equation.primitive.name == "jit" and enter(equation.params["jaxpr"]):
-            return replay(equation.params["jaxpr"], operands, apply, enter)
-        return apply(equation, *operands)
-
-    jaxpr, constants = opened(closed)
-    return walk(jaxpr, [*constants, *inputs], lambda value: value, visit)
+def retraced(program: Any, apply: Apply) -> Any:
+    """A jaxpr with the same inputs, in which `apply` has replaced each equation."""
+    equations, constants = opened(program)
+    types = [var.aval for var in equations.invars[len(constants) :]]
+    return jax.make_jaxpr(lambda *inputs: walk(program, inputs, apply))(*types)
 
 
-def rewritten(equation: Any, apply: Callable, enter: Callable[[Any], bool]) -> dict[str, Any]:
-    """New parameters for a call, loop or branch, in whose bodies `apply` gives the equations."""
+def rewritten(equation: Any, apply: Apply, wanted: Callable[[Any], bool]) -> dict[str, Any]:
+    """New parameters for a checkpoint, loop or branch, with each `wanted` body `retraced`."""
 
     def rewrite(body: Any) -> Any:
         if isinstance(body, tuple):
             return tuple(map(rewrite, body))
-        if not enter(body):
+        if not wanted(body):
             return body
-        types = [var.aval for var in opened(body)[0].invars]
-        new = jax.make_jaxpr(lambda *inputs: replay(body, inputs, apply, enter))(*types)
-        return new if isinstance(body, ClosedJaxpr) else opened(new)[0]
+        new = retraced(body, apply)
+        return new if type(new) is type(body) else new.jaxpr  # unwrapped, before JAX 0.12
 
-    key = _BODIES.get(equation.primitive.name)
+    key = (_CHECKPOINTS | _CONTROL).get(equation.primitive.name)
     return {key: rewrite(equation.params[key])} if key else {}
 
 
-def primitives(closed: Any, hidden: tuple[str, ...] = ()) -> Iterator[str]:
-    """The names of the primitives at any depth, except those inside a `hidden` one."""
-    for equation in opened(closed)[0].eqns:
-        yield equation.primitive.name
-        if equation.primitive.name not in hidden:
+def differentiated_equations(program: Any) -> Iterator[Any]:
+    """The equations, at any depth, that differentiation may meet. A custom JVP hides its body."""
+    for equation in opened(program)[0].eqns:
+        yield equation
+        if equation.primitive.name != "custom_jvp_call":
             for inner in jaxprs_in_params(equation.params):
-                yield from primitives(inner, hidden)
+                yield from differentiated_equations(inner)

@@ -20,7 +20,7 @@ from jax.extend.core import Literal
 
 from nlsfp_jax.control.loops import stored, vary
 from nlsfp_jax.control.trees import PyTree
-from nlsfp_jax.tracing.jaxprs import ELEMENTWISE, RULE_CALLS, bind, opened, walk
+from nlsfp_jax.tracing.jaxprs import ELEMENTWISE, bind, callee, opened, walk
 
 _LONGEST_UNROLLED = 32  # Shorter sums are written out, so that they fuse with their terms.
 _REDUCTIONS = {
@@ -33,7 +33,6 @@ _REDUCTIONS = {
 }
 _COSTLY = frozenset(["sin", "cos", "tan", "dot_general", *_REDUCTIONS])
 _WORTH_STORING = 4
-_CALLS = {"jit": "jaxpr", **RULE_CALLS}
 
 
 class _Value(NamedTuple):
@@ -63,14 +62,13 @@ class _Replay:
         )
 
     def run(self, closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
-        jaxpr, captured = opened(closed)
-        constants, reused = [_Value(value, False) for value in captured], _reused(jaxpr)
+        reused = _reused(opened(closed)[0])
 
         def apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
             results = zip(self.apply(equation, inputs), equation.outvars, strict=True)
             return [_fenced(value) if name in reused else value for value, name in results]
 
-        return walk(jaxpr, [*constants, *inputs], lambda v: _Value(v, False), apply)
+        return walk(closed, inputs, apply, lambda value, _: _Value(value, False))
 
     def apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         name, redo = equation.primitive.name, functools.partial(bind, equation)
@@ -79,8 +77,8 @@ class _Replay:
             return [value._replace(array=vary(value.array, axes_named)) for value in inputs]
         if not any(value.laned for value in inputs):
             return [_Value(array, False) for array in redo(*(value.array for value in inputs))]
-        if name in _CALLS:
-            return self.run(equation.params[_CALLS[name]], inputs)
+        if (body := callee(equation, differentiated=False)) is not None:
+            return self.run(body, inputs)
         results = self.direct(equation, inputs) if _is_plain(equation) else None
         if results is None:
             axes = [-1 if value.laned else None for value in inputs]

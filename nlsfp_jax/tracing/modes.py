@@ -8,6 +8,23 @@ from jax import Array, lax
 
 from nlsfp_jax.control.trees import PyTree, flatten
 
+# Differentiates a scalar function of a list of arrays, to see whether JAX can.
+Attempt = Callable[[Callable[[list[Array]], Array], list[Array]], PyTree]
+
+
+def try_forward(fn: Callable, point: list[Array]) -> PyTree:
+    """JAX objects to the JVP of a `custom_vjp` only when that is batched or lowered."""
+    return jax.vmap(lambda v: jax.jvp(fn, (point,), (v,))[1])([leaf[None] for leaf in point])
+
+
+def try_reverse(fn: Callable, point: list[Array]) -> PyTree:
+    return jax.grad(fn)(point)
+
+
+def try_transposed_vjp(fn: Callable, point: list[Array]) -> PyTree:
+    """Whether `with_forward_mode` gives second derivatives."""
+    return try_forward(jax.grad(with_forward_mode(fn)), point)
+
 
 def with_forward_mode(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Give a function with only a VJP the JVP that is the transpose of that VJP."""

@@ -6,14 +6,25 @@ import itertools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.compiled import MOST_KEPT, Recent, Transient
 from nlsfp_jax.tracing import guards
-from nlsfp_jax.tracing.fingerprint import fingerprint
+from nlsfp_jax.tracing.fingerprint import fingerprint, is_inexact
 from nlsfp_jax.tracing.guards import Guard
-from nlsfp_jax.tracing.jaxprs import RULE_CALLS, bind, opened, primitives, replay, walk
+from nlsfp_jax.tracing.jaxprs import (
+    Equations,
+    bind,
+    callee,
+    differentiated_equations,
+    has_rule,
+    opened,
+    retraced,
+    walk,
+)
 from nlsfp_jax.tracing.layout import Layout
+from nlsfp_jax.tracing.modes import Attempt
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,40 +32,76 @@ class Program:
     """The static half of a `Function`. It holds no array of the user's, and compares by identity.
 
     Attributes:
-        jaxpr: From the constants, the leaves of x and the arguments to the leaves of y and aux.
+        equations: From the constants, the leaves of x and the arguments to the leaves of y and aux.
+        constants: How many of those there are.
         aux: The structure of the auxiliary output.
-        literals: The scalars written in `jaxpr`.
+        literals: The scalars written in the equations.
         loose: The positions of those that have been seen to change, and so are passed at run time.
     """
 
-    jaxpr: Any
+    equations: Equations
+    constants: int
     input: Layout
     output: Layout
     aux: Any
     literals: tuple[bytes, ...] = ()
     loose: tuple[int, ...] = ()
-    facts: dict[str, Any] = dataclasses.field(default_factory=dict)  # found out when first needed
+    facts: dict[Any, Any] = dataclasses.field(default_factory=dict)  # found out when first needed
 
     @functools.cached_property
-    def differentiated(self) -> frozenset[str]:
-        """The primitives that differentiation meets; a custom JVP hides those inside it."""
-        return frozenset(primitives(self.jaxpr, hidden=("custom_jvp_call",)))
+    def has_guards(self) -> bool:
+        return guards.needs_guards(self.equations)
+
+    @functools.cached_property
+    def has_loops(self) -> bool:
+        return any(e.primitive.name == "while" for e in differentiated_equations(self.equations))
 
     @functools.cached_property
     def has_rules(self) -> bool:
         """Whether its derivative may be something other than the slope of its values."""
-        return not self.differentiated.isdisjoint(["stop_gradient", *RULE_CALLS])
+        return any(
+            has_rule(equation) or equation.primitive.name == "stop_gradient"
+            for equation in differentiated_equations(self.equations)
+        )
 
     def run(self, x: Array, captured: list, args: list, guard: Guard | None = None) -> list[Any]:
         """The leaves of y and of aux. `captured` is the constants, then the loose literals."""
-        count, position = len(self.jaxpr.constvars), itertools.count()
-        loose = dict(zip(self.loose, captured[count:], strict=True))
+        position = itertools.count()
+        loose = dict(zip(self.loose, captured[self.constants :], strict=True))
+        inputs = [*captured[: self.constants], *jax.tree.leaves(self.input.unravel(x)), *args]
+        apply = functools.partial(guards.apply, guard) if guard else _unchanged
+        return walk(self.equations, inputs, apply, lambda v, _: loose.get(next(position), v))
 
-        def apply(equation: Any, operands: list) -> list:
-            return guards.apply(guard, equation, *operands) if guard else bind(equation, *operands)
+    def failure(self, attempt: Attempt, only_x: bool) -> str | None:
+        """Why JAX cannot trace `attempt` on this program, or None if it can.
 
-        inputs = [*captured[:count], *jax.tree.leaves(self.input.unravel(x)), *args]
-        return walk(self.jaxpr, inputs, lambda value: loose.get(next(position), value), apply)
+        The attempt differentiates in x, or else in all the real inputs.
+        """
+        types = [var.aval for var in self.equations.invars]
+        in_x = range(self.constants, self.constants + len(self.input.shapes))
+        moving = in_x if only_x else [i for i, aval in enumerate(types) if is_inexact(aval)]
+
+        def attempted(*inputs: Any) -> Any:
+            def total(values: list[Array]) -> Array:
+                given = dict(zip(moving, values, strict=True))
+                operands = [given.get(i, value) for i, value in enumerate(inputs)]
+                leaves = walk(self.equations, operands, _unchanged)
+                return jnp.sum(self.output.ravel(leaves[: len(self.output.shapes)]))
+
+            return attempt(total, [inputs[i] for i in moving])
+
+        key = (attempt, tuple(moving))
+        if key not in self.facts:
+            try:
+                jax.make_jaxpr(attempted)(*types)
+                self.facts[key] = None
+            except (ValueError, TypeError, RuntimeError, AssertionError) as error:
+                self.facts[key] = str(error)
+        return self.facts[key]
+
+
+def _unchanged(equation: Any, operands: list) -> list:
+    return bind(equation, *operands)
 
 
 class _TransientProgram(Program, Transient):
@@ -66,18 +113,19 @@ _programs: Recent[Program] = Recent(2 * MOST_KEPT)
 
 def intern(closed: Any, input: Layout, output: Layout, aux: Any) -> tuple[Program, list[Any]]:
     """The program of a trace, as seen before if it was, and the values that it captured."""
-    found = fingerprint(closed.jaxpr)
+    equations, constants = opened(closed)
+    found = fingerprint(equations)
     if found.has_constants:
-        closed = _lift_constants(closed)
-        found = fingerprint(closed.jaxpr)
-    jaxpr, constants = _without_constants(closed), list(closed.consts)
+        equations, constants = opened(retraced(closed, _with_constants_lifted))
+        found = fingerprint(equations)
+    fields = (equations, len(constants), input, output, aux)
     traced = any(isinstance(value, jax.core.Tracer) for value in constants)
     if found.has_tracers or (traced and found.has_closures):
-        return _TransientProgram(jaxpr, input, output, aux), constants
+        return _TransientProgram(*fields), constants
 
-    key = (found.structure, input, output, aux, jax.sharding.get_abstract_mesh())
+    key = (found.structure, *fields[1:], jax.sharding.get_abstract_mesh())
     literals = [value.tobytes() for value in found.literals]
-    program = _programs.get(key) or Program(jaxpr, input, output, aux, tuple(literals))
+    program = _programs.get(key) or Program(*fields, tuple(literals))
     changed = {i for i, value in enumerate(literals) if value != program.literals[i]}
     if not changed <= set(program.loose):
         program = dataclasses.replace(program, loose=tuple(sorted({*changed, *program.loose})))
@@ -85,27 +133,10 @@ def intern(closed: Any, input: Layout, output: Layout, aux: Any) -> tuple[Progra
     return program, constants + [found.literals[i] for i in program.loose]
 
 
-def _lift_constants(closed: Any) -> Any:
+def _with_constants_lifted(equation: Any, operands: list) -> list:
     """Inline each jitted function that holds arrays, so that those become arguments too."""
-
-    def holds_arrays(inner: Any) -> bool:
-        jaxpr, constants = opened(inner)
-        return bool(constants) or fingerprint(jaxpr).has_constants
-
-    inlined = jax.make_jaxpr(lambda *inputs: replay(closed, inputs, bind, holds_arrays))
-    return inlined(*closed.in_avals)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Equations:
-    """A jaxpr as `walk` reads it. JAX's own class may keep the constants alive."""
-
-    constvars: list
-    invars: list
-    eqns: list
-    outvars: list
-
-
-def _without_constants(closed: Any) -> _Equations:
-    jaxpr = closed.jaxpr
-    return _Equations(jaxpr.constvars, jaxpr.invars, jaxpr.eqns, jaxpr.outvars)
+    if (body := callee(equation, differentiated=True)) is not None:
+        equations, constants = opened(body)
+        if constants or fingerprint(equations).has_constants:
+            return walk(body, operands, _with_constants_lifted)
+    return bind(equation, *operands)

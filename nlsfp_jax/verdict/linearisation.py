@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import stored, when
-from nlsfp_jax.host.gauss_newton import Structure
 from nlsfp_jax.host.jacobian import Jacobian
 from nlsfp_jax.linalg.dense import least_norm_solver
 from nlsfp_jax.linalg.krylov import reach_of_rows, row_norms, solve_gram, truncated_cg
@@ -155,8 +154,7 @@ def _iteration(
         sides = weigh(jnp.ones_like(b)), move(jnp.ones_like(x))
         # The errors of the entries are independent, so they move a singular value by less than eps.
         blur = jnp.full((), problem.eps * min(4 / x.size**0.5, 1), x.dtype)
-        exact = jacobian.reproduces(product, *sides)
-        v, found = jacobian.call(Structure.correction, x.size, exact, *sides, blur, b)
+        v, found = jacobian.correction(product, sides, blur, b)
         return when(~found, lambda _: iterate(b), v)
 
     def solve(b: Array) -> Array:
