@@ -1,8 +1,9 @@
-"""What each of our additions to the paper is worth on CUTEst, found by turning it off.
+"""What each heuristic of the search is worth, found by turning it off.
 
-python benchmarks/ablation.py DATA    # as for cutest.py
+python benchmarks/ablation.py DATA        # `solve` on CUTEst, as for cutest.py
+python benchmarks/ablation.py minimize    # `minimize` on the Hock-Schittkowski problems
 
-Each addition is switched by a traced constant, so that a problem compiles once for all of them.
+Each heuristic is switched by a traced constant, so that a problem compiles once for all of them.
 """
 
 import contextlib
@@ -17,35 +18,51 @@ from cutest_problems import MAX_STEPS, TOL, Problem
 from timing import header, row
 
 import nlsfp_jax as nl
-from nlsfp_jax.engine import scaling
-from nlsfp_jax.methods import margins, radius
+from nlsfp_jax.engine import opening_policy, run_policy, scaling, schedule
+from nlsfp_jax.methods import margins, nonmonotone, projected_newton, radius
+from nlsfp_jax.sqp import direction, monitor, polishing, search, subproblem
+from nlsfp_jax.sqp import scaling as sqp_scaling
 
-# The constant of each addition, and the value that turns it off.
-SWITCHES = {
-    "The opening": (restarts, "_PATIENCE", 0),
-    "Its uphill steps": (opening, "_UPHILL", 1.0),
-    "Its leaps where F is linear": (opening, "_EXACT", 0.0),
+# The constant of each heuristic, and the value that turns it off.
+OF_SOLVE = {
+    "The opening": (opening_policy, "_PATIENCE", 0),
+    "Its uphill steps": (projected_newton, "_UPHILL", 1.0),
+    "Its long steps where F is linear": (projected_newton, "_EXACT", 0.0),
     "Scaling of variables": (scaling, "_ORDINARY_COLUMNS", 1e100),
     "Balancing of outputs": (scaling, "_ORDINARY_ROWS", 1e300),
-    "The non-monotone test": (leniency, "_AMBITIOUS", np.inf),
-    "Jumps": (runs, "_MOST_JUMPS", 0),
-    "The bold retry": (watch, "_BOLD_STEPS", 0),
-    "The timid retry": (runs, "_RETRIES", 1),
+    "The non-monotone test": (nonmonotone, "_AMBITIOUS", np.inf),
+    "Jumps": (schedule, "_MOST_JUMPS", 0),
+    "The undamped retry": (run_policy, "_UNDAMPED_STEPS", 0),
+    "The retry with short steps": (schedule, "_RETRIES", 1),
     "Its margins": (margins, "_KEPT", 0.0),
-    "Ending runs that are behind": (watch, "_HOPELESS", 0.0),
-    "Ending probes that return": (watch, "_RETURNING", 0.0),
-    "Ending at a standstill": (watch, "_STANDSTILL", -1.0),
+    "Ending runs that are behind": (run_policy, "_HOPELESS", 0.0),
+    "Ending probes that return": (run_policy, "_RETURNING", 0.0),
+    "Ending at a standstill": (run_policy, "_STANDSTILL", -1.0),
     "Fast growth of the radius": (radius, "_EXACT", 0.0),
     "Shrinking it after a poor step": (radius, "_POOR", -np.inf),
+}
+OF_MINIMIZE = {
+    "Scaling by curvature": (sqp_scaling, "_ALIKE", 1e100),
+    "Remembering the sizes of variables": (sqp_scaling, "_FORGET", 1e100),
+    "The first ridge": (direction, "_FIRST_REACH", 1e100),
+    "The cap on multipliers": (direction, "_MOST_PULL", 1e100),
+    "Raising the penalty": (direction, "_MOST_STIFFNESS", 0.42),
+    "Full steps in the QP": (subproblem, "_FULL_STEPS", 0),
+    "Lowering the QP's ridge": (subproblem, "_EASING", 1e100),
+    "Jumps from saddles": (monitor, "_MOST_JUMPS", 0),
+    "Rollbacks": (monitor, "_MOST_ROLLBACKS", 0),
+    "Offering a point where the run idles": (monitor, "_NEAR_PATIENCE", 30),
+    "Trying zeros while polishing": (polishing, "_VANISHED", 0.0),
+    "Going on after a refusal": (search, "_MOST_REFUSALS", 0),
 }
 PERTURBED, MOST_PERTURBED_UNKNOWNS = 4, 30
 
 
 @contextlib.contextmanager
-def switched(off: jax.Array) -> Iterator[None]:
-    """Turn off addition number `off`, counted from 1."""
-    usual = [(module, name, getattr(module, name)) for module, name, _ in SWITCHES.values()]
-    for k, (module, name, value) in enumerate(SWITCHES.values(), 1):
+def switched(switches: dict, off: jax.Array) -> Iterator[None]:
+    """Turn off heuristic number `off`, counted from 1."""
+    usual = [(module, name, getattr(module, name)) for module, name, _ in switches.values()]
+    for k, (module, name, value) in enumerate(switches.values(), 1):
         setattr(module, name, jnp.where(off == k, value, getattr(module, name)))
     yield
     for entry in usual:
@@ -59,30 +76,44 @@ def starts(problem: Problem) -> list[np.ndarray]:
     return [x0, *moved] if x0.size <= MOST_PERTURBED_UNKNOWNS else [x0]
 
 
-def measure(problem: Problem) -> np.ndarray:
-    """The violation, p and the evaluations, for each start and each switch."""
+def measure(problem: Problem, minimizing: bool = False) -> np.ndarray:
+    """The violation, the value, the evaluations and the status, for each start and each switch."""
     C, Q = nl.Box(problem.lower, problem.upper), nl.Box(0, problem.ceiling)
+    switches = OF_MINIMIZE if minimizing else OF_SOLVE
 
     @jax.jit
     def solve(x0: jax.Array, off: jax.Array) -> jax.Array:
-        with switched(off):
-            sol = nl.solve(problem.F, x0, C, Q, tol=TOL, max_steps=MAX_STEPS)
-        return jnp.array([sol.violation, sol.proximity, sol.evaluations])
+        with switched(switches, off):
+            if minimizing:
+                sol = nl.minimize(problem.objective, problem.F, x0, C, Q)
+            else:
+                sol = nl.solve(problem.F, x0, C, Q, tol=TOL, max_steps=MAX_STEPS)
+        value = sol.objective if minimizing else sol.proximity
+        return jnp.array([sol.violation, value, sol.evaluations, sol.status])
 
-    table = [[solve(x0, off) for off in range(len(SWITCHES) + 1)] for x0 in starts(problem)]
-    print(problem.name, np.array(table).tolist(), file=sys.stderr, flush=True)
-    return np.array(table)
+    table = np.array([[solve(x0, k) for k in range(len(switches) + 1)] for x0 in starts(problem)])
+    print(problem.name, table.tolist(), file=sys.stderr, flush=True)
+    jax.clear_caches()
+    return table
 
 
-def summarise(tables: list[np.ndarray]) -> None:
-    violation, p, evaluations = np.concatenate(tables).transpose(2, 1, 0)
-    solved = violation <= TOL
-    lowest = ~solved.any(axis=0) & (p <= 1.001 * np.fmin.reduce(p, axis=0))
+def summarise(tables: list[np.ndarray], minimizing: bool = False) -> None:
+    violation, value, evaluations, status = np.concatenate(tables).transpose(2, 1, 0)
+    solved = status == nl.Status.FEASIBLE
+    if minimizing:
+        least = np.min(np.where(violation <= TOL, value, np.inf), axis=0)
+        lowest = (violation <= TOL) & (value <= least + 1e-5 * np.maximum(np.abs(least), 1))
+    else:
+        lowest = ~solved.any(axis=0) & (value <= 1.001 * np.fmin.reduce(value, axis=0))
     ratios = np.exp(np.mean(np.log(evaluations / evaluations[0]), axis=1))
-    header(f"{p.shape[1]} starts", ["without", "solved", "lowest p on the rest", "evaluations"])
-    for k, name in enumerate(["Nothing", *SWITCHES]):
+    best = "lowest objective" if minimizing else "lowest p on the rest"
+    header(f"{value.shape[1]} starts", ["without", "solved", best, "evaluations"])
+    for k, name in enumerate(["Nothing", *(OF_MINIMIZE if minimizing else OF_SOLVE)]):
         row(name, solved[k].sum(), lowest[k].sum(), ratios[k])
 
 
 if __name__ == "__main__":
-    summarise(cutest_problems.measure_each(measure, __doc__))
+    if sys.argv[1:] == ["minimize"]:
+        summarise([measure(problem, True) for problem in cutest_problems.load(None)], True)
+    else:
+        summarise(cutest_problems.measure_each(measure, __doc__))

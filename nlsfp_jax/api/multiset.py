@@ -69,7 +69,9 @@ def solve_multiset(
             return {"Cs": [for_x] * len(Cs), "Qs": [for_y] * len(Qs)}
 
         output = Layout.of(assemble(image.input.like(), image.output.like()), space.layout.dtype)
-        stacked = Composite(_copies, (image, Fixed((len(Cs), len(Qs)))), image.input, output)
+        stacked = Composite(
+            fn=_copies, parts=(image, Fixed((len(Cs), len(Qs)))), input=image.input, output=output
+        )
         tol = inputs.for_each_part(options.tol, image, assemble)
         return space.spec(stacked, C, sets, tol=tol, weights=weights, image=image)
 

@@ -93,7 +93,14 @@ def multistart(
     starts = inputs.start(starts, "starts")
     if any(leaf.shape[:1] == (0,) for leaf in jax.tree.leaves(starts)):
         raise ValueError("starts is empty, so there is no best solution. Give at least one start.")
-    request = Request(options, "x0", mesh, width, stop_at_first=stop_at_first, label="starts")
+    request = Request(
+        options=options,
+        batched="x0",
+        mesh=mesh,
+        width=width,
+        stop_at_first=stop_at_first,
+        label="starts",
+    )
     solutions = solve_many(F, starts, C, Q, request)
     return Multistart(thaw(_best(freeze(solutions))), solutions)
 

@@ -63,6 +63,10 @@ def solve_batch(
     if restarts and key is None:
         raise ValueError("restarts needs a key to draw starts with: pass key=jax.random.key(0).")
     request = Request(
-        options, batched, mesh, width, (np.int32(restarts), key) if restarts else None
+        options=options,
+        batched=batched,
+        mesh=mesh,
+        width=width,
+        restarts=(np.int32(restarts), key) if restarts else None,
     )
     return solve_many(F, inputs.start(x0), C, Q, request)

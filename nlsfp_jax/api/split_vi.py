@@ -94,7 +94,7 @@ def solve_split_vi(
             }
 
         output = Layout.of(assemble(image.input.like(), image.output.like()), space.layout.dtype)
-        equations = Composite(residuals, split, image.input, output)
+        equations = Composite(fn=residuals, parts=split, input=image.input, output=output)
         targets = {"x": each(split.in_x, Pair.target), "y": each(split.in_y, Pair.target)}
         tol = inputs.for_each_part(options.tol, image, assemble)
         return space.spec(equations, in_x[0][1], targets, tol=tol, image=image, split=split)

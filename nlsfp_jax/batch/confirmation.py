@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlsfp_jax.batch.plan import Plan, Share
+from nlsfp_jax.batch.plan import Plan, Shard
 from nlsfp_jax.batch.queue import Queue, taken_from, written
 from nlsfp_jax.control.loops import fori_loop, select, when, while_loop
 from nlsfp_jax.engine import confirmation
-from nlsfp_jax.engine.loop import Outcome
-from nlsfp_jax.engine.stages import Ending
+from nlsfp_jax.engine.outcome import Outcome
 from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
 from nlsfp_jax.verdict import feasible
 from nlsfp_jax.verdict.feasible import Examination
@@ -20,7 +19,7 @@ from nlsfp_jax.verdict.feasible import Examination
 _WIDER = 4  # than the pool. Lanes here do not wait for each other, and a slice has fixed costs.
 
 
-def confirmed(queue: Queue, plan: Plan, share: Share, results: Ending) -> Ending:
+def confirmed(queue: Queue, plan: Plan, shard: Shard, results: Outcome) -> Outcome:
     """`results`, with each candidate FEASIBLE, or else RUNNING."""
     if queue.job(queue.own).spec.tol is not None:
         return results
@@ -48,12 +47,12 @@ def confirmed(queue: Queue, plan: Plan, share: Share, results: Ending) -> Ending
             lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), outcomes, new
         )
 
-    outcomes = fori_loop((queue.end + width - 1) // width, advance, results.outcome, queue.own)
+    outcomes = fori_loop((queue.end + width - 1) // width, advance, results, queue.own)
     if plan.stop_at_first:  # If the winner is turned down, the others are back in the race.
-        won = share.anywhere(jnp.any(outcomes.status == int(Status.FEASIBLE)), plan)
+        won = shard.anywhere(jnp.any(outcomes.status == int(Status.FEASIBLE)), plan)
         resumed = (outcomes.status == int(Status.CANCELLED)) & ~won
         outcomes = outcomes._replace(status=code(resumed, RUNNING, outcomes.status))
-    return results._replace(outcome=outcomes)
+    return outcomes
 
 
 def _judged(queue: Queue, plan: Plan, own: list[Any], outcomes: Outcome) -> Outcome:

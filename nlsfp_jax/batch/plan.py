@@ -50,14 +50,19 @@ class Plan:
             width = 2 ** (fitting.bit_length() - 1)
             width = 1 if on_cpu and n > _MOST_POOLED else width
         check_count(width, "width", least=1)
-        return cls(settings, width, on_cpu, on_cpu and n <= MOST_COLUMNS_UNROLLED)
+        return cls(
+            settings=settings,
+            width=width,
+            on_cpu=on_cpu,
+            lanes_last=on_cpu and n <= MOST_COLUMNS_UNROLLED,
+        )
 
     def each(self, fn: Callable[..., Any], *args: Any) -> Any:
         """`fn` in each lane of arrays that have their lanes last."""
         return lanewise(fn, *args) if self.lanes_last else jax.vmap(fn, -1, -1)(*args)
 
 
-class Share(NamedTuple):
+class Shard(NamedTuple):
     """What one device needs to know about the whole batch."""
 
     restarts: tuple[Array, Array] | None = None  # how many, and their seed

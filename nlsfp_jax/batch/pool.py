@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.batch.plan import Plan, Share
+from nlsfp_jax.batch.plan import Plan, Shard
 from nlsfp_jax.batch.queue import Queue, written
 from nlsfp_jax.control.loops import while_loop
-from nlsfp_jax.engine.loop import Loop, State, unstarted
+from nlsfp_jax.engine.loop import Loop, State
+from nlsfp_jax.engine.outcome import Outcome, unstarted
 from nlsfp_jax.engine.progress import show_batch
-from nlsfp_jax.engine.stages import Ending, opened, opening
+from nlsfp_jax.engine.stages import after_opening, opening
 from nlsfp_jax.status import CANDIDATE, Status, code
 
 _BUSY_EIGHTHS = 6  # A refill costs about a step, so it waits until only these are busy.
@@ -31,31 +32,31 @@ class _Lane(NamedTuple):
 class _Progress(NamedTuple):
     taken: Array  # problems so far
     solved: Array
-    results: Ending
+    results: Outcome
 
 
 @dataclasses.dataclass(frozen=True)
 class Pool:
     queue: Queue
     plan: Plan
-    share: Share
+    shard: Shard
 
-    def run(self) -> Ending:
+    def run(self) -> Outcome:
         """The status is RUNNING where the opening gave up."""
         size, width = self.queue.size, self.plan.width
         width = width if jax.export.is_symbolic_dim(size) else min(width, size)
         lanes = self._load(jnp.arange(width, dtype=jnp.int32))
         results = jax.tree.map(
-            lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), _endings(lanes.state)
+            lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), _outcomes(lanes.state)
         )
 
         def has_work(carry: tuple[_Progress, _Lane]) -> Array:
-            return self.share.anywhere(jnp.any(carry[1].number < self.queue.end), self.plan)
+            return self.shard.anywhere(jnp.any(carry[1].number < self.queue.end), self.plan)
 
         def advance(carry: tuple[_Progress, _Lane]) -> tuple[_Progress, _Lane]:
             progress, lanes = self._refill(carry[0], self._work(*carry))
             if self.plan.settings.progress:
-                show_batch(progress.solved, size, self.share.offset, True)
+                show_batch(progress.solved, size, self.shard.offset, True)
             return progress, lanes
 
         start = _Progress(jnp.int32(width), jnp.int32(0), results)
@@ -63,7 +64,7 @@ class Pool:
 
     def _work(self, progress: _Progress, lanes: _Lane) -> _Lane:
         """Step until it is worth a refill."""
-        plan, anywhere = self.plan, self.share.anywhere
+        plan, anywhere = self.plan, self.shard.anywhere
         enough = jnp.sum(lanes.number < self.queue.end, dtype=jnp.int32) * _BUSY_EIGHTHS // 8
         cancelled = anywhere((progress.solved > 0) & plan.stop_at_first, plan)
 
@@ -83,10 +84,10 @@ class Pool:
     def _refill(self, progress: _Progress, lanes: _Lane) -> tuple[_Progress, _Lane]:
         end = self.queue.end
         done = ~lanes.state.running & (lanes.number < end)
-        endings = _endings(lanes.state)
+        outcomes = _outcomes(lanes.state)
         # Busy lanes write too, and again later: skipping them makes a scatter far slower.
-        results = written(progress.results, lanes.number, endings)
-        solved = progress.solved + jnp.sum(done & _has_won(endings.outcome.status), dtype=jnp.int32)
+        results = written(progress.results, lanes.number, outcomes)
+        solved = progress.solved + jnp.sum(done & _has_won(outcomes.status), dtype=jnp.int32)
         places = progress.taken + jnp.cumsum(done, dtype=jnp.int32)
         lanes = jax.tree.map(
             lambda new, old: jnp.where(jnp.broadcast_to(done, old.shape), new, old),
@@ -110,18 +111,19 @@ class Pool:
     def _loop(self, index: Array, own: list[Any]) -> Loop:
         job = self.queue.job(own)
         problem = job.spec.problem()
-        restarts = self.share.starts(problem, index, job.x0)
+        restarts = self.shard.starts(problem, index, job.x0)
         loop = opening(problem, self.plan.settings, job.max_steps, restarts)
         assert loop is not None
-        return loop
+        # A candidate that is turned down may be cancelled, and must then still have its own y.
+        return dataclasses.replace(loop, extrapolates=False) if self.plan.stop_at_first else loop
 
     def _step(self, lane: _Lane) -> State:
         return self._loop(lane.number, lane.own).step(lane.state)
 
 
-def _endings(state: State) -> Ending:
+def _outcomes(state: State) -> Outcome:
     """Those of all lanes, with the lanes first."""
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), opened(state))
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), after_opening(state.outcome))
 
 
 def _has_won(status: Array) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from nlsfp_jax.batch.plan import Share
+from nlsfp_jax.batch.plan import Shard
 from nlsfp_jax.batch.queue import Queue
 from nlsfp_jax.control.trees import PyTree, is_split
 
@@ -66,21 +66,21 @@ def _is_explicit(leaf: Any) -> bool:
 
 
 def spread(
-    work: Callable[[Queue, Share], PyTree], queue: Queue, restarts: Any, mesh: Mesh | None
+    work: Callable[[Queue, Shard], PyTree], queue: Queue, restarts: Any, mesh: Mesh | None
 ) -> PyTree:
     """Run `work` on each device's part of the queue."""
     if mesh is None or queue.size == 0:
-        return work(queue, Share(restarts))
+        return work(queue, Shard(restarts))
     axes, size = tuple(mesh.axis_names), queue.size
-    share = -(-size // mesh.size)
+    length = -(-size // mesh.size)
 
     def pad(leaf: Array) -> Array:
-        widths = [(0, share * mesh.size - size)] + [(0, 0)] * (leaf.ndim - 1)
+        widths = [(0, length * mesh.size - size)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(leaf, widths, mode="edge")
 
     def on_device(own: list, shared: list, restarts: Any) -> PyTree:
         part = dataclasses.replace(queue, own=own, shared=shared)
-        return work(part, Share(restarts, lax.axis_index(axes) * share, axes))
+        return work(part, Shard(restarts, lax.axis_index(axes) * length, axes))
 
     # F was traced outside the mesh, so its values carry no types that vary by device.
     sharded = jax.shard_map(

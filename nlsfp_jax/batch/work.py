@@ -6,19 +6,20 @@ import jax
 import jax.numpy as jnp
 
 from nlsfp_jax.batch.confirmation import confirmed
-from nlsfp_jax.batch.fallback import Leftovers
-from nlsfp_jax.batch.plan import Plan, Share
+from nlsfp_jax.batch.fallback import Fallback
+from nlsfp_jax.batch.plan import Plan, Shard
 from nlsfp_jax.batch.pool import Pool
 from nlsfp_jax.batch.queue import Queue
+from nlsfp_jax.engine.outcome import Outcome
 from nlsfp_jax.engine.progress import show_batch
-from nlsfp_jax.engine.stages import Ending, before_any, has_opening, solve_job
+from nlsfp_jax.engine.stages import before_any, has_opening, solve_job
 
-_ALONE = Share()
+_ALONE = Shard()
 
 
-def solve_queue(queue: Queue, plan: Plan, share: Share = _ALONE, thorough: bool = True) -> Ending:
+def solve_queue(queue: Queue, plan: Plan, shard: Shard = _ALONE, thorough: bool = True) -> Outcome:
     """Unless `thorough`, the problems that need a full solve after an opening are left RUNNING."""
-    settings, once = plan.settings, share.restarts is None
+    settings, once = plan.settings, shard.restarts is None
     untouched = jax.vmap(lambda own: before_any(queue.job(own), settings))
     if queue.size == 0:
         return untouched(queue.own)
@@ -28,10 +29,10 @@ def solve_queue(queue: Queue, plan: Plan, share: Share = _ALONE, thorough: bool 
         quiet = dataclasses.replace(settings, progress=False)
         results = jax.lax.map(lambda own: solve_job(queue.job(own), quiet, False), queue.own)
     else:
-        results = confirmed(queue, plan, share, Pool(queue, plan, share).run())
+        results = confirmed(queue, plan, shard, Pool(queue, plan, shard).run())
     if not thorough and not settings.progress:
         return results
-    results = Leftovers(queue, plan, share).solve(results)
+    results = Fallback(queue, plan, shard).solve(results)
     if settings.progress:
-        show_batch(jnp.sum(results.success), queue.size, share.offset, False)
+        show_batch(jnp.sum(results.success), queue.size, shard.offset, False)
     return results

@@ -89,7 +89,7 @@ def count(flag: Any) -> Array:
 
 def select(condition: Array, on_true: T, on_false: T) -> T:
     condition = _on_mesh(condition, None)
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), on_true, on_false)
 
 
 def stored(array: Array) -> Array:

@@ -28,21 +28,21 @@ def accuracy(eps: np.ndarray) -> np.ndarray:
     return np.where(eps < 1e-10, 1e-8, 1e-5).astype(eps.dtype)
 
 
-class Gauge(NamedTuple):
+class PathSummary(NamedTuple):
     """What the search remembers of its path."""
 
     peak: Array  # the largest that each variable has been, or in a large problem any
     refusals: Array  # candidates that were turned down
 
     @classmethod
-    def blank(cls, x: Array, m: int) -> "Gauge":
+    def blank(cls, x: Array, m: int) -> "PathSummary":
         return cls(jnp.abs(x) if suits_dense(m, x.size) else largest(x), jnp.int32(0))
 
-    def after(self, at: Iterate) -> "Gauge":
+    def after(self, at: Iterate) -> "PathSummary":
         size = jnp.abs(at.x) if self.peak.ndim else largest(at.x)
         return self._replace(peak=jnp.maximum(self.peak, size))
 
-    def refused(self, flag: Array) -> "Gauge":
+    def refused(self, flag: Array) -> "PathSummary":
         return self._replace(refusals=self.refusals + count(flag))
 
     def strictness(self, like: Array) -> Array:
@@ -73,12 +73,12 @@ def threshold(problem: Problem, at: Iterate, strictness: Array | float = 1.0) ->
     return strictness * jnp.fmax(jnp.maximum(fine, coarse), tolerance(problem, at.y))
 
 
-def snapped(problem: Problem, x: Array, gauge: Gauge) -> Array:
+def with_zeros(problem: Problem, x: Array, path: PathSummary) -> Array:
     """x, with zeros for the variables that have all but vanished.
 
     A root at zero is never reached in proportion, so the only way to confirm one is to try it.
     """
-    floor = jnp.maximum(accuracy(problem.x_eps) * gauge.peak, 4 * problem.x_eps * largest(x))
+    floor = jnp.maximum(accuracy(problem.x_eps) * path.peak, 4 * problem.x_eps * largest(x))
     vanished = jnp.abs(x) <= floor
     if problem.C.is_box:
         return problem.C.project(jnp.where(vanished, 0, x))

@@ -5,7 +5,7 @@ from jax import Array
 
 from nlsfp_jax.control.loops import count, select, while_loop
 from nlsfp_jax.engine import history as recording
-from nlsfp_jax.engine.loop import Outcome
+from nlsfp_jax.engine.outcome import Outcome
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
 from nlsfp_jax.verdict import feasible

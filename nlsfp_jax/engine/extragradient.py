@@ -20,25 +20,27 @@ _AIM = 0.7
 _MOST_GROWTH = 2.0
 
 
-class March(NamedTuple):
+class Extragradient(NamedTuple):
     """The unknowns (x, y, ν) of the lifted inequality, where ν is the multiplier of y = F(x)."""
 
     v: Array
     t: Array
 
     @classmethod
-    def begin(cls, split: Split, x: Array) -> "March":
+    def begin(cls, split: Split, x: Array) -> "Extragradient":
         if _is_plain(split):
             return cls(x, jnp.zeros((), x.dtype))
         y = split.Q.project(split.A(x))
         return cls(jnp.concatenate([x, y, jnp.zeros_like(y)]), jnp.zeros((), x.dtype))
 
 
-def march(split: Split, C: Projector, n: int, state: March, steps: Array) -> March:
+def extragradient_steps(
+    split: Split, C: Projector, n: int, state: Extragradient, steps: Array
+) -> Extragradient:
     """Take `steps` more steps. The first n entries of the result lie in C."""
     operator, project = _lifted(split, C, n)
 
-    def advance(_: Array, state: March) -> March:
+    def advance(_: Array, state: Extragradient) -> Extragradient:
         v, push = state.v, operator(state.v)
         t = jnp.where(state.t > 0, state.t, divide(jnp.where(norm(v) > 0, norm(v), 1), norm(push)))
         ahead = project(v - t * push)
@@ -47,7 +49,7 @@ def march(split: Split, C: Projector, n: int, state: March, steps: Array) -> Mar
         moved = project(v - t * later)
         good = ~(t > _SAFE * limit) & jnp.all(jnp.isfinite(moved + later))
         following = jnp.where(limit > 0, jnp.minimum(_AIM * limit, _MOST_GROWTH * t), t / 4)
-        return March(jnp.where(good, moved, v), following)
+        return Extragradient(jnp.where(good, moved, v), following)
 
     return fori_loop(steps, advance, state)
 

@@ -1,4 +1,4 @@
-"""A full solve: runs of one method, until one ends at a root or `runs.py` has no other to offer.
+"""A full solve: runs of one method, until one ends at a root or the schedule has no more.
 
 The best point of all runs is the answer.
 """
@@ -13,11 +13,11 @@ from jax import Array
 from nlsfp_jax.control.loops import count, select, when, while_loop
 from nlsfp_jax.engine import confirmation
 from nlsfp_jax.engine import history as recording
-from nlsfp_jax.engine.candidates import Gauge
-from nlsfp_jax.engine.loop import Loop, Outcome, State
-from nlsfp_jax.engine.run_policy import CONVERGED, Watch
+from nlsfp_jax.engine.loop import Loop, State
+from nlsfp_jax.engine.outcome import Outcome
+from nlsfp_jax.engine.run_policy import CONVERGED, RunPolicy
 from nlsfp_jax.engine.schedule import Findings, Run, Schedule
-from nlsfp_jax.engine.stepper import Method, Temper, Traits
+from nlsfp_jax.engine.stepper import Method, StepMode, Traits
 from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
@@ -28,25 +28,8 @@ _FLAT = 1e-6  # A probe that changes p by less than this share of it is on a pla
 _PLAUSIBLE = 0.25
 
 
-class Handover(NamedTuple):
-    """What is known when a full solve begins. Its first run starts at the point of `outcome`."""
-
-    outcome: Outcome
-    origin: Array  # where retries start
-    gauge: Gauge
-    misled: Array
-
-
-class Result(NamedTuple):
-    """`outcome` is in the user's weights. It is STALLED if there was nothing left to try."""
-
-    outcome: Outcome
-    is_root: Array  # whether it is one to rounding, which a stated `tol` may not be content with
-
-
 class _Search(NamedTuple):
-    outcome: Outcome  # with p and g multiplied by the square of the run's gain
-    gauge: Gauge
+    outcome: Outcome  # with p and g multiplied by the square of `run.factor`
     run: Run
     found: Findings
 
@@ -63,22 +46,27 @@ class FullSolve:
     def traits(self) -> Traits:
         return self.method._bind(self.problem).traits
 
-    def __call__(self, given: Handover) -> Result:
-        schedule = Schedule(self.problem, self.traits, given.outcome.best.x, given.origin)
-        no = jnp.bool_(False)
+    def __call__(self, given: Outcome, origin: Array) -> Outcome:
+        """The first run starts at the point of `given`, and retries start at `origin`.
+
+        The status is STALLED if there was nothing left to try.
+        """
+        schedule, no = (
+            Schedule(problem=self.problem, traits=self.traits, start=given.best.x, origin=origin),
+            jnp.bool_(False),
+        )
+        nothing = Findings(improved=no, settled=no, misled=given.misled, plateau=no, root=no)
         search = while_loop(
             lambda search: search.outcome.status < 0,
             lambda search: self._advance(schedule, search),
-            _Search(
-                given.outcome, given.gauge, schedule.first(), Findings(no, no, given.misled, no, no)
-            ),
+            _Search(given, schedule.first(), nothing),
         )
-        best, gain = search.outcome.best, search.run.gain
-        gain = jnp.where(search.found.root, 1, gain)
-        own = best._replace(p=self.problem.merit(best.r), g=best.g / gain / gain)
-        return Result(search.outcome._replace(best=own), search.found.root)
+        best, factor = search.outcome.best, jnp.where(search.found.root, 1, search.run.factor)
+        unweighted = best._replace(p=self.problem.merit(best.r), g=best.g / factor / factor)
+        return search.outcome._replace(best=unweighted, is_root=search.found.root)
 
     def _advance(self, schedule: Schedule, search: _Search) -> _Search:
+        """One run, the verdict on its best point, and the choice of the next run."""
         end = self._run(schedule, search)
         outcome, root, sizes = self._submit(end)
         refused = (end.outcome.status == CANDIDATE) & ~root
@@ -93,29 +81,39 @@ class FullSolve:
         status = code(exists | refused, code(affordable, RUNNING, Status.MAX_STEPS), Status.STALLED)
         status, history = code(unsolved, status, outcome.status), outcome.history
         if history is not None:
-            leap = {"trial": run.x, "jump": jnp.ones_like(run.gain)}
+            jump = {"trial": run.x, "jump": jnp.ones_like(run.factor)}
             history = select(
-                status == RUNNING, recording.put(history, outcome.steps, leap), history
+                status == RUNNING, recording.put(history, outcome.steps, jump), history
             )
         evaluations += outcome.evaluations
-        outcome = outcome._replace(status=status, evaluations=evaluations, history=history)
-        return _Search(outcome, end.gauge.refused(refused), run, found)
+        outcome = outcome._replace(
+            status=status,
+            evaluations=evaluations,
+            history=history,
+            path=outcome.path.refused(refused),
+        )
+        return _Search(outcome, run, found)
 
     def _run(self, schedule: Schedule, search: _Search) -> State:
         run, past = search.run, search.outcome
         problem = self.problem.reweighted(run.weights) if self.traits.rescales else self.problem
-        watch = Watch(
-            problem,
-            self.traits,
-            self.max_steps,
-            temper=run.temper,
+        policy = RunPolicy(
+            problem=problem,
+            traits=self.traits,
+            max_steps=self.max_steps,
+            mode=run.mode,
             behind=run.behind,
             probing=run.probing,
-            replaceable=schedule.waiting(run.tally, search.found.misled),
+            replaceable=schedule.waiting(run.counts, search.found.misled),
         )
-        loop = Loop(problem, self.method._bind(problem), watch, search.gauge.strictness(run.x))
-        begun = past._replace(steps=past.steps + count(run.tally.runs > 0))
-        return loop.run(loop.start(begun, search.gauge)._replace(trial=run.x), self.observe)
+        loop = Loop(
+            problem=problem,
+            stepper=self.method._bind(problem),
+            policy=policy,
+            strictness=past.path.strictness(run.x),
+        )
+        begun = past._replace(steps=past.steps + count(run.counts.runs > 0))
+        return loop.run(loop.start(begun)._replace(trial=run.x), self.observe)
 
     def _submit(self, end: State) -> tuple[Outcome, Array, Array]:
         """The outcome after the verdict, whether it is a root to rounding, and the outputs' sizes.
@@ -146,7 +144,7 @@ class FullSolve:
         run, past = search.run, search.outcome
         lost = run.balanced & ~near & (outcome.status != int(Status.MAX_STEPS))
         x, allowed = select(lost, (past.best.x, past.allowed), (outcome.best.x, outcome.allowed))
-        problem = self.problem.reweighted(run.gain)
+        problem = self.problem.reweighted(run.factor)
         stale = run.balanced & (outcome.status != int(Status.FEASIBLE))
         best = when(stale, lambda at: problem.remeasure(at, lost), outcome.best._replace(x=x))
         return outcome._replace(best=best, allowed=allowed)
@@ -154,13 +152,13 @@ class FullSolve:
     def _review(self, search: _Search, end: State, outcome: Outcome, root: Array) -> Findings:
         run, past, best = search.run, search.found, outcome.best
         improved = ~end.notes.behind & ~run.balanced
-        noise = self.problem.reweighted(run.gain).noise(best)
-        converged = (end.outcome.status == int(CONVERGED)) & ~Temper.BOLD.holds(run.temper)
+        noise = self.problem.reweighted(run.factor).noise(best)
+        converged = (end.outcome.status == int(CONVERGED)) & ~StepMode.UNDAMPED.holds(run.mode)
         converged &= improved & (end.at.p <= best.p + 2 * noise)
         unmoved = jnp.abs(end.notes.first_p - best.p) <= _FLAT * best.p
         return Findings(
-            improved,
-            settled=(past.settled & ~improved) | converged | Temper.CAREFUL.holds(run.temper),
+            improved=improved,
+            settled=(past.settled & ~improved) | converged | StepMode.MONOTONE.holds(run.mode),
             misled=past.misled | end.notes.misled,
             plateau=~improved & jnp.where(run.probing, unmoved, past.plateau),
             root=root,

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count
-from nlsfp_jax.engine.loop import Decision, Standing
-from nlsfp_jax.engine.stepper import Proposal, Temper, Trial, Verdict
+from nlsfp_jax.engine.loop import Decision, Position
+from nlsfp_jax.engine.stepper import Acceptance, Proposal, StepMode, Trial
 from nlsfp_jax.problems.problem import Iterate
 from nlsfp_jax.status import RUNNING, Status, code
 
@@ -25,7 +25,7 @@ class Restarts(NamedTuple):
     draw: Callable[[Array], Array]
 
 
-class _Tally(NamedTuple):
+class _Notes(NamedTuple):
     restarts: Array
     age: Array  # steps in the present run
     idle: Array  # steps since p last halved
@@ -35,8 +35,11 @@ class _Tally(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Impatient:
-    """It gives up with STALLED if the model ever misled the method, and else with STATIONARY."""
+class OpeningPolicy:
+    """It gives up with STALLED if the model ever predicted badly, and else with STATIONARY.
+
+    Neither is a verdict: `after_opening` turns both into RUNNING.
+    """
 
     max_steps: Array  # of each run
     quick: bool  # whether the method takes a few long steps, and not many short ones
@@ -44,42 +47,49 @@ class Impatient:
     wants_feasibility_only = True
 
     @property
-    def temper(self) -> Temper:
-        return Temper.NORMAL if self.restarts is None else Temper.CAREFUL
+    def mode(self) -> StepMode:
+        return StepMode.NORMAL if self.restarts is None else StepMode.MONOTONE
 
-    def start(self, x: Array) -> _Tally:
+    def start(self, x: Array) -> _Notes:
         zero, one = jnp.int32(0), jnp.ones((), x.dtype)
-        return _Tally(zero, zero, zero, one, jnp.bool_(False), one)
+        return _Notes(
+            restarts=zero, age=zero, idle=zero, left=one, misled=jnp.bool_(False), above=one
+        )
 
     def compare(
-        self, tally: _Tally, best: Iterate, trial: Trial, verdict: Verdict
-    ) -> tuple[Array, _Tally]:
-        share = trial.new.p / trial.at.p if verdict.left is None else verdict.left
-        share = jnp.where(verdict.accepted & ~trial.fresh, share, 1)
-        left, above = tally.left * share, tally.above * share
+        self, notes: _Notes, best: Iterate, trial: Trial, acceptance: Acceptance
+    ) -> tuple[Array, _Notes]:
+        share = trial.new.p / trial.at.p if acceptance.left is None else acceptance.left
+        share = jnp.where(acceptance.accepted & ~trial.fresh, share, 1)
+        left, above = notes.left * share, notes.above * share
         halved = trial.fresh | (left <= 0.5)
         # Shares are in the stepper's own weights, and so say nothing about another run.
         lower = (
             above < 1 if self.restarts is None else trial.new.is_smooth & ~(best.p <= trial.new.p)
         )
-        better = lower | (trial.fresh & (tally.restarts == 0))
-        return better, tally._replace(
-            idle=jnp.where(halved, 0, tally.idle + 1),
+        better = lower | (trial.fresh & (notes.restarts == 0))
+        return better, notes._replace(
+            idle=jnp.where(halved, 0, notes.idle + 1),
             left=jnp.where(halved, 1, left),
-            misled=tally.misled | (~trial.fresh & ~(jnp.abs(verdict.ratio - 1) <= MISLED)),
+            misled=notes.misled | (~trial.fresh & ~(jnp.abs(acceptance.ratio - 1) <= MISLED)),
             above=jnp.maximum(above, 1),
         )
 
-    def choose(self, tally: _Tally, now: Standing, proposal: Proposal) -> Decision:
-        ended = proposal.spent | (tally.idle >= (_PATIENCE if self.quick else _SLOW_PATIENCE))
-        status = code(ended, code(tally.misled, Status.STALLED, Status.STATIONARY), RUNNING)
+    def choose(self, notes: _Notes, now: Position, proposal: Proposal) -> Decision:
+        ended = proposal.exhausted | (notes.idle >= (_PATIENCE if self.quick else _SLOW_PATIENCE))
+        status = code(ended, code(notes.misled, Status.STALLED, Status.STATIONARY), RUNNING)
         if self.restarts is None:
             status = code(now.steps >= self.max_steps, Status.MAX_STEPS, status)
-            return Decision(proposal.x, jnp.bool_(False), status, tally)
-        ended |= tally.age >= self.max_steps
-        again = ended & (tally.restarts < self.restarts.most)
-        tally = tally._replace(
-            restarts=tally.restarts + count(again), age=jnp.where(ended, 0, tally.age + 1)
+            return Decision(trial=proposal.x, fresh=jnp.bool_(False), status=status, notes=notes)
+        ended |= notes.age >= self.max_steps
+        again = ended & (notes.restarts < self.restarts.most)
+        notes = notes._replace(
+            restarts=notes.restarts + count(again), age=jnp.where(ended, 0, notes.age + 1)
         )
-        trial = jnp.where(again, self.restarts.draw(tally.restarts), proposal.x)
-        return Decision(trial, again, code(ended & ~again, Status.STALLED, RUNNING), tally)
+        trial = jnp.where(again, self.restarts.draw(notes.restarts), proposal.x)
+        return Decision(
+            trial=trial,
+            fresh=again,
+            status=code(ended & ~again, Status.STALLED, RUNNING),
+            notes=notes,
+        )

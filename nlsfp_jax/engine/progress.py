@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import over_lanes
-from nlsfp_jax.engine.loop import Outcome
+from nlsfp_jax.engine.outcome import Outcome
 from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.status import RUNNING
 

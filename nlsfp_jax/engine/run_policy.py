@@ -1,4 +1,4 @@
-"""The policy for one run of a full solve: when it has converged, and when it is a lost cause."""
+"""The policy for one run of a full solve: when it has converged, and when to abandon it."""
 
 import dataclasses
 from typing import NamedTuple
@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count
-from nlsfp_jax.engine.loop import Decision, Standing
+from nlsfp_jax.engine.loop import Decision, Position
 from nlsfp_jax.engine.opening_policy import MISLED
-from nlsfp_jax.engine.stepper import Proposal, Temper, Traits, Trial, Verdict
+from nlsfp_jax.engine.stepper import Acceptance, Proposal, StepMode, Traits, Trial
 from nlsfp_jax.linalg.numerics import norm
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.status import RUNNING, Status, code
@@ -19,20 +19,22 @@ _WINDOW = 100  # steps between checks on slow progress
 # inconsistent problem.
 _STANDSTILL = 1e-10
 _HOPELESS = 1e-7  # A run that is behind an earlier one ends at a step that promises so little.
-_BOLD_STEPS = 12  # Newton's method converges within these, or wanders.
-_PROBE_STEPS = 10  # A probe that has not gone below the rival by then is not at a saddle.
-_NEAR = 4  # A probe with p over this many times the rival's has overshot, and is still returning.
+_UNDAMPED_STEPS = 12  # Newton's method converges within these, or wanders.
+_PROBE_STEPS = 10  # A probe that has not gone below the incumbent by then is not at a saddle.
+_NEAR = (
+    4  # A probe with p over this many times the incumbent's has overshot, and is still returning.
+)
 _RETURNING = 0.1  # A probe ends once a step covers all but this share of its way back.
 
 CONVERGED, ABANDONED = Status.STATIONARY, Status.STALLED
 
 
-class Notes(NamedTuple):
+class RunNotes(NamedTuple):
     age: Array  # steps in this run
-    probed: Array  # those of them near the rival
+    probed: Array  # those of them near the incumbent
     checkpoint: Array  # p one window ago
     first_p: Array
-    behind: Array  # whether it has yet to beat the rival
+    behind: Array  # whether it has yet to beat the incumbent
     misled: Array  # whether the model ever predicted badly
 
 
@@ -43,54 +45,64 @@ def out_of_range(at: Iterate) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Watch:
+class RunPolicy:
     """A run ends as CONVERGED, ABANDONED or MAX_STEPS.
 
     Attributes:
-        behind: Whether this run counts only if it beats the rival, the best point before it.
-        probing: Whether it began near the rival, to see if that is a saddle.
-        replaceable: Whether another kind of run is waiting, if the model has not, and has, misled.
+        behind: Whether this run counts only if it beats the incumbent, the best point so far.
+        probing: Whether it began near the incumbent, to see if that is a saddle.
+        replaceable: Whether another kind of run could follow: first if the model never predicts
+            badly, and then if it does.
     """
 
     problem: Problem
     traits: Traits
     max_steps: Array
-    temper: Array
+    mode: Array
     behind: Array
     probing: Array
     replaceable: tuple[Array, Array]
     wants_feasibility_only = True
 
-    def start(self, x: Array) -> Notes:
+    def start(self, x: Array) -> RunNotes:
         zero, never = jnp.int32(0), jnp.full((), jnp.inf, x.dtype)
-        return Notes(zero, zero, never, never, self.behind, jnp.bool_(False))
+        return RunNotes(
+            age=zero,
+            probed=zero,
+            checkpoint=never,
+            first_p=never,
+            behind=self.behind,
+            misled=jnp.bool_(False),
+        )
 
     def compare(
-        self, notes: Notes, best: Iterate, trial: Trial, verdict: Verdict
-    ) -> tuple[Array, Notes]:
+        self, notes: RunNotes, best: Iterate, trial: Trial, acceptance: Acceptance
+    ) -> tuple[Array, RunNotes]:
         """Within rounding error a later point of one run is better. A new run must clearly win."""
         problem, new = self.problem, trial.new
         noise = problem.noise(best)
         margin = jnp.where(notes.behind, -noise - problem.eps**0.5 * best.p, noise)
-        better = verdict.accepted & new.is_smooth & ((new.p <= best.p + margin) | ~best.is_smooth)
-        off = ~trial.fresh & ~self.probing & (jnp.abs(verdict.ratio - 1) > MISLED)
+        better = (
+            acceptance.accepted & new.is_smooth & ((new.p <= best.p + margin) | ~best.is_smooth)
+        )
+        off = ~trial.fresh & ~self.probing & (jnp.abs(acceptance.ratio - 1) > MISLED)
         return better | (trial.fresh & ~notes.behind), notes._replace(
             first_p=jnp.where(trial.fresh, new.p, notes.first_p),
             behind=notes.behind & ~better,
             misled=notes.misled | off,
         )
 
-    def choose(self, notes: Notes, now: Standing, proposal: Proposal) -> Decision:
-        at, rival, steps = now
+    def choose(self, notes: RunNotes, now: Position, proposal: Proposal) -> Decision:
+        at, incumbent, steps = now
         due, gain = notes.age % _WINDOW == _WINDOW - 1, notes.checkpoint - at.p
         standstill = due & self.traits.escapes & (jnp.abs(gain) <= _STANDSTILL * at.p)
-        converged = (proposal.spent | standstill) & at.is_smooth
+        converged = (proposal.exhausted | standstill) & at.is_smooth
 
         def too_slow_for(fall: Array) -> Array:
             return due & (gain * (self.max_steps - steps).astype(gain.dtype) < fall * _WINDOW)
 
-        deficit, near = at.p - rival.p, at.p <= _NEAR * rival.p
-        back = norm(proposal.x - rival.x) < _RETURNING * norm(at.x - rival.x)
+        deficit, near = at.p - incumbent.p, at.p <= _NEAR * incumbent.p
+        back = norm(proposal.x - incumbent.x) < _RETURNING * norm(at.x - incumbent.x)
         fruitless = (notes.probed >= _PROBE_STEPS) | (proposal.decrease < _RETURNING * deficit)
         hopeless = too_slow_for(deficit) | (proposal.decrease < _HOPELESS * at.p)
         losing = notes.behind & jnp.where(self.probing, fruitless | back, hopeless)
@@ -98,7 +110,7 @@ class Watch:
         abandoned = (
             ~at.is_smooth
             | losing
-            | (Temper.BOLD.holds(self.temper) & (notes.age >= _BOLD_STEPS))
+            | (StepMode.UNDAMPED.holds(self.mode) & (notes.age >= _UNDAMPED_STEPS))
             | (replaceable & too_slow_for(at.p))
             | (self.traits.rescales & out_of_range(at))
         )
@@ -109,4 +121,4 @@ class Watch:
             probed=notes.probed + count(near | (proposal.decrease < at.p / 2)),
             checkpoint=jnp.where(due, at.p, notes.checkpoint),
         )
-        return Decision(proposal.x, jnp.bool_(False), status, notes)
+        return Decision(trial=proposal.x, fresh=jnp.bool_(False), status=status, notes=notes)

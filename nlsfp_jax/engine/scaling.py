@@ -22,7 +22,7 @@ def of_variables(C: Projector, norms: Array) -> Array:
 
     It is constant on each block of C, so it commutes with P_C.
     """
-    norms = C.pool(norms)
+    norms = C.block_max(norms)
     relative = divide(_ORDINARY_COLUMNS * norms, jnp.max(norms))
     return jnp.where(relative > 0, jnp.clip(relative, 1 / _LONGEST_STRETCH, 1), 1)
 
@@ -32,7 +32,7 @@ def of_outputs(Q: Projector, sizes: Array) -> tuple[Array, Array]:
 
     Returns the weights, and whether they differ.
     """
-    sizes = Q.pool(sizes)
+    sizes = Q.block_max(sizes)
     top = jnp.max(sizes)
     sizes = jnp.where(sizes > 0, sizes, top)
     apart = _ORDINARY_ROWS * jnp.min(sizes) < top

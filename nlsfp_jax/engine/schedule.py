@@ -8,7 +8,7 @@ order of priority,
 3. at the first point with the outputs balanced, if their sizes are far apart;
 4. near the best point, if F has no derivative there, or if the method converged there: a saddle
    of p lets such a probe fall further, and a minimum draws it back;
-5. from the start, with a bold and then a timid temper, if the model ever misled the method;
+5. from the start, with undamped and then with short steps, if the model ever misled the method;
 6. at the best point, if no run converged there;
 
 and otherwise there is none.
@@ -22,40 +22,40 @@ from jax import Array
 
 from nlsfp_jax.control.loops import count
 from nlsfp_jax.engine import jumps, scaling
-from nlsfp_jax.engine.extragradient import March, march
+from nlsfp_jax.engine.extragradient import Extragradient, extragradient_steps
 from nlsfp_jax.engine.run_policy import out_of_range
-from nlsfp_jax.engine.stepper import Temper, Traits
+from nlsfp_jax.engine.stepper import StepMode, Traits
 from nlsfp_jax.linalg.numerics import largest, tiny
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.status import code
 
 _MOST_JUMPS = 12
-_RETRIES = 2  # bold, then timid
-_MARCHES = 11  # Each is twice as long as the last,
-_FIRST_MARCH = 16  # and the first has this many steps.
+_RETRIES = 2  # undamped, then short
+_SPELLS = 11  # of extragradient steps. Each is twice as long as the last,
+_FIRST_SPELL = 16  # and the first has this many steps.
 
 
-class Tally(NamedTuple):
+class RunCounts(NamedTuple):
     """How many runs of each kind there have been. `failures` counts jumps from the best point."""
 
     runs: Array
     failures: Array
     jumps: Array
     retries: Array
-    marches: Array
+    spells: Array
     balancings: Array
 
 
 class Run(NamedTuple):
     x: Array
-    temper: Array
-    gain: Array  # on all outputs, which keeps p within range
-    weights: Array  # on top of the user's: `gain`, unless the outputs are balanced
+    mode: Array
+    factor: Array  # on all outputs, which keeps p within range
+    weights: Array  # on top of the user's: `factor`, unless the outputs are balanced
     balanced: Array
     behind: Array  # whether it counts only if it beats the best point
     probing: Array  # whether it tests that point for a saddle
-    tally: Tally  # of the runs before it
-    march: March | None
+    counts: RunCounts  # of the runs before it
+    extragradient: Extragradient | None
 
 
 class Findings(NamedTuple):
@@ -78,8 +78,8 @@ class Schedule:
     origin: Array
 
     @property
-    def marches(self) -> int:
-        return _MARCHES if self.problem.split is not None and self.traits.escapes else 0
+    def spells(self) -> int:
+        return _SPELLS if self.problem.split is not None and self.traits.escapes else 0
 
     def first(self) -> Run:
         """Iterations cannot solve equations of unlike size, so a large system begins balanced."""
@@ -90,27 +90,27 @@ class Schedule:
             balance, balanced = scaling.of_equations(problem, x)
             weights = jnp.where(balanced, balance, weights)
         return Run(
-            x,
-            jnp.int32(Temper.NORMAL),
-            gain=jnp.ones((), x.dtype),
+            x=x,
+            mode=jnp.int32(StepMode.NORMAL),
+            factor=jnp.ones((), x.dtype),
             weights=weights,
             balanced=balanced,
             behind=no,
             probing=no,
-            tally=Tally(*jnp.zeros(len(Tally._fields), jnp.int32)),
-            march=March.begin(split, x) if split and self.marches else None,
+            counts=RunCounts(**dict.fromkeys(RunCounts._fields, jnp.int32(0))),
+            extragradient=Extragradient.begin(split, x) if split and self.spells else None,
         )
 
     def resumed(self, last: Run, best: Iterate) -> Run:
         """The same run again, from the candidate that the verdict turned down."""
-        no, tally = jnp.bool_(False), last.tally._replace(runs=last.tally.runs + 1)
-        normal = jnp.int32(Temper.NORMAL)
-        return last._replace(x=best.x, temper=normal, behind=no, probing=no, tally=tally)
+        no, counts = jnp.bool_(False), last.counts._replace(runs=last.counts.runs + 1)
+        normal = jnp.int32(StepMode.NORMAL)
+        return last._replace(x=best.x, mode=normal, behind=no, probing=no, counts=counts)
 
-    def waiting(self, tally: Tally, misled: Array) -> tuple[Array, Array]:
+    def waiting(self, counts: RunCounts, misled: Array) -> tuple[Array, Array]:
         """Whether a run of another kind could follow, if this one is not misled, and if it is."""
-        always = (tally.marches < self.marches) | (self.traits.retries & (tally.runs == 0))
-        retry = self.traits.retries & (tally.retries < _RETRIES)
+        always = (counts.spells < self.spells) | (self.traits.retries & (counts.runs == 0))
+        retry = self.traits.retries & (counts.retries < _RETRIES)
         return always | (retry & misled), always | retry
 
     def following(
@@ -120,42 +120,52 @@ class Schedule:
 
         `scales` is |J||x| at the best point. Unless `wanted`, the choice costs little.
         """
-        problem, traits, tally, smooth = self.problem, self.traits, last.tally, best.is_smooth
-        tally = tally._replace(failures=jnp.where(found.improved & last.behind, 0, tally.failures))
+        problem, traits, counts, smooth = self.problem, self.traits, last.counts, best.is_smooth
+        counts = counts._replace(
+            failures=jnp.where(found.improved & last.behind, 0, counts.failures)
+        )
         top = largest(problem.weigh(best.r))
         sizes = problem.weigh(jnp.abs(best.r) + scales)
         balance, apart = scaling.of_outputs(problem.Q, sizes)
         probes = jumps.PROBES * count(traits.escapes & found.settled)
         turns = jnp.where(~smooth | found.plateau, len(jumps.SIZES), probes)
         rescale, onward, rebalance, jump, retry, resume = _first_of(
-            traits.rescales & out_of_range(best) & (top > tiny(top)) & (last.gain != 1 / top),
-            smooth & (tally.marches < self.marches),
-            smooth & traits.rescales & apart & (tally.balancings == 0) & found.improved,
-            (tally.failures < turns) & (tally.jumps < _MOST_JUMPS) & jnp.isfinite(best.p),
-            smooth & traits.retries & found.misled & (tally.retries < _RETRIES),
+            traits.rescales & out_of_range(best) & (top > tiny(top)) & (last.factor != 1 / top),
+            smooth & (counts.spells < self.spells),
+            smooth & traits.rescales & apart & (counts.balancings == 0) & found.improved,
+            (counts.failures < turns) & (counts.jumps < _MOST_JUMPS) & jnp.isfinite(best.p),
+            smooth & traits.retries & found.misled & (counts.retries < _RETRIES),
             smooth & ~found.settled,
         )
 
-        x = jnp.where(jump, jumps.jump(problem.C, best.x, tally.failures, tally.jumps), best.x)
+        x = jnp.where(jump, jumps.jump(problem.C, best.x, counts.failures, counts.jumps), best.x)
         x = jnp.where(retry, self.origin, jnp.where(rebalance, self.start, x))
-        path, steps = last.march, jnp.int32(0)
-        if problem.split is not None and path is not None:
-            steps = jnp.where(onward & wanted, _FIRST_MARCH << tally.marches, 0)
-            path = march(problem.split, problem.C, problem.n, path, steps)
-            x = jnp.where(onward, path.v[: problem.n], x)
+        lifted, steps = last.extragradient, jnp.int32(0)
+        if problem.split is not None and lifted is not None:
+            steps = jnp.where(onward & wanted, _FIRST_SPELL << counts.spells, 0)
+            lifted = extragradient_steps(problem.split, problem.C, problem.n, lifted, steps)
+            x = jnp.where(onward, lifted.v[: problem.n], x)
 
-        gain = jnp.where(rescale & wanted, 1 / top, last.gain)
-        kinds = (True, jump, jump, retry, onward, rebalance)
+        factor = jnp.where(rescale & wanted, 1 / top, last.factor)
         run = Run(
-            x,
-            code(retry, int(Temper.BOLD) + tally.retries, code(resume, Temper.CAREFUL, 0)),
-            gain,
-            weights=jnp.where(rebalance, balance, gain),
+            x=x,
+            mode=code(
+                retry, int(StepMode.UNDAMPED) + counts.retries, code(resume, StepMode.MONOTONE, 0)
+            ),
+            factor=factor,
+            weights=jnp.where(rebalance, balance, factor),
             balanced=rebalance,
             behind=onward | jump | retry,
-            probing=jump & smooth & (tally.failures < jumps.PROBES),
-            tally=Tally(*(old + count(kind) for old, kind in zip(tally, kinds, strict=True))),
-            march=path,
+            probing=jump & smooth & (counts.failures < jumps.PROBES),
+            counts=RunCounts(
+                runs=counts.runs + 1,
+                failures=counts.failures + count(jump),
+                jumps=counts.jumps + count(jump),
+                retries=counts.retries + count(retry),
+                spells=counts.spells + count(onward),
+                balancings=counts.balancings + count(rebalance),
+            ),
+            extragradient=lifted,
         )
         return run, rescale | onward | rebalance | jump | retry | resume, 2 * steps
 

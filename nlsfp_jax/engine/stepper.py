@@ -8,16 +8,16 @@ from jax import Array
 from nlsfp_jax.problems.problem import Iterate, Problem
 
 
-class Temper(enum.IntEnum):
+class StepMode(enum.IntEnum):
     """How a method is to behave in the present run."""
 
     NORMAL = 0
-    BOLD = 1  # full steps, accepted whatever they do to p
-    TIMID = 2  # short, unscaled, downhill steps, which keep off the bounds
-    CAREFUL = 3  # normal, but downhill only
+    UNDAMPED = 1  # full Newton steps, accepted whatever they do to p
+    SHORT = 2  # short, unscaled, downhill steps, which keep off the bounds
+    MONOTONE = 3  # normal, but downhill only
 
-    def holds(self, temper: Array | int) -> Any:
-        return temper == int(self)
+    def holds(self, mode: Array | int) -> Any:
+        return mode == int(self)
 
 
 class Trial(NamedTuple):
@@ -27,12 +27,12 @@ class Trial(NamedTuple):
     new: Iterate
     extra: Any  # whatever else the evaluation gave
     fresh: Array  # whether it begins a run, and so must be accepted
-    temper: Array | int
+    mode: Array | int
     feasible: Array
 
 
-class Verdict(NamedTuple):
-    """What a method makes of a trial point."""
+class Acceptance(NamedTuple):
+    """Whether a method moves to a trial point, and what it learns from it."""
 
     accepted: Array
     memory: Any
@@ -44,7 +44,7 @@ class Proposal(NamedTuple):
     """The next point that a method wants evaluated."""
 
     x: Array
-    spent: Array  # whether the method has no useful step left
+    exhausted: Array  # whether the method has no useful step left
     decrease: Array  # the fall in p that it expects
     evaluations: Array | int  # of F, made while choosing
     memory: Any
@@ -55,11 +55,10 @@ class Traits(NamedTuple):
     """What a method is like, for those who decide which run comes next."""
 
     escapes: bool = True  # whether to probe around a stationary point before reporting it
-    retries: bool = False  # whether to retry a failed run with other tempers
+    retries: bool = False  # whether to retry a failed run with other modes
     rescales: bool = False  # whether p may be multiplied by a constant, or its rows balanced
     quick: bool = False  # whether a run that is going well halves p every few steps
     sizes: bool = False  # whether `evaluate` fills in `Iterate.size`
-    leads: bool = False  # whether it has a Newton step ready even at a candidate
 
 
 class Stepper(Protocol):
@@ -74,7 +73,7 @@ class Stepper(Protocol):
     def evaluate(self, x: Array) -> tuple[Iterate, Any]:
         """The iterate at x, and whatever else `judge` needs from the same evaluation."""
 
-    def judge(self, memory: Any, trial: Trial) -> Verdict: ...
+    def judge(self, memory: Any, trial: Trial) -> Acceptance: ...
 
     def propose(self, memory: Any, at: Iterate, active: Array) -> Proposal:
         """The next trial from `at`. Unless `active`, it is ignored and should cost little."""

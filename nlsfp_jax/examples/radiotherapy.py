@@ -52,11 +52,11 @@ def load(path: str) -> Patient:
             raise ValueError(f"{path} lacks {sorted(missing)}. Build it with build_tg119.py.")
         arrays = (file["data"], file["indices"], file["indptr"])
         return Patient(
-            scipy.sparse.csr_array(arrays, shape=tuple(file["shape"])),
-            {name: file[f"{name}_rows"] for name in STRUCTURES},
-            file["voxel_index"],
-            tuple(file["grid_shape"]),
-            int(file["plot_slice"]),
+            influence=scipy.sparse.csr_array(arrays, shape=tuple(file["shape"])),
+            rows={name: file[f"{name}_rows"] for name in STRUCTURES},
+            voxel_index=file["voxel_index"],
+            grid_shape=tuple(file["grid_shape"]),
+            plot_slice=int(file["plot_slice"]),
         )
 
 
@@ -76,7 +76,13 @@ def phantom(size: int = 64, beams: int = 15, beamlets: int = 48) -> Patient:
     dense = np.hstack(columns)
     masks = {"target": target, "core": core, "body": ~target & ~core}
     rows = {name: np.flatnonzero(mask) for name, mask in masks.items()}
-    return Patient(scipy.sparse.csr_array(dense * (dense > 1e-3)), rows, voxels, (1, size, size), 0)
+    return Patient(
+        influence=scipy.sparse.csr_array(dense * (dense > 1e-3)),
+        rows=rows,
+        voxel_index=voxels,
+        grid_shape=(1, size, size),
+        plot_slice=0,
+    )
 
 
 def dose_measures(weights: Array, A: Any, rows: dict, goals: tuple[str, ...]) -> dict[str, Array]:

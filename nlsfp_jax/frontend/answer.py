@@ -10,8 +10,7 @@ from jax import Array
 
 from nlsfp_jax.engine import history as recording
 from nlsfp_jax.engine.job import Job, Settings
-from nlsfp_jax.engine.loop import Outcome
-from nlsfp_jax.engine.stages import Ending
+from nlsfp_jax.engine.outcome import Outcome
 from nlsfp_jax.implicit.rules import Root, feasible_tangent, stationary_tangent
 from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.guard_check import has_sure_slopes
@@ -38,7 +37,7 @@ class Values(NamedTuple):
         return dataclasses.replace(flat, **self._asdict())
 
 
-def conclude(spec: Spec, settings: Settings, outcome: Outcome, singular: Array) -> Solution:
+def conclude(spec: Spec, settings: Settings, outcome: Outcome) -> Solution:
     """The solution, on flat vectors and with no derivatives."""
     problem, best, history = spec.problem(), outcome.best, outcome.history
     allowed = outcome.allowed
@@ -59,7 +58,7 @@ def conclude(spec: Spec, settings: Settings, outcome: Outcome, singular: Array) 
         tol=_deciding(jnp.abs(best.r), allowed),
         history=recording.without_nan(history) if history and settings.avoids_nan else history,
         tolerances=allowed,
-        singular=singular,
+        singular=outcome.singular,
         algebra_code=jnp.int8(ALGEBRAS.index(settings.method._algebra(problem))),
     )
 
@@ -74,10 +73,10 @@ def _deciding(gaps: Array, allowed: Array) -> Array:
     return jnp.min(jnp.where(gaps < jnp.max(gaps), jnp.inf, allowed))
 
 
-def answer(job: Job, settings: Settings, ending: Ending) -> Solution:
+def answer(job: Job, settings: Settings, outcome: Outcome) -> Solution:
     """The flat solution, with its derivatives in `job`."""
-    flat = conclude(jax.lax.stop_gradient(job.spec), settings, ending.outcome, ending.singular)
-    applies = (flat.success | ending.is_root, flat.status == int(Status.STATIONARY))
+    flat = conclude(jax.lax.stop_gradient(job.spec), settings, outcome)
+    applies = (flat.success | outcome.is_root, flat.status == int(Status.STATIONARY))
     parameters = (job.spec.unguarded(), job.x0, flat.tolerances)
     return with_aux(
         job.spec, settings, attach(_RULES, applies, Values.of(flat), parameters).into(flat)
@@ -126,7 +125,16 @@ def _rule(tangent: Callable[[Root], Array], rare: bool) -> Rule:
             return push(lambda p: fn(p[0].problem()))
 
         fixed = jax.lax.stop_gradient(spec).problem()
-        dx = tangent(Root(spec.problem(), fixed, along, values.x, push(lambda p: p[1]), allowed))
+        dx = tangent(
+            Root(
+                problem=spec.problem(),
+                fixed=fixed,
+                push=along,
+                x=values.x,
+                dx0=push(lambda p: p[1]),
+                allowed=allowed,
+            )
+        )
         return carry_tangent(spec, values.x, dx, lambda fn: push(lambda p: fn(p[0])))
 
     return Rule(follow, rare, _has_sure_slopes)
@@ -135,8 +143,8 @@ def _rule(tangent: Callable[[Root], Array], rare: bool) -> Rule:
 def _has_sure_slopes(values: Values, build: Callable, leaves: list[Array]) -> Array:
     spec, _, allowed = build(leaves)
     problem = spec.problem()
-    y = problem.Q.tame(problem.F(values.x))
-    matter = problem.Q.pool(
+    y = problem.Q.mask_free(problem.F(values.x))
+    matter = problem.Q.block_max(
         jnp.abs(problem.Q.residual(y + allowed)) + jnp.abs(problem.Q.residual(y - allowed))
     )
     matter = (matter > 0) | problem.Q.is_point

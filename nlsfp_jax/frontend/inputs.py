@@ -78,8 +78,14 @@ class Options:
                 steps = steps.item()
             check_count(steps, "max_steps")
             budget = np.int32(steps)
-        flags = bool(self.progress), bool(self.has_aux), bool(jax.debug_nans.value)
-        return Settings(self.method, steps + 1 if self.history else 0, *flags), budget
+        settings = Settings(
+            method=self.method,
+            rows=steps + 1 if self.history else 0,
+            progress=bool(self.progress),
+            has_aux=bool(self.has_aux),
+            avoids_nan=bool(jax.debug_nans.value),
+        )
+        return settings, budget
 
 
 def _tolerance(tol: Any) -> Any:
@@ -105,7 +111,12 @@ class Space:
     def function(
         self, fn: Any, name: str, layout: Layout | None = None, has_aux: bool = False
     ) -> Function:
-        call = Call(tuple(self.options.args), self.axes, "args" in self.batched, has_aux)
+        call = Call(
+            args=tuple(self.options.args),
+            axes=self.axes,
+            batched="args" in self.batched,
+            has_aux=has_aux,
+        )
         return trace(fn, layout or self.layout, name, call)
 
     def map(self, F: Any) -> Function:
@@ -141,9 +152,15 @@ class Space:
     def spec(self, F: Function | Composite, C: Any, Q: Any, **more: Any) -> Spec:
         if F.output.size == 0:  # Nothing to satisfy. One entry that always holds stands in.
             more["image"] = more.get("image") or F
-            F, Q, more["tol"] = Composite(_zero, F, F.input, _one_entry(F.input)), None, None
+            F, Q, more["tol"] = (
+                Composite(fn=_zero, parts=F, input=F.input, output=_one_entry(F.input)),
+                None,
+                None,
+            )
         more.setdefault("tol", self.options.tol)
-        return Spec(F, self.domain(C), self.target(Q, F), preconditioner=self._inverse(), **more)
+        return Spec(
+            F=F, C=self.domain(C), Q=self.target(Q, F), preconditioner=self._inverse(), **more
+        )
 
     def _inverse(self) -> Function | None:
         fn = getattr(self.options.method, "preconditioner", None)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from nlsfp_jax.batch import sharding
-from nlsfp_jax.batch.plan import Plan, Share
+from nlsfp_jax.batch.plan import Plan, Shard
 from nlsfp_jax.batch.queue import Queue
 from nlsfp_jax.batch.work import solve_queue
 from nlsfp_jax.checks import check_choice
@@ -93,10 +93,10 @@ def run_batch(
     queue = Queue.of(jobs, (_marks(spec, names), "x0" in names, False))
     restarts = restarts and (restarts[0], jax.random.bits(restarts[1], dtype=jnp.uint32))
 
-    def work(part: Queue, share: Share) -> Solution:
-        endings = solve_queue(lax.stop_gradient(part), plan, share, thorough)
+    def work(part: Queue, shard: Shard) -> Solution:
+        outcomes = solve_queue(lax.stop_gradient(part), plan, shard, thorough)
         return jax.vmap(lambda own, end: answer(part.job(own), plan.settings, end))(
-            part.own, endings
+            part.own, outcomes
         )
 
     return unflatten(spec, sharding.spread(work, queue, restarts, mesh))

@@ -19,7 +19,7 @@ from nlsfp_jax.frontend.run import in_stages
 from nlsfp_jax.frontend.sparsity import with_curvature
 from nlsfp_jax.implicit import kkt
 from nlsfp_jax.problems.guard_check import has_sure_slopes
-from nlsfp_jax.problems.nlp import Task
+from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.solution import ALGEBRAS, Solution
 from nlsfp_jax.sqp.search import Search
@@ -66,7 +66,7 @@ def optimum(spec: Spec, x0: PyTree, z: PyTree, max_steps: Array, *, settings: Se
     return unflatten(spec, with_aux(spec, settings, flat))
 
 
-def _task(settings: Settings, goal: _Goal) -> Task:
+def _nlp(settings: Settings, goal: _Goal) -> NLP:
     problem, target = goal.spec.problem(), goal.target
     n, m, matrix_free = problem.n, problem.m, getattr(settings.method, "matrix_free", None)
     affordable = n <= _MOST_DENSE_COLUMNS and m * n**2 <= _MOST_DENSE_WORK
@@ -87,26 +87,28 @@ def _task(settings: Settings, goal: _Goal) -> Task:
     def objective(x: Array) -> Array:
         return goal.spec.objective(x)[0] if target is None else jnp.sum((x - target) ** 2) / 2
 
-    return Task(problem, objective, target, algebra)
+    return NLP(problem, objective, target, algebra)
 
 
 def _search(settings: Settings, goal: _Goal, start: Array | None, max_steps: Array) -> Solution:
     def is_sure(x: Array, multipliers: Array) -> Array:
         return has_sure_slopes(x, lambda _: goal.spec, [], multipliers != 0)
 
-    task, unguarded = (
-        _task(settings, goal),
-        _task(settings, goal._replace(spec=goal.spec.unguarded())),
+    nlp, unguarded = (
+        _nlp(settings, goal),
+        _nlp(settings, goal._replace(spec=goal.spec.unguarded())),
     )
     observe = functools.partial(show_solve, max_steps) if settings.progress else None
-    found = Search(task, unguarded, is_sure, max_steps, observe)(start, settings.rows)
+    found = Search(
+        nlp=nlp, unguarded=unguarded, is_sure=is_sure, max_steps=max_steps, observe=observe
+    )(start, settings.rows)
     return dataclasses.replace(
-        conclude(goal.spec, settings, found.outcome, found.singular),
-        objective=task.objective(found.outcome.best.x),
+        conclude(goal.spec, settings, found.outcome),
+        objective=nlp.objective(found.outcome.best.x),
         multipliers=found.multipliers,
         blocked=found.blocked,
         optimality=found.optimality,
-        algebra_code=jnp.int8(ALGEBRAS.index(task.algebra)),
+        algebra_code=jnp.int8(ALGEBRAS.index(nlp.algebra)),
     )
 
 
@@ -119,11 +121,11 @@ def _has_sure_slopes(known: _Known, build: Callable, leaves: list[Array]) -> Arr
 def _tangent(
     settings: Settings, known: _Known, parameters: tuple[_Goal, Array], push: Push
 ) -> _Known:
-    def along(fn: Callable[[Task], Array]) -> Array:
-        return push(lambda p: fn(_task(settings, p[0])))
+    def along(fn: Callable[[NLP], Array]) -> Array:
+        return push(lambda p: fn(_nlp(settings, p[0])))
 
     (goal, blocked), x = parameters, known.values.x
-    task, fixed = _task(settings, goal), _task(settings, lax.stop_gradient(goal))
-    dx, dmultipliers, dobjective = kkt.tangent(task, fixed, along, x, (blocked, known.multipliers))
+    nlp, fixed = _nlp(settings, goal), _nlp(settings, lax.stop_gradient(goal))
+    dx, dmultipliers, dobjective = kkt.tangent(nlp, fixed, along, x, (blocked, known.multipliers))
     values = carry_tangent(goal.spec, x, dx, lambda fn: push(lambda p: fn(p[0].spec)))
     return _Known(values, dobjective, dmultipliers)

@@ -17,7 +17,8 @@ from nlsfp_jax.control.loops import over_lanes
 from nlsfp_jax.control.mapping import mapped_by
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.engine.job import Job, Settings
-from nlsfp_jax.engine.stages import Ending, has_opening, solve_job
+from nlsfp_jax.engine.outcome import Outcome
+from nlsfp_jax.engine.stages import has_opening, solve_job
 from nlsfp_jax.frontend import inputs
 from nlsfp_jax.frontend.answer import answer, unflatten
 from nlsfp_jax.frontend.sparsity import with_sparsity
@@ -81,6 +82,6 @@ def run(
     return unflatten(spec, answer(job, settings, solve(lax.stop_gradient(job))))
 
 
-def _as_batch(settings: Settings, thorough: bool, jobs: Job, batched: Job) -> Ending:
+def _as_batch(settings: Settings, thorough: bool, jobs: Job, batched: Job) -> Outcome:
     """Under `vmap`, the lanes are solved as `solve_batch` would, so none waits for a hard one."""
     return solve_queue(Queue.of(jobs, batched), Plan.of(jobs.spec, settings), thorough=thorough)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from nlsfp_jax.host.factors import Solve, lu, row_norms, scaled
-from nlsfp_jax.host.interior import LEAST_SOFTNESS, Programme, iterates
+from nlsfp_jax.host.interior import LEAST_SOFTNESS, BoxQP, iterates
 from nlsfp_jax.host.workspace import Workspace
 
 _CAUTION = 0.01  # The damping is this times ‖r‖²/Δ², which keeps a step within five radii.
@@ -86,7 +86,7 @@ def _damped(workspace: Workspace, J: Any, model: BoundedModel) -> np.ndarray:
     unbounded = (lower[n:] == upper[n:]).all() and (np.clip(s, lower[:n], upper[:n]) == s).all()
     if unbounded or residual(s) <= _MET * first:
         return s / scale
-    qp = Programme(A, softness, lower, upper, np.ones(n), np.zeros(n))
+    qp = BoxQP(J=A, softness=softness, lower=lower, upper=upper, ridge=np.ones(n), g=np.zeros(n))
     reach = max(np.abs(s).max(), np.abs(target).max())
     for point in iterates(qp, workspace.saddle, _FIRST_SLACK * reach, _FIRST_FORCE * reach):
         s = point.s

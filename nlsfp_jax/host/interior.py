@@ -19,7 +19,7 @@ _FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY, _MOST_SHIFTS = 1e-8, 8.0, 4.0, 30
 
 
 @dataclasses.dataclass(frozen=True)
-class Programme:
+class BoxQP:
     """Minimise g·s + ½ sᵀ(H + diag(ridge))s + ½ Σ (Js − z)²/softness, for (s, z) within bounds.
 
     `lower` and `upper` hold the bounds of s, then those of z. The rows of J have length 1 or 0.
@@ -34,7 +34,7 @@ class Programme:
     H: Any = None
 
 
-class Point(NamedTuple):
+class InteriorPoint(NamedTuple):
     s: np.ndarray
     multipliers: np.ndarray  # of the rows
     gap: float  # how far the objective may be above its minimum
@@ -43,8 +43,8 @@ class Point(NamedTuple):
 
 
 def iterates(
-    qp: Programme, saddle: Saddle | DenseSaddle, reach: float, force: float
-) -> Iterator[Point]:
+    qp: BoxQP, saddle: Saddle | DenseSaddle, reach: float, force: float
+) -> Iterator[InteriorPoint]:
     """The path from s = 0. `reach` and `force` are the likely sizes of steps and multipliers."""
     (m, n), fixed = qp.J.shape, qp.lower == qp.upper
     below, above = (np.flatnonzero(np.isfinite(bound) & ~fixed) for bound in (qp.lower, qp.upper))
@@ -93,8 +93,12 @@ def iterates(
         dual, multipliers = dual + dual_length * ddual, multipliers + dual_length * dm
         if not np.isfinite(v).all():
             return
-        yield Point(
-            np.clip(v[:n], qp.lower[:n], qp.upper[:n]), multipliers, slack @ dual, left, shift
+        yield InteriorPoint(
+            s=np.clip(v[:n], qp.lower[:n], qp.upper[:n]),
+            multipliers=multipliers,
+            gap=slack @ dual,
+            infeasibility=left,
+            shift=shift,
         )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from nlsfp_jax.host.factors import DenseSaddle, Saddle, Solve, row_norms, scaled
-from nlsfp_jax.host.interior import LEAST_SOFTNESS, Programme, iterates
+from nlsfp_jax.host.interior import LEAST_SOFTNESS, BoxQP, iterates
 from nlsfp_jax.host.workspace import Workspace
 
 _FIRST_SLACK = 0.1  # in units where x and the curvature are about 1
@@ -44,7 +44,15 @@ def _step(saddle: Saddle | DenseSaddle, J: Any, H: Any, *data: np.ndarray) -> np
         np.where(ignored, np.inf, upper * units),
     )
     softness = np.where(ignored[n:], 1, units[n:] ** 2 / penalty)
-    qp = Programme(scaled(J, units[n:], units[:n]), softness, lower, upper, ridge + 0 * g, g, H)
+    qp = BoxQP(
+        J=scaled(J, units[n:], units[:n]),
+        softness=softness,
+        lower=lower,
+        upper=upper,
+        ridge=ridge + 0 * g,
+        g=g,
+        H=H,
+    )
     force, result = max(np.abs(g).max(), _LEAST_FORCE), np.array(np.nan)
     for point in iterates(qp, saddle, _FIRST_SLACK, _FIRST_FORCE * force):
         s, result = point.s, np.r_[point.s, point.multipliers * units[n:], point.shift]

@@ -24,7 +24,7 @@ class Workspace:
     def __init__(self, structure: Structure) -> None:
         self.jacobian, self.hessian = structure.jacobian, structure.hessian
         self.lock = threading.Lock()
-        self.forget()
+        self._last: tuple[Any, list[np.ndarray], Any] = (None, [], None)
 
     @functools.cached_property
     def saddle(self) -> Saddle:
@@ -48,7 +48,7 @@ class Workspace:
 
     def forget(self) -> None:
         """To be called before any factorisation that is not `remembered`."""
-        self._last: tuple[Any, list[np.ndarray], Any] = (None, [], None)
+        self._last = (None, [], None)
 
 
 _workspaces: weakref.WeakValueDictionary[Structure, Workspace] = weakref.WeakValueDictionary()

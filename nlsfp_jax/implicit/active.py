@@ -22,7 +22,7 @@ def just_outside(S: Projector, point: Array, margin: Array | float = 0.0) -> Arr
     if S.is_whole or S.is_point:
         return jnp.zeros_like(point)
     base = S.project(point)
-    reach = _ULPS * epsilon(base) * S.pool(jnp.abs(base)) + margin + tiny(base) ** 0.5
+    reach = _ULPS * epsilon(base) * S.block_max(jnp.abs(base)) + margin + tiny(base) ** 0.5
 
     def probe(k: Array, normal: Array) -> Array:
         direction = jitter(k // 2, base) * (1 - 2 * (k % 2)).astype(base.dtype)

@@ -47,7 +47,7 @@ def feasible_tangent(root: Root) -> Array:
     still = lax.stop_gradient(x)
     u, inward = x + just_outside(fixed.C, still), fixed.inside(still) - still
     y, jacobian = jax.linearize(problem.F, x + inward)
-    at = lax.stop_gradient(fixed.Q.tame(y))
+    at = lax.stop_gradient(fixed.Q.mask_free(y))
     gap = fixed.Q.residual(at)
     margin = root.allowed if fixed.tol is None else jnp.minimum(root.allowed, fixed.eps**0.5)
     shift = just_outside(fixed.Q, at, margin)
@@ -56,7 +56,7 @@ def feasible_tangent(root: Root) -> Array:
     def active(v: Array) -> Array:
         for _ in range(_CURVED_REPEATS if problem.Q.blocks else 1):
             v = v - slack(v)
-        return problem.weigh(problem.Q.tame(v))
+        return problem.weigh(problem.Q.mask_free(v))
 
     carried = face(root.dx0) + push(lambda p: p.C.project(u))
     moved = jacobian(carried) + push(lambda p: p.F(x + inward))
@@ -72,10 +72,10 @@ def feasible_tangent(root: Root) -> Array:
         sides = active(jnp.ones_like(at)), face(jnp.ones_like(still))
         return carried - face(sparse.least_norm(fixed, still + inward, sides, operator, drift))
 
-    J = jax.vmap(lambda v: problem.Q.tame(jacobian(v)), out_axes=1)(identity(x))
+    J = jax.vmap(lambda v: problem.Q.mask_free(jacobian(v)), out_axes=1)(identity(x))
     A = jax.vmap(active, in_axes=1, out_axes=1)(jax.vmap(face)(J))
     threshold = rank_threshold(gap, jnp.abs(J) @ jnp.abs(still))
-    inverse = checked_pseudoinverse(A, fixed.weigh(J.T).T, threshold, fixed.Q.pool)
+    inverse = checked_pseudoinverse(A, fixed.weigh(J.T).T, threshold, fixed.Q.block_max)
     dx = carried - face(apply_inverse(A, inverse, drift))
     if problem.m > problem.n and problem.reverse and problem.forward:
         # The residual is zero here, but its derivative need not be. So the curvature of F,
@@ -100,8 +100,10 @@ def stationary_tangent(root: Root) -> Array:
     u, t = x, jnp.ones_like(x)
     if not fixed.C.is_whole:
         # Any t will do. The inverse of the curvature gives both terms the same size.
-        curvature = fixed.C.pool(row_norms(jax.linearize(fixed.gradient, still + inward)[1], still))
-        curvature = curvature + fixed.C.pool(jnp.abs(slope) / jnp.maximum(jnp.abs(still), 1))
+        curvature = fixed.C.block_max(
+            row_norms(jax.linearize(fixed.gradient, still + inward)[1], still)
+        )
+        curvature = curvature + fixed.C.block_max(jnp.abs(slope) / jnp.maximum(jnp.abs(still), 1))
         t = jnp.where(curvature > 0, divide(1, curvature), 1)
         u = x - t * problem.gradient(x + inward)
 

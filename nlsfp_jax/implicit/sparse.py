@@ -20,7 +20,7 @@ _MOST_PRODUCTS = 2000
 
 def _linearised(problem: Problem, x: Array) -> tuple[Array, Map]:
     y, push = jax.linearize(problem.F, lax.stop_gradient(x))
-    return y, lambda v: problem.Q.tame(push(v))
+    return y, lambda v: problem.Q.mask_free(push(v))
 
 
 def least_norm(

@@ -63,14 +63,30 @@ def truncated_cg(
         change = c.change - step * energy + step**2 * curvature / 2
         running = interior & (residual @ residual > target)
         w, count = c.w + step * direction, c.iterations + 1
-        return _Conjugate(w, residual, direction, energy, change, count, running, curvature <= 0)
+        return _Conjugate(
+            w=w,
+            residual=residual,
+            direction=direction,
+            energy=energy,
+            change=change,
+            iterations=count,
+            running=running,
+            curved=curvature <= 0,
+        )
 
     zeros, zero = jnp.zeros_like(gradient), jnp.zeros((), gradient.dtype)
     start = _Conjugate(
-        zeros, -gradient, zeros, zero, zero, jnp.int32(0), gradient @ gradient > 0, zero > 0
+        w=zeros,
+        residual=-gradient,
+        direction=zeros,
+        energy=zero,
+        change=zero,
+        iterations=jnp.int32(0),
+        running=gradient @ gradient > 0,
+        curved=zero > 0,
     )
     end = while_loop(lambda c: c.running & (c.iterations < limit), advance, start)
-    return Truncated(end.w, end.change, end.running, end.curved)
+    return Truncated(w=end.w, change=end.change, unfinished=end.running, curved=end.curved)
 
 
 def distance_to_sphere(start: Array, direction: Array, radius: Array | float) -> Array:
@@ -156,20 +172,29 @@ def solve_gram(
         energy, size = slope @ slope, jnp.maximum(c.size, divide(1, step))
         keep, left = divide(energy, c.energy), residual @ residual
         return _Normal(
-            c.dual + step * c.direction,
-            residual,
-            residual + keep * c.direction,
-            slope + keep * c.primal_direction,
-            energy,
-            size,
-            c.iterations + 1,
-            ~(left > rtol**2 * (b @ b))
+            dual=c.dual + step * c.direction,
+            residual=residual,
+            direction=residual + keep * c.direction,
+            primal_direction=slope + keep * c.primal_direction,
+            energy=energy,
+            size=size,
+            iterations=c.iterations + 1,
+            converged=~(left > rtol**2 * (b @ b))
             | ~(energy > rtol**2 * size * left)
             | (unit * jnp.max(jnp.abs(residual)) <= enough),
         )
 
     zero = jnp.zeros((), b.dtype)
-    start = _Normal(0 * b, b, b, slope, slope @ slope, zero, jnp.int32(0), ~jnp.any(slope != 0))
+    start = _Normal(
+        dual=0 * b,
+        residual=b,
+        direction=b,
+        primal_direction=slope,
+        energy=slope @ slope,
+        size=zero,
+        iterations=jnp.int32(0),
+        converged=~jnp.any(slope != 0),
+    )
     limit = limit or min(10 * b.size + 100, 20_000)
     end = while_loop(lambda c: ~c.converged & (c.iterations < limit), advance, start)
     return jnp.where(end.converged, unit * end.dual, jnp.nan)

@@ -35,7 +35,7 @@ def root_tangent(residual: Map, v: Array, drift: Array, start: Array | None = No
 
 
 def checked_pseudoinverse(
-    A: Array, whole: Array, threshold: Array, pool: Map = lambda rows: rows
+    A: Array, whole: Array, threshold: Array, block_max: Map = lambda rows: rows
 ) -> Array:
     """A⁺, or NaN if it fails on a right side that can be met.
 
@@ -43,7 +43,7 @@ def checked_pseudoinverse(
     """
     fixed, whole = lax.stop_gradient((A, whole))
     reach = equilibrate(Norms.of_matrix(whole), jnp.ones_like(whole[0]))[1]
-    rows = pool(norm(whole * reach[None], 1))
+    rows = block_max(norm(whole * reach[None], 1))
     inverse = pseudoinverse(A, rows, reach, threshold)
     b = fixed @ (reach * jitter(0, reach))
     left = b - fixed @ apply_inverse(fixed, lax.stop_gradient(inverse), b)

@@ -17,7 +17,7 @@ _MOST_STEPS = 80
 _PATIENCE = 16  # steps in which the residual must halve
 
 
-class Equations(NamedTuple):
+class LinearSystem(NamedTuple):
     """product(z) = b, with an approximate inverse, and a map to the residual that counts."""
 
     product: Map
@@ -60,7 +60,7 @@ class _State(NamedTuple):
 
 
 def refine(
-    equations: Equations,
+    equations: LinearSystem,
     b: Array,
     bounds: Callable[[Array], tuple[Array, Array]],
     least: Array | int = 0,
@@ -104,7 +104,13 @@ def refine(
 
     blank, none = jnp.zeros((_MEMORY, b.size), b.dtype), jnp.int32(0)
     start = _State(
-        blank[0], blank[0], _Basis(blank, blank), none, none, blank[0, 0] + jnp.inf, none > 0
+        z=blank[0],
+        first=blank[0],
+        basis=_Basis(blank, blank),
+        steps=none,
+        idle=none,
+        mark=blank[0, 0] + jnp.inf,
+        solved=none > 0,
     )
     end = while_loop(unfinished, advance, start, b)
     return Refined(end.z, end.solved, end.first)

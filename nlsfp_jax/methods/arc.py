@@ -9,7 +9,7 @@ from jax import Array
 from nlsfp_jax.control.loops import while_loop
 from nlsfp_jax.linalg.numerics import divide, norm, tiny
 from nlsfp_jax.methods.constants import Constants
-from nlsfp_jax.models.base import Candidate, Local, Region
+from nlsfp_jax.models.base import LocalModel, ModelPoint, Region
 
 _MOST_TRIES = 60
 # Whatever the parabola says, a t that is too long or too short changes by at least these.
@@ -18,7 +18,7 @@ _LEAST_STRETCH = 1.5
 
 
 class Arc(NamedTuple):
-    cauchy: Candidate
+    cauchy: ModelPoint
     t_a: Array
     t_b: Array
     t_next: Array  # the next t to try, in this search or the following one
@@ -26,7 +26,7 @@ class Arc(NamedTuple):
     searching: Array
 
 
-def search(region: Region, model: Local, k: Constants, guess: Array) -> Arc:
+def search(region: Region, model: LocalModel, k: Constants, guess: Array) -> Arc:
     """Find a t_A that meets (3.7) and is not needlessly short, starting from `guess`.
 
     Each new t is the minimiser of the parabola through the last, so a good guess takes one
@@ -60,7 +60,14 @@ def search(region: Region, model: Local, k: Constants, guess: Array) -> Arc:
         factor = jnp.where(sufficient, factor, jnp.minimum(factor, _LEAST_CUT))
         factor = jnp.where(sufficient & ~done, jnp.maximum(factor, _LEAST_STRETCH), factor)
         t_next = jnp.where(done, t * factor, jnp.minimum(t * factor, longest))
-        return Arc(Candidate(u, z, change, image), t, t_b, t_next, arc.tries + 1, ~done)
+        return Arc(
+            cauchy=ModelPoint(u, z, change, image),
+            t_a=t,
+            t_b=t_b,
+            t_next=t_next,
+            tries=arc.tries + 1,
+            searching=~done,
+        )
 
     zero = jnp.zeros_like(at.p)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(model.change, at.x)[1])
@@ -68,6 +75,11 @@ def search(region: Region, model: Local, k: Constants, guess: Array) -> Arc:
     guess = jnp.where(guess > 0, guess, divide(2 * at.p, jnp.sum((at.g / scale) ** 2)))
     first = jnp.minimum(guess, longest)
     start = Arc(
-        Candidate(at.x, at.x, zero, blank), zero, zero + jnp.inf, first, jnp.int32(0), region.active
+        cauchy=ModelPoint(u=at.x, z=at.x, change=zero, image=blank),
+        t_a=zero,
+        t_b=zero + jnp.inf,
+        t_next=first,
+        tries=jnp.int32(0),
+        searching=region.active,
     )
     return while_loop(lambda arc: arc.searching & (arc.tries < _MOST_TRIES), advance, start)

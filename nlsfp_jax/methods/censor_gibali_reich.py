@@ -9,7 +9,7 @@ from jax import Array
 
 from nlsfp_jax.checks import make_positive
 from nlsfp_jax.control.loops import when
-from nlsfp_jax.engine.stepper import Method, Proposal, Traits, Trial, Verdict
+from nlsfp_jax.engine.stepper import Acceptance, Method, Proposal, Traits, Trial
 from nlsfp_jax.linalg.krylov import squared_norm
 from nlsfp_jax.linalg.numerics import divide
 from nlsfp_jax.methods.projected_gradient import FirstOrder
@@ -64,7 +64,7 @@ class _Stepper(FirstOrder):
             ) from error
         return _Memory(*jnp.zeros(2, x.dtype))
 
-    def judge(self, memory: _Memory, step: Trial) -> Verdict:
+    def judge(self, memory: _Memory, step: Trial) -> Acceptance:
         at, trial, fresh = step.at, step.new, step.fresh
         accepted = fresh | trial.is_smooth
         if self.settings.lam is None:
@@ -80,7 +80,7 @@ class _Stepper(FirstOrder):
                 )
             memory = memory._replace(lam=lam)
         memory = _Memory(*(jnp.where(accepted, value, value / 2) for value in memory))
-        return Verdict(accepted, when(fresh, lambda _: self._defaults(trial.x), memory))
+        return Acceptance(accepted, when(fresh, lambda _: self._defaults(trial.x), memory))
 
     def _operators(self, x: Array) -> list[tuple[Any, Array]]:
         A, _, f, g = self.split
@@ -100,4 +100,11 @@ class _Stepper(FirstOrder):
         y, pull = jax.vjp(A, at.x)
         x = at.x + gamma * pull(Q.project(y - lam * g(y) if g else y) - y)[0]
         x = self.problem.C.project(x - lam * f(x) if f else x)
-        return Proposal(x, self.stands_still(at, x), at.p, 0, memory, {"t_a": gamma})
+        return Proposal(
+            x=x,
+            exhausted=self.stands_still(at, x),
+            decrease=at.p,
+            evaluations=0,
+            memory=memory,
+            notes={"t_a": gamma},
+        )

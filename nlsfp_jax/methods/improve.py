@@ -7,7 +7,7 @@ from jax import Array
 
 from nlsfp_jax.control.loops import select, while_loop
 from nlsfp_jax.linalg.numerics import norm
-from nlsfp_jax.models.base import Candidate, Face, Local, Region
+from nlsfp_jax.models.base import Face, LocalModel, ModelPoint, Region
 
 _SHRINK = 0.25  # of a step that its projection made worse
 _SHORTEST = 1e-4
@@ -16,7 +16,7 @@ _RESOLUTION = 1e-8  # Changes below this share of p are not worth a pass.
 
 
 class _Pass(NamedTuple):
-    current: Candidate
+    current: ModelPoint
     best: Array
     best_change: Array
     hint: Array
@@ -25,7 +25,7 @@ class _Pass(NamedTuple):
 
 
 def improve(
-    region: Region, model: Local, cauchy: Candidate, passes: int
+    region: Region, model: LocalModel, cauchy: ModelPoint, passes: int
 ) -> tuple[Array, Array, Array]:
     """A point of the region whose model value is at most the Cauchy point's, which meets (3.9).
 
@@ -47,20 +47,34 @@ def improve(
         better = new.change < state.best_change
         best, best_change = select(better, (new.z, new.change), (state.best, state.best_change))
         running = ~settled & ~finished & jnp.isfinite(new.change)
-        return _Pass(new, best, best_change, hint, state.iterations + 1, running)
+        return _Pass(
+            current=new,
+            best=best,
+            best_change=best_change,
+            hint=hint,
+            iterations=state.iterations + 1,
+            running=running,
+        )
 
-    start = _Pass(cauchy, cauchy.z, cauchy.change, region.hint, jnp.int32(0), region.active)
+    start = _Pass(
+        current=cauchy,
+        best=cauchy.z,
+        best_change=cauchy.change,
+        hint=region.hint,
+        iterations=jnp.int32(0),
+        running=region.active,
+    )
     end = while_loop(lambda state: state.running & (state.iterations < passes), advance, start)
     return end.best, end.best_change, end.hint
 
 
 def _project_back(
-    region: Region, model: Local, current: Candidate, w: Array, expected: Array
-) -> tuple[Candidate, Array]:
+    region: Region, model: LocalModel, current: ModelPoint, w: Array, expected: Array
+) -> tuple[ModelPoint, Array]:
     """The projection of the longest share of w that lowers the model, and that share."""
     x, scale, blur = region.at.x, region.scale, region.blur
 
-    def shorten(carry: tuple[Candidate, Array]) -> tuple[Candidate, Array]:
+    def shorten(carry: tuple[ModelPoint, Array]) -> tuple[ModelPoint, Array]:
         length = _SHRINK * carry[1]
         u = current.u + length * w / scale
         z = region.problem.C.project(u)
@@ -69,9 +83,9 @@ def _project_back(
             lost = (jnp.abs(change) <= blur) & (jnp.abs(expected) <= blur)
             change = jnp.where(lost, expected, change)
         change = jnp.where(norm(scale * (z - x)) <= region.radius, change, jnp.inf)
-        return Candidate(u, z, change, image), length
+        return ModelPoint(u, z, change, image), length
 
-    def is_worse(carry: tuple[Candidate, Array]) -> Array:
+    def is_worse(carry: tuple[ModelPoint, Array]) -> Array:
         return ~(carry[0].change < current.change) & (_SHRINK * carry[1] > _SHORTEST)
 
     return while_loop(is_worse, shorten, (current, jnp.full_like(expected, 1 / _SHRINK)))

@@ -1,4 +1,4 @@
-"""Keeps a timid run off the bounds of a box. The paper's steps go right up to them.
+"""A fraction-to-the-boundary rule for the retry with short steps. The paper has none.
 
 A variable that lands on zero can switch off every product that it is in, such as the stiffness of
 a bar in a truss. That makes local minima of p on the boundary, which a run from inside avoids.

@@ -8,7 +8,7 @@ from jax import Array
 
 from nlsfp_jax.control.loops import when
 from nlsfp_jax.engine import scaling
-from nlsfp_jax.engine.stepper import Proposal, Temper, Traits, Trial, Verdict
+from nlsfp_jax.engine.stepper import Acceptance, Proposal, StepMode, Traits, Trial
 from nlsfp_jax.methods import margins, nonmonotone
 from nlsfp_jax.methods import radius as radii
 from nlsfp_jax.methods.constants import Constants
@@ -26,9 +26,9 @@ class _Memory(NamedTuple):
     radius: Array
     data: Any  # the model's
     norms: Array  # the largest norm that each column of J has had in this run
-    recent: Array  # values of p, for `leniency`
+    recent: Array  # values of p, for the non-monotone test
     last: Step  # the step on trial, without its point
-    timid: Array
+    short: Array  # whether this run takes short steps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +52,14 @@ class Minimisation:
     def init(self, x: Array) -> _Memory:
         zero, recent = jnp.zeros((), x.dtype), jnp.zeros(max(self.k.nonmonotone, 1), x.dtype)
         last = Step.none(x[:0])._replace(model_decrease=zero + jnp.inf)
-        return _Memory(zero, self.model.init(x), jnp.zeros_like(x), recent, last, jnp.bool_(False))
+        return _Memory(
+            radius=zero,
+            data=self.model.init(x),
+            norms=jnp.zeros_like(x),
+            recent=recent,
+            last=last,
+            short=jnp.bool_(False),
+        )
 
     def evaluate(self, x: Array) -> tuple[Iterate, Any]:
         return self.model.evaluate(x)
@@ -63,9 +70,16 @@ class Minimisation:
         problem = self.problem
         if self.traits.retries:
             problem = dataclasses.replace(
-                problem, C=margins.short_of_bounds(problem.C, at.x, memory.timid)
+                problem, C=margins.short_of_bounds(problem.C, at.x, memory.short)
             )
-        region = Region(problem, at, scale, memory.radius, active, memory.last.hint)
+        region = Region(
+            problem=problem,
+            at=at,
+            scale=scale,
+            radius=memory.radius,
+            active=active,
+            hint=memory.last.hint,
+        )
         step = Step.none(at.x)
         for chosen, model, data in self.model.phases(memory.data):
 
@@ -78,14 +92,21 @@ class Minimisation:
 
             step = find(step) if chosen is True else when(chosen & active, find, step)
         notes = step._asdict() | {"scale": scale, "radius": memory.radius}
-        spent, evaluations = (
-            self._is_spent(memory, at, step),
+        exhausted, evaluations = (
+            self._is_exhausted(memory, at, step),
             step.tries * int(self.model.evaluates_f),
         )
         memory = memory._replace(last=step._replace(trial=at.x[:0]))
-        return Proposal(step.trial, spent, step.model_decrease, evaluations, memory, notes)
+        return Proposal(
+            x=step.trial,
+            exhausted=exhausted,
+            decrease=step.model_decrease,
+            evaluations=evaluations,
+            memory=memory,
+            notes=notes,
+        )
 
-    def judge(self, memory: _Memory, trial: Trial) -> Verdict:
+    def judge(self, memory: _Memory, trial: Trial) -> Acceptance:
         """Steps (ii) to (iv)."""
         k, last, fresh = self.k, memory.last, trial.fresh
         ratio = self._ratio(trial, last.model_decrease)
@@ -93,7 +114,7 @@ class Minimisation:
         accepted = fresh | (ratio + credit > k.eta1)
         radius = jnp.where(
             accepted,
-            radii.after_success(k, memory.radius, last.length, ratio, trial.temper),
+            radii.after_success(k, memory.radius, last.length, ratio, trial.mode),
             radii.after_failure(k, memory.radius, last.length),
         )
         data = self.model.update(memory.data, trial, accepted)
@@ -107,14 +128,14 @@ class Minimisation:
         )
         recent = nonmonotone.remember(memory.recent, trial, accepted)
         memory = _Memory(
-            jnp.where(fresh, first, radius),
-            data,
-            norms,
-            recent,
-            last,
-            jnp.asarray(Temper.TIMID.holds(trial.temper)),
+            radius=jnp.where(fresh, first, radius),
+            data=data,
+            norms=norms,
+            recent=recent,
+            last=last,
+            short=jnp.asarray(StepMode.SHORT.holds(trial.mode)),
         )
-        return Verdict(accepted, memory, ratio)
+        return Acceptance(accepted, memory, ratio)
 
     def _ratio(self, trial: Trial, decrease: Array) -> Array:
         """(3.10). It is 1 if both changes are lost in rounding, and −∞ where F fails."""
@@ -127,10 +148,10 @@ class Minimisation:
         norms = self.model.column_norms(data) if self.k.scaling else None
         if norms is None:
             return past
-        norms = jnp.where(Temper.TIMID.holds(trial.temper), 0, norms)
+        norms = jnp.where(StepMode.SHORT.holds(trial.mode), 0, norms)
         return jnp.maximum(norms, jnp.where(trial.fresh, 0, past))
 
-    def _is_spent(self, memory: _Memory, at: Iterate, step: Step) -> Array:
+    def _is_exhausted(self, memory: _Memory, at: Iterate, step: Step) -> Array:
         decrease, before = step.model_decrease, memory.last.model_decrease
         widening = (decrease >= _WIDENING * before) | jnp.isinf(before)
         limited = step.length > memory.radius / 2

@@ -3,16 +3,16 @@
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.engine.stepper import Temper, Trial
+from nlsfp_jax.engine.stepper import StepMode, Trial
 
 _AMBITIOUS = 0.01  # A step that promises less than this share of p is polishing a minimum.
 
 
 def credit(recent: Array, trial: Trial, decrease: Array) -> Array:
     """What to add to the ratio (3.10), to measure from the largest recent p instead."""
-    lenient = Temper.NORMAL.holds(trial.temper) & (decrease >= _AMBITIOUS * trial.at.p)
+    lenient = StepMode.NORMAL.holds(trial.mode) & (decrease >= _AMBITIOUS * trial.at.p)
     credit = jnp.where(lenient, jnp.max(recent) - trial.at.p, 0) / decrease
-    return jnp.where(Temper.BOLD.holds(trial.temper), jnp.inf, credit)
+    return jnp.where(StepMode.UNDAMPED.holds(trial.mode), jnp.inf, credit)
 
 
 def remember(recent: Array, trial: Trial, accepted: Array) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 
 from nlsfp_jax.checks import make_positive
 from nlsfp_jax.control.loops import when
-from nlsfp_jax.engine.stepper import Method, Proposal, Traits, Trial, Verdict
+from nlsfp_jax.engine.stepper import Acceptance, Method, Proposal, Traits, Trial
 from nlsfp_jax.linalg.krylov import squared_norm
 from nlsfp_jax.linalg.numerics import divide, norm
 from nlsfp_jax.problems.problem import Iterate, Problem
@@ -86,10 +86,12 @@ class _Gradient(FirstOrder):
     def propose(self, t: Array, at: Iterate, active: Array) -> Proposal:
         x = self.problem.C.project(at.x - t * at.g)
         decrease = at.g @ (at.x - x)
-        spent = self.stands_still(at, x) | (
+        exhausted = self.stands_still(at, x) | (
             jnp.sum((x - at.x) ** 2) <= t * self.problem.eps ** (4 / 3) * at.p
         )
-        return Proposal(x, spent, decrease, 0, t, {"t_a": t})
+        return Proposal(
+            x=x, exhausted=exhausted, decrease=decrease, evaluations=0, memory=t, notes={"t_a": t}
+        )
 
     def is_downhill(self, at: Iterate, trial: Iterate) -> Array:
         return trial.is_smooth & (trial.p <= at.p + self.problem.noise(at))
@@ -99,7 +101,7 @@ class _Gradient(FirstOrder):
 class _Fixed(_Gradient):
     step: float | None
 
-    def judge(self, t: Array, step: Trial) -> Verdict:
+    def judge(self, t: Array, step: Trial) -> Acceptance:
         at, trial, fresh = step.at, step.new, step.fresh
         problem = self.problem
         if self.step is None:
@@ -109,7 +111,7 @@ class _Fixed(_Gradient):
                 return divide(
                     1,
                     squared_norm(
-                        lambda x: problem.weigh(problem.Q.tame(problem.F(x))),
+                        lambda x: problem.weigh(problem.Q.mask_free(problem.F(x))),
                         trial.x,
                         problem.reverse,
                     ),
@@ -119,14 +121,14 @@ class _Fixed(_Gradient):
         else:
             accepted = fresh | trial.is_smooth
             t = jnp.where(fresh, self.step, t)
-        return Verdict(accepted, jnp.where(accepted, t, t / 2))
+        return Acceptance(accepted, jnp.where(accepted, t, t / 2))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Adaptive(_Gradient):
     delta: float
 
-    def judge(self, t: Array, step: Trial) -> Verdict:
+    def judge(self, t: Array, step: Trial) -> Acceptance:
         at, trial, fresh = step.at, step.new, step.fresh
         allowed = self.delta * norm(trial.x - at.x) / norm(trial.g - at.g)
         accepted = (t <= allowed) & self.is_downhill(at, trial)
@@ -138,4 +140,4 @@ class _Adaptive(_Gradient):
         following = jnp.where(jnp.isnan(following), t / 4, following)
         reach = jnp.maximum(norm(trial.x), 1)
         first = jnp.minimum(divide(2 * trial.p, trial.g @ trial.g), divide(reach, norm(trial.g)))
-        return Verdict(fresh | accepted, jnp.where(fresh, first, following))
+        return Acceptance(fresh | accepted, jnp.where(fresh, first, following))

@@ -12,7 +12,7 @@ from jax import Array
 
 from nlsfp_jax.control.loops import select
 from nlsfp_jax.engine import scaling
-from nlsfp_jax.engine.stepper import Proposal, Temper, Traits, Trial, Verdict
+from nlsfp_jax.engine.stepper import Acceptance, Proposal, StepMode, Traits, Trial
 from nlsfp_jax.linalg.dense import damping_floor, quick_least_squares
 from nlsfp_jax.linalg.numerics import divide, norm
 from nlsfp_jax.problems.problem import Iterate, Problem
@@ -43,21 +43,30 @@ class _Memory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class ProjectedNewton:
+class NewtonStepper:
     """The stepper. C must be a box, and Q must treat its entries one by one."""
 
     problem: Problem
-    traits = Traits(quick=True, sizes=True, leads=True)
+    traits = Traits(quick=True, sizes=True)
 
     def init(self, x: Array) -> _Memory:
         zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
         weights = jnp.zeros(self.problem.m, x.dtype)
-        return _Memory(zeros, zero, zero, zero, weights, zero, zero, zeros)
+        return _Memory(
+            step=zeros,
+            length=zero,
+            radius=zero,
+            caution=zero,
+            weights=weights,
+            merit=zero,
+            gain=zero,
+            norms=zeros,
+        )
 
     def evaluate(self, x: Array) -> tuple[Iterate, Array]:
         return self.problem.linearise(x, lenient=False)
 
-    def judge(self, memory: _Memory, trial: Trial) -> Verdict:
+    def judge(self, memory: _Memory, trial: Trial) -> Acceptance:
         """The next step is found here, while the Jacobian is at hand, so J need not be kept."""
         left = jnp.sum((memory.weights * trial.new.r) ** 2) / memory.merit
         ratio = (1 - left) / memory.gain
@@ -65,7 +74,7 @@ class ProjectedNewton:
         radius = jnp.maximum(memory.radius, jnp.where(exact, _LEAP, 2) * memory.length)
         caution = memory.caution * jnp.where(exact, 1 / _LEAP, _RELAX)
         cut = jnp.maximum(memory.radius / 2, memory.length)
-        first = _RANDOM_CAUTION if Temper.CAREFUL.holds(trial.temper) else _FIRST_CAUTION
+        first = _RANDOM_CAUTION if StepMode.MONOTONE.holds(trial.mode) else _FIRST_CAUTION
         guess = memory._replace(
             radius=jnp.where(good, radius, jnp.where(ratio < _POOR_RATIO, cut, memory.radius)),
             caution=jnp.where(trial.fresh, first, jnp.where(good, caution, _USUAL_CAUTION)),
@@ -81,7 +90,9 @@ class ProjectedNewton:
         )
         # A short step on which F was linear is not a sign of trouble.
         left = jnp.where(exact & (memory.length > memory.radius / 4), 0, left)
-        return Verdict(accepted, select(accepted, onward, back), ratio, left)
+        return Acceptance(
+            accepted=accepted, memory=select(accepted, onward, back), ratio=ratio, left=left
+        )
 
     def _newton(self, memory: _Memory, trial: Trial) -> _Memory:
         problem, at, Jt, fresh = self.problem, trial.new, trial.extra, trial.fresh
@@ -108,12 +119,23 @@ class ProjectedNewton:
         step = step if problem.C.is_whole else problem.C.project(at.x + step) - at.x
         image = binding * (step @ Jt)
         gain = -image @ (2 * r + image) / merit
-        return _Memory(step, norm(scale * step), radius, caution, weights, merit, gain, norms)
+        return _Memory(
+            step=step,
+            length=norm(scale * step),
+            radius=radius,
+            caution=caution,
+            weights=weights,
+            merit=merit,
+            gain=gain,
+            norms=norms,
+        )
 
     def propose(self, memory: _Memory, at: Iterate, active: Array) -> Proposal:
         x = self.problem.C.project(at.x + memory.step)
         idle = (memory.gain < _LEAST_GAIN) & (memory.length < memory.radius / 4)
-        spent = idle | ~jnp.isfinite(memory.gain) | jnp.all(x == at.x)
+        exhausted = idle | ~jnp.isfinite(memory.gain) | jnp.all(x == at.x)
         decrease = memory.gain * at.p
         notes = {"radius": memory.radius, "model_decrease": decrease}
-        return Proposal(x, spent, decrease, 0, memory, notes)
+        return Proposal(
+            x=x, exhausted=exhausted, decrease=decrease, evaluations=0, memory=memory, notes=notes
+        )

@@ -6,7 +6,7 @@ from nlsfp_jax.checks import suggests_keywords
 from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.methods.constants import Constants
 from nlsfp_jax.methods.minimisation import Minimisation
-from nlsfp_jax.methods.projected_newton import ProjectedNewton
+from nlsfp_jax.methods.projected_newton import NewtonStepper
 from nlsfp_jax.models.choice import choose
 from nlsfp_jax.problems.problem import Problem
 
@@ -30,7 +30,7 @@ class TrustRegion(Constants, Method):
         nonmonotone: Accept a step that beats the largest of this many recent values of p.
             0 or 1 gives the paper's test.
         escape: Whether to probe around a stationary point, in case it is a saddle.
-        retry: Whether to run again from x0, boldly and then timidly, after a failure.
+        retry: Whether to rerun a failed solve from x0, with undamped and then with short steps.
         matrix_free: Whether Gauss-Newton uses products with J alone. By default, when J is large.
         preconditioner: `fn(x, v, *args)`, which approximates (JᵀJ)⁻¹v for matrix-free steps.
         sparsity: A matrix that is nonzero where J may be, to factorise with; or False, never to
@@ -45,13 +45,13 @@ class TrustRegion(Constants, Method):
             self, problem, choose(self.model, problem, self.matrix_free, self.scaling)
         )
 
-    def _opening(self, problem: Problem) -> ProjectedNewton | None:
+    def _opening(self, problem: Problem) -> NewtonStepper | None:
         """Whoever sets a constant of the steps gets those steps from the first."""
         others = {"escape": True, "retry": True, "matrix_free": None, "sparsity": None}
         plain = dataclasses.replace(self, **others) == TrustRegion()  # type: ignore[arg-type]
         separable = problem.C.is_box and not problem.Q.blocks
         usable = plain and separable and self._algebra(problem) == "dense"
-        return ProjectedNewton(problem) if usable else None
+        return NewtonStepper(problem) if usable else None
 
     def _algebra(self, problem: Problem) -> str:
         return self._bind(problem).model.algebra

@@ -23,7 +23,7 @@ class Region(NamedTuple):
     scale: Array
     radius: Array
     active: Array  # If not, the step is ignored and should cost little.
-    hint: Array  # what the model left for itself in the last step; zero at the start of a run
+    hint: Array  # the model's warm start from the last step, such as its damping; zero at first
 
     @property
     def blur(self) -> Array | None:
@@ -32,7 +32,7 @@ class Region(NamedTuple):
         return self.problem.noise(self.at) if curved else None
 
 
-class Candidate(NamedTuple):
+class ModelPoint(NamedTuple):
     """A point of C, and the model there."""
 
     u: Array  # the point that was projected, which tells the face of C
@@ -51,21 +51,27 @@ class Face(NamedTuple):
     is_flat: bool
 
     @classmethod
-    def of(cls, region: Region, candidate: Candidate) -> "Face":
+    def of(cls, region: Region, candidate: ModelPoint) -> "Face":
         C, scale, bound = region.problem.C, region.scale, region.radius
         tangent = C.derivative(candidate.u)
         step = scale * (candidate.z - region.at.x)
         offset = tangent(step)
         room = ((1 - _MARGIN) * bound) ** 2 - jnp.sum((step - offset) ** 2)
         radius = jnp.sqrt(jnp.maximum(room, (_MARGIN * bound) ** 2))
-        return cls(tangent, scale * (candidate.u - candidate.z), offset, radius, not C.blocks)
+        return cls(
+            tangent=tangent,
+            normal=scale * (candidate.u - candidate.z),
+            offset=offset,
+            radius=radius,
+            is_flat=not C.blocks,
+        )
 
     def bending(self, gradient: Array) -> Array:
         """The k for which k·P(I − P) is the curvature of C, weighted by its multiplier."""
         return jnp.maximum(divide(-gradient @ self.normal, self.normal @ self.normal), 0)
 
 
-class Local(NamedTuple):
+class LocalModel(NamedTuple):
     """A model around one iterate.
 
     Attributes:
@@ -73,13 +79,13 @@ class Local(NamedTuple):
         minimise: Maps a candidate, its face and a hint to a scaled step along the face, the
             change expected there, and the next hint. None if the model offers nothing beyond
             the Cauchy point.
-        leap: Maps the Cauchy point to a point that is no worse, found without
+        direct_step: Maps the Cauchy point to a point that is no worse, found without
             faces, and whether that is good enough to need no passes.
     """
 
     change: Callable[[Array], tuple[Array, Any]]
-    minimise: Callable[[Candidate, Face, Array], tuple[Array, Array, Array]] | None = None
-    leap: Callable[[Candidate], tuple[Candidate, Array]] | None = None
+    minimise: Callable[[ModelPoint, Face, Array], tuple[Array, Array, Array]] | None = None
+    direct_step: Callable[[ModelPoint], tuple[ModelPoint, Array]] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,8 +125,8 @@ class Model:
         """The models that may choose the next step: whether each does, and its data."""
         return [(True, self, data)]
 
-    def around(self, region: Region, data: Any) -> Local:
-        return Local(lambda z: (region.at.g @ (z - region.at.x), None))
+    def around(self, region: Region, data: Any) -> LocalModel:
+        return LocalModel(lambda z: (region.at.g @ (z - region.at.x), None))
 
 
 class Exact(Model):
@@ -128,5 +134,5 @@ class Exact(Model):
 
     evaluates_f = True
 
-    def around(self, region: Region, data: Any) -> Local:
-        return Local(lambda z: (self.problem.proximity(z) - region.at.p, None))
+    def around(self, region: Region, data: Any) -> LocalModel:
+        return LocalModel(lambda z: (self.problem.proximity(z) - region.at.p, None))

@@ -8,7 +8,7 @@ from nlsfp_jax.control.loops import while_loop
 from nlsfp_jax.engine.stepper import Trial
 from nlsfp_jax.linalg.dense import damped_least_squares, damping_floor, semidefinite_root
 from nlsfp_jax.linalg.numerics import divide, epsilon, identity, norm
-from nlsfp_jax.models.base import Candidate, Face, Local, Model, Region
+from nlsfp_jax.models.base import Face, LocalModel, Model, ModelPoint, Region
 from nlsfp_jax.problems.problem import Iterate, Problem
 
 _MOST_PASSES = 30  # Each changes the face, and small problems have few.
@@ -34,7 +34,7 @@ def _residual_change(problem: Problem, at: Iterate, image: Array) -> Array:
     if Q.is_point:
         return image
     before = at.y - at.r if Q.blocks else Q.project(at.y)  # The latter is exact, and cheap.
-    return Q.tame(image - (Q.project(at.y + image) - before))
+    return Q.mask_free(image - (Q.project(at.y + image) - before))
 
 
 class GaussNewton(Model):
@@ -59,14 +59,14 @@ class GaussNewton(Model):
     def column_norms(self, data: Array) -> Array:
         return jnp.linalg.norm(self.problem.weigh(data), axis=1)
 
-    def around(self, region: Region, data: Array) -> Local:
+    def around(self, region: Region, data: Array) -> LocalModel:
         problem, at, scale, Jt = self.problem, region.at, region.scale, data
 
         def change(z: Array) -> tuple[Array, Array]:
             image = (z - at.x) @ Jt
             return linearised_change(problem, at, image), image
 
-        def minimise(current: Candidate, face: Face, damping: Array) -> tuple[Array, Array, Array]:
+        def minimise(current: ModelPoint, face: Face, damping: Array) -> tuple[Array, Array, Array]:
             r = linearised_residual(problem, at, current.image)
             At = self._face_matrix(
                 problem.weigh(Jt) / scale[:, None], r, at.y + current.image, face
@@ -77,7 +77,7 @@ class GaussNewton(Model):
             moved = w @ At
             return w, current.change + moved @ (r + moved / 2), damping
 
-        return Local(change, minimise)
+        return LocalModel(change, minimise)
 
     def _face_matrix(self, Jt: Array, r: Array, y: Array, face: Face) -> Array:
         """The transpose of an A for which AᵀA is the Hessian of the model along the face."""

@@ -28,7 +28,7 @@ class _Data(NamedTuple):
 class Hybrid(Model):
     """For large systems of inequalities.
 
-    While the set of violated rows keeps changing, products spent on one Gauss-Newton model
+    While the set of violated rows keeps changing, products exhausted on one Gauss-Newton model
     are wasted, and L-BFGS needs only two a step. But it crawls when J is ill-conditioned.
     So each keeps the turn while it halves p, and L-BFGS gets longer after every change.
     """
@@ -36,7 +36,14 @@ class Hybrid(Model):
     def init(self, x: Array) -> _Data:
         pairs, gauss_newton = (model.init(x) for model in self._models())
         zero = jnp.int32(0)
-        return _Data(pairs, gauss_newton, jnp.zeros((), x.dtype), zero, jnp.bool_(False), zero)
+        return _Data(
+            pairs=pairs,
+            gauss_newton=gauss_newton,
+            mark=jnp.zeros((), x.dtype),
+            idle=zero,
+            slow=jnp.bool_(False),
+            patience=zero,
+        )
 
     def update(self, data: _Data, trial: Trial, accepted: Array) -> _Data:
         cheap, strong = self._models()
@@ -44,12 +51,12 @@ class Hybrid(Model):
         halved = fresh | (accepted & (trial.new.p <= data.mark / 2))
         change = ~halved & (data.idle >= jnp.where(data.slow, _TRIAL, data.patience))
         return _Data(
-            cheap.update(data.pairs, trial, accepted),
-            strong.update(data.gauss_newton, trial, accepted),
-            jnp.where(halved, trial.new.p, data.mark),
-            jnp.where(halved | change, 0, data.idle + 1),
-            ~fresh & (data.slow ^ change),
-            jnp.where(fresh, _PATIENCE, data.patience + _PATIENCE * count(change)),
+            pairs=cheap.update(data.pairs, trial, accepted),
+            gauss_newton=strong.update(data.gauss_newton, trial, accepted),
+            mark=jnp.where(halved, trial.new.p, data.mark),
+            idle=jnp.where(halved | change, 0, data.idle + 1),
+            slow=~fresh & (data.slow ^ change),
+            patience=jnp.where(fresh, _PATIENCE, data.patience + _PATIENCE * count(change)),
         )
 
     def phases(self, data: _Data) -> list[tuple[Array | bool, Model, Any]]:

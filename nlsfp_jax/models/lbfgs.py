@@ -8,8 +8,8 @@ from jax import Array
 from nlsfp_jax.control.loops import select
 from nlsfp_jax.engine.stepper import Trial
 from nlsfp_jax.linalg.numerics import divide, norm
-from nlsfp_jax.models.base import Local, Model, Region
-from nlsfp_jax.models.matrix_free import Effort, quadratic
+from nlsfp_jax.models.base import LocalModel, Model, Region
+from nlsfp_jax.models.matrix_free import CGOptions, quadratic
 
 _PAIRS = 10
 _WILD = 1e3  # A step that raises p by this factor tells nothing about the curvature nearby.
@@ -39,7 +39,7 @@ class LimitedMemoryBFGS(Model):
         longer = _Pairs(jnp.vstack([data.S[1:], s]), jnp.vstack([data.Y[1:], y]))
         return select(trial.fresh, self.init(s), select(useful, longer, data))
 
-    def around(self, region: Region, data: _Pairs) -> Local:
+    def around(self, region: Region, data: _Pairs) -> LocalModel:
         (S, Y), at = data, region.at
         # With no pair yet, take the curvature for which the model reaches p = 0.
         first = divide(at.g @ at.g, 2 * at.p)
@@ -56,4 +56,4 @@ class LimitedMemoryBFGS(Model):
         def hessian(s: Array) -> Array:
             return delta * (s - (inverse @ (W @ s)) @ W)
 
-        return quadratic(region, hessian, Effort(_RTOL, 4 * _PAIRS))
+        return quadratic(region, hessian, CGOptions(_RTOL, 4 * _PAIRS))

@@ -12,7 +12,7 @@ from nlsfp_jax.control.loops import when
 from nlsfp_jax.engine.stepper import Trial
 from nlsfp_jax.linalg.krylov import Truncated, row_norms, truncated_cg
 from nlsfp_jax.linalg.numerics import divide
-from nlsfp_jax.models.base import Candidate, Face, Local, Model, Region
+from nlsfp_jax.models.base import Face, LocalModel, Model, ModelPoint, Region
 from nlsfp_jax.models.gauss_newton import linearised_change, linearised_residual
 from nlsfp_jax.sets.base import Map
 
@@ -23,7 +23,7 @@ _NEWTON_RTOL = {True: 1e-6, False: 0.01}  # by whether the problem is small
 _NORMS_LAST = 10  # steps, before the column norms are estimated again
 
 
-class Effort(NamedTuple):
+class CGOptions(NamedTuple):
     """When conjugate gradients stop, and what helps them if the user gave no preconditioner."""
 
     rtol: Array | float
@@ -32,7 +32,7 @@ class Effort(NamedTuple):
 
 
 def minimise_on_face(
-    region: Region, face: Face, hessian: Map, gradient: Array, effort: Effort
+    region: Region, face: Face, hessian: Map, gradient: Array, effort: CGOptions
 ) -> Truncated:
     """A scaled step along `face` that lowers a quadratic."""
     problem, scale = region.problem, region.scale
@@ -58,7 +58,7 @@ def minimise_on_face(
     )
 
 
-def quadratic(region: Region, hessian: Map, effort: Effort) -> Local:
+def quadratic(region: Region, hessian: Map, effort: CGOptions) -> LocalModel:
     """The model p + g·s + ½ s·hessian(s)."""
     at = region.at
 
@@ -66,19 +66,19 @@ def quadratic(region: Region, hessian: Map, effort: Effort) -> Local:
         image = hessian(z - at.x)
         return (z - at.x) @ (at.g + image / 2), image
 
-    def minimise(current: Candidate, face: Face, hint: Array) -> tuple[Array, Array, Array]:
+    def minimise(current: ModelPoint, face: Face, hint: Array) -> tuple[Array, Array, Array]:
         found = minimise_on_face(region, face, hessian, at.g + current.image, effort)
         return found.w, current.change + found.change, hint
 
-    return Local(change, minimise)
+    return LocalModel(change, minimise)
 
 
 class Newton(Model):
     """The second-order Taylor model of p, which keeps the curvature of F."""
 
-    def around(self, region: Region, data: Any) -> Local:
+    def around(self, region: Region, data: Any) -> LocalModel:
         hessian = jax.linearize(self.problem.gradient, region.at.x)[1]
-        return quadratic(region, hessian, Effort(_NEWTON_RTOL[self.problem.is_small]))
+        return quadratic(region, hessian, CGOptions(_NEWTON_RTOL[self.problem.is_small]))
 
 
 class Estimates(NamedTuple):
@@ -102,7 +102,7 @@ class MatrixFreeGaussNewton(Model):
 
         def estimate(_: Array) -> Array:
             pull = jax.vjp(problem.F, new.x)[1]
-            norms = row_norms(lambda v: pull(problem.Q.tame(problem.weigh(v)))[0], new.y)
+            norms = row_norms(lambda v: pull(problem.Q.mask_free(problem.weigh(v)))[0], new.y)
             return jnp.where(jnp.isfinite(norms), norms, 0)
 
         stale = trial.fresh | (accepted & (data.age >= _NORMS_LAST))
@@ -117,14 +117,14 @@ class MatrixFreeGaussNewton(Model):
     def column_norms(self, data: Estimates) -> Array:
         return data.norms
 
-    def around(self, region: Region, data: Estimates) -> Local:
+    def around(self, region: Region, data: Estimates) -> LocalModel:
         products = Products.at(region)
 
-        def minimise(current: Candidate, face: Face, hint: Array) -> tuple[Array, Array, Array]:
-            found = products.minimise(current, face, Effort(data.rtol, self.limit))
+        def minimise(current: ModelPoint, face: Face, hint: Array) -> tuple[Array, Array, Array]:
+            found = products.minimise(current, face, CGOptions(data.rtol, self.limit))
             return found.w, current.change + found.change, hint
 
-        return Local(products.change, minimise)
+        return LocalModel(products.change, minimise)
 
 
 class Products(NamedTuple):
@@ -136,14 +136,14 @@ class Products(NamedTuple):
     @classmethod
     def at(cls, region: Region) -> "Products":
         push = jax.linearize(region.problem.F, region.at.x)[1]
-        return cls(region, lambda s: region.problem.Q.tame(push(s)))
+        return cls(region, lambda s: region.problem.Q.mask_free(push(s)))
 
     def change(self, z: Array) -> tuple[Array, Array]:
         at = self.region.at
         image = self.push(z - at.x)
         return linearised_change(self.region.problem, at, image), image
 
-    def minimise(self, current: Candidate, face: Face, effort: Effort) -> Truncated:
+    def minimise(self, current: ModelPoint, face: Face, effort: CGOptions) -> Truncated:
         problem, at = self.region.problem, self.region.at
         transposed = jax.linear_transpose(self.push, at.x)
         slack = problem.Q.derivative(at.y + current.image)

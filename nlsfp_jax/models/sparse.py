@@ -9,8 +9,8 @@ from jax import Array
 from nlsfp_jax.control.loops import select, when
 from nlsfp_jax.host.jacobian import Jacobian
 from nlsfp_jax.linalg.numerics import norm
-from nlsfp_jax.models.base import Candidate, Face, Local, Region
-from nlsfp_jax.models.matrix_free import Effort, Estimates, MatrixFreeGaussNewton, Products
+from nlsfp_jax.models.base import Face, LocalModel, ModelPoint, Region
+from nlsfp_jax.models.matrix_free import CGOptions, Estimates, MatrixFreeGaussNewton, Products
 
 # Conjugate gradients get about the time of one factorisation, and at least this many products.
 _FEWEST_PRODUCTS = 20
@@ -30,7 +30,7 @@ class SparseGaussNewton(MatrixFreeGaussNewton):
     algebra = "sparse"
     first_reach = 1e3  # Factorised steps are Newton's, and a first one that is cut short is wasted.
 
-    def around(self, region: Region, data: Estimates) -> Local:
+    def around(self, region: Region, data: Estimates) -> LocalModel:
         problem, at, structure = self.problem, region.at, self.problem.sparsity
         products = Products.at(region)
         worth = structure.cost.operations / (
@@ -44,44 +44,46 @@ class SparseGaussNewton(MatrixFreeGaussNewton):
         )
         jacobian = Jacobian(structure, compressed)
 
-        def leap(cauchy: Candidate) -> tuple[Candidate, Array]:
-            def attempt(_: object) -> tuple[Candidate, Array]:
+        def direct_step(cauchy: ModelPoint) -> tuple[ModelPoint, Array]:
+            def attempt(_: object) -> tuple[ModelPoint, Array]:
                 s, expected, found = jacobian.step(factorising, *_bounded_model(region))
                 z = problem.C.project(at.x + s)
                 change, image = products.change(z)
                 better = found & (change < cauchy.change)
-                exact = norm(image - problem.Q.tame(expected)) <= _AGREES * norm(image)
+                exact = norm(image - problem.Q.mask_free(expected)) <= _AGREES * norm(image)
                 if not problem.Q.is_box:
                     exact &= at.p + change <= _ENOUGH * at.p
-                return select(better, Candidate(at.x + s, z, change, image), cauchy), better & exact
+                return select(
+                    better, ModelPoint(u=at.x + s, z=z, change=change, image=image), cauchy
+                ), better & exact
 
             return when(factorising, attempt, (cauchy, jnp.bool_(False)))
 
-        def minimise(current: Candidate, face: Face, hint: Array) -> tuple[Array, Array, Array]:
+        def minimise(current: ModelPoint, face: Face, hint: Array) -> tuple[Array, Array, Array]:
             def precondition(v: Array) -> Array:
                 ones = jnp.ones_like(at.y)
                 slack = problem.Q.derivative(at.y + current.image)(ones)
-                rows = problem.weigh(problem.Q.pool(jnp.abs(ones - slack)))
-                columns = problem.C.pool(jnp.abs(face.tangent(jnp.ones_like(v))))
+                rows = problem.weigh(problem.Q.block_max(jnp.abs(ones - slack)))
+                columns = problem.C.block_max(jnp.abs(face.tangent(jnp.ones_like(v))))
                 return jacobian.precondition(factorising, rows, columns, v)
 
             limit = jnp.where(factorising, self.limit, trial_limit)
-            effort = Effort(data.rtol, limit, lambda v: when(factorising, precondition, v))
+            effort = CGOptions(data.rtol, limit, lambda v: when(factorising, precondition, v))
             found = products.minimise(current, face, effort)
             change = current.change + found.change
             interior = norm(face.offset + found.w) < face.radius / 2
             weak = interior & (at.p + change > _ENOUGH * at.p) & (trial_limit < self.limit)
             return found.w, change, jnp.where(found.unfinished | weak, 1, hint)
 
-        return Local(products.change, minimise, leap)
+        return LocalModel(products.change, minimise, direct_step)
 
 
 def _bounded_model(region: Region) -> tuple[Array, ...]:
     """The model with boxes for sets. Where Q is no box, its violated entries aim for P_Q(y)."""
     problem, at = region.problem, region.at
-    y, (low, high) = problem.Q.tame(at.y), problem.Q.bounds(at.y)
+    y, (low, high) = problem.Q.mask_free(at.y), problem.Q.bounds(at.y)
     if not problem.Q.is_box:
-        aim = (problem.Q.pool(jnp.abs(at.r)) > 0) & jnp.isinf(low) & jnp.isinf(high)
+        aim = (problem.Q.block_max(jnp.abs(at.r)) > 0) & jnp.isinf(low) & jnp.isinf(high)
         low, high = jnp.where(aim, y - at.r, low), jnp.where(aim, y - at.r, high)
     lower, upper = problem.C.bounds(at.x)
     here = jnp.concatenate([at.x, y])

@@ -88,7 +88,9 @@ class Inequalities:
             )
 
         Q = product([p.set._bind(layout) for p, layout in zip(pairs, layouts, strict=True)], sizes)
-        return Split(A, Q, self.in_x[0].operator, g if any(p.operator for p in pairs) else None)
+        return Split(
+            A=A, Q=Q, f=self.in_x[0].operator, g=g if any(p.operator for p in pairs) else None
+        )
 
 
 @compiled

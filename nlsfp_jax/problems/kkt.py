@@ -1,6 +1,7 @@
 """The linearised KKT conditions, equilibrated. The verdict and the derivatives solve with them.
 
-The unknowns are the changes of x, of the force ν of C and of the multipliers λ, and the equations
+The multiplier of a set is called its *force*: ν for C and λ for Q. Each lies in the normal cone of
+its set. The unknowns are the changes of x, of ν and of λ, and the equations
 
     H dx + dν + Jᵀdλ = a,    dν − ρN(dx + dν/ρ) = b,    dλ − ρN(J dx + dλ/ρ) = c.
 
@@ -17,9 +18,9 @@ from jax import Array
 from nlsfp_jax.control.loops import fori_loop, stored
 from nlsfp_jax.linalg.equilibration import equilibrate_symmetric, inverse
 from nlsfp_jax.linalg.numerics import divide, epsilon, jitter, largest, norm, tiny
-from nlsfp_jax.linalg.refinement import Equations
+from nlsfp_jax.linalg.refinement import LinearSystem
 from nlsfp_jax.problems import sparse_kkt
-from nlsfp_jax.problems.nlp import Curvature, Inverse, Penalty, Task
+from nlsfp_jax.problems.nlp import NLP, Derivatives, Inverse, Penalty
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sets.base import Map, Projector
 
@@ -31,24 +32,24 @@ _SWEEPS = 3
 _FAINTEST = 1e-4  # the least curvature that counts, relative to the objective's slope
 
 
-class Contact(NamedTuple):
-    """Where a set touches a point, and with what force: a pair on the graph of its normal cone."""
+class PrimalDualPair(NamedTuple):
+    """A point of a set, and a force in the normal cone there."""
 
     point: Array
     force: Array
     side: Array  # points out of the set at each constraint that counts as active
 
     @classmethod
-    def of(cls, S: Projector, point: Array, force: Array, scale: Array) -> "Contact":
+    def of(cls, S: Projector, point: Array, force: Array, scale: Array) -> "PrimalDualPair":
         """The pair nearest to the given one, where a point is multiplied by `scale`.
 
-        A bound is active if a force leans on it, or if the point lies beyond it.
+        A bound is active if it has a force, or if the point lies beyond it.
         """
         (lower, upper), bounded = S.bounds(point), S.bounded(point)
         bound = jnp.where(force > 0, upper, lower)
         leans = (force != 0) & jnp.isfinite(bound)
         pressed = (
-            point if S.is_box else point + jnp.where(bounded, 0, S.tame(force) / scale / scale)
+            point if S.is_box else point + jnp.where(bounded, 0, S.mask_free(force) / scale / scale)
         )
         pressed = stored(pressed)  # The penalty would magnify any difference between two roundings.
         on = stored(S.project(pressed))
@@ -58,24 +59,24 @@ class Contact(NamedTuple):
 
 def _outside(S: Projector, point: Array, side: Array, distance: Array | float, eps: float) -> Array:
     """A point that far beyond each active constraint, or at least a few ulps."""
-    least = _ULPS * eps * S.pool(jnp.abs(point)) + tiny(point) ** 0.5
-    return point + jnp.maximum(distance, least) * divide(side, S.pool(jnp.abs(side)))
+    least = _ULPS * eps * S.block_max(jnp.abs(point)) + tiny(point) ** 0.5
+    return point + jnp.maximum(distance, least) * divide(side, S.block_max(jnp.abs(side)))
 
 
 def _active(S: Projector, point: Array, force: Array, eps: float) -> Array:
-    """The entries that a force leans on, that lie outside S, or that S never lets go of."""
-    side = S.residual(point) + S.tame(force)
+    """The entries that have a force, that lie outside S, or that an equation fixes."""
+    side = S.residual(point) + S.mask_free(force)
     if S.is_box:
         return (side != 0) | jnp.equal(*S.bounds(point))
     probe = jitter(0, point) * jnp.ones_like(point)
     across = probe - S.derivative(_outside(S, point, side, 0, eps))(probe)
-    return S.pool(jnp.abs(across) + jnp.abs(side)) > 0
+    return S.block_max(jnp.abs(across) + jnp.abs(side)) > 0
 
 
-class Wall(NamedTuple):
-    """A set in the equilibrated variables, linearised at a contact."""
+class LinearisedSet(NamedTuple):
+    """A set in the equilibrated variables, linearised at a point and its force."""
 
-    contact: Contact
+    pair: PrimalDualPair
     active: Array
     scale: Array
     penalty: Array
@@ -83,21 +84,35 @@ class Wall(NamedTuple):
     tangent: Map  # I − N
 
     @classmethod
-    def of(cls, S: Projector, contact: Contact, active: Array, scale: Array, task: Task) -> "Wall":
-        eps, size = task.problem.eps, S.pool(jnp.abs(contact.force / scale))
-        penalty = jnp.full_like(size, eps ** -_STIFFNESS[task.algebra])
+    def of(
+        cls, S: Projector, pair: PrimalDualPair, active: Array, scale: Array, nlp: NLP
+    ) -> "LinearisedSet":
+        eps, size = nlp.problem.eps, S.block_max(jnp.abs(pair.force / scale))
+        penalty = jnp.full_like(size, eps ** -_STIFFNESS[nlp.algebra])
         if not S.is_box:
             # The distance force/ρ must span many ulps, or the curvature would be lost in them.
-            ulps = divide(size, eps * (S.pool(jnp.abs(scale * contact.point)) + size))
+            ulps = divide(size, eps * (S.block_max(jnp.abs(scale * pair.point)) + size))
             curved = jnp.maximum(jnp.where(size > 0, ulps, 1 / eps) ** _STIFFNESS["curved"], 1)
             penalty = jnp.where(S.bounded(size), penalty, curved)
         penalty = jnp.where(active, penalty, 1)  # Elsewhere it would only magnify rounding.
-        outside = _outside(S, contact.point, contact.side, size / penalty / scale, eps)
+        outside = _outside(S, pair.point, pair.side, size / penalty / scale, eps)
         if S.is_box:
-            return cls(contact, active, scale, penalty, outside, lambda v: jnp.where(active, 0, v))
+            return cls(
+                pair=pair,
+                active=active,
+                scale=scale,
+                penalty=penalty,
+                outside=outside,
+                tangent=lambda v: jnp.where(active, 0, v),
+            )
         tangent = S.derivative(outside)
         return cls(
-            contact, active, scale, penalty, outside, lambda v: jnp.where(active, tangent(v), v)
+            pair=pair,
+            active=active,
+            scale=scale,
+            penalty=penalty,
+            outside=outside,
+            tangent=lambda v: jnp.where(active, tangent(v), v),
         )
 
     def stiffness(self, v: Array) -> Array:
@@ -113,39 +128,39 @@ class Wall(NamedTuple):
 
     def residual(self, point: Array, force: Array) -> Array:
         """Of `equation`, for a point and a force in the user's units."""
-        move, change = stored(point - self.contact.point), force - self.contact.force
+        move, change = stored(point - self.pair.point), force - self.pair.force
         return self.equation(self.scale * move, change / self.scale)
 
     def turning(self, S: Projector) -> Array:
-        """How far rounding the force moves the contact. It does not move one with a bound."""
-        force = self.contact.force / self.scale
-        return jnp.where(S.bounded(force), 0, epsilon(force) * S.pool(jnp.abs(force)))
+        """How far the rounding error of the force moves the point along a curved boundary."""
+        force = self.pair.force / self.scale
+        return jnp.where(S.bounded(force), 0, epsilon(force) * S.block_max(jnp.abs(force)))
 
     def touches(self, S: Projector, point: Array, force: Array, allowed: Array) -> Array:
-        """Whether the contact, made from this point and force, is within `allowed` of the point."""
+        """Complementarity: whether the point is within `allowed` of where the force is normal."""
         allowed += _ULPS * self.turning(S) / self.scale
-        whole = jnp.where(S.bounded(point), self.contact.force, S.tame(force)) == force
-        return jnp.all(whole & (jnp.abs(point - self.contact.point) <= allowed))
+        whole = jnp.where(S.bounded(point), self.pair.force, S.mask_free(force)) == force
+        return jnp.all(whole & (jnp.abs(point - self.pair.point) <= allowed))
 
 
 @dataclasses.dataclass(frozen=True)
-class System:
+class KKTSystem:
     """x moves by `units` times its unknown, and row i of J is multiplied by `on_y.scale[i]`."""
 
     units: Array
-    curvature: Curvature
-    on_x: Wall
-    on_y: Wall
+    derivatives: Derivatives
+    on_x: LinearisedSet
+    on_y: LinearisedSet
 
     @classmethod
     def at(
-        cls, task: Task, at: Iterate, plain: Curvature, forces: tuple[Array, Array], slope: Array
-    ) -> "System":
+        cls, nlp: NLP, at: Iterate, plain: Derivatives, forces: tuple[Array, Array], slope: Array
+    ) -> "KKTSystem":
         """`plain` is in the user's units. `forces` is ν and λ, which are zero where slack."""
-        problem, (held, multipliers) = task.problem, forces
-        C, Q, y = problem.C, problem.Q, problem.Q.tame(at.y)
+        problem, (held, multipliers) = nlp.problem, forces
+        C, Q, y = problem.C, problem.Q, problem.Q.mask_free(at.y)
         active = _active(C, at.x, held, problem.eps), _active(Q, y, multipliers, problem.eps)
-        # A variable that the objective does not feel may have a curvature that is only rounding.
+        # A variable that is absent from the objective may have a curvature that is only rounding.
         sizes = jnp.maximum(jnp.abs(at.x), 1)
         work = jnp.min(jnp.where(slope != 0, jnp.abs(slope) * sizes, jnp.inf))
         most = jnp.where(
@@ -158,16 +173,18 @@ class System:
             units, rows = (
                 v * jnp.where(wanted, ratio, 1) ** p for v, p in ((units, 0.5), (rows, -0.5))
             )
-        on_x = Wall.of(C, Contact.of(C, at.x, held, 1 / units), active[0], 1 / units, task)
-        on_y = Wall.of(Q, Contact.of(Q, y, multipliers, rows), active[1], rows, task)
-        return cls(units, plain.scaled(units, rows), on_x, on_y)
+        on_x = LinearisedSet.of(
+            C, PrimalDualPair.of(C, at.x, held, 1 / units), active[0], 1 / units, nlp
+        )
+        on_y = LinearisedSet.of(Q, PrimalDualPair.of(Q, y, multipliers, rows), active[1], rows, nlp)
+        return cls(units=units, derivatives=plain.scaled(units, rows), on_x=on_x, on_y=on_y)
 
     def parts(self, z: Array) -> list[Array]:
         return jnp.split(z, [self.units.size, 2 * self.units.size])
 
     def product(self, z: Array) -> Array:
-        (s, held, pulls), k = self.parts(z), self.curvature
-        balance = k.bend(s) + held + k.pull(pulls)
+        (s, held, pulls), k = self.parts(z), self.derivatives
+        balance = k.hvp(s) + held + k.pull(pulls)
         return jnp.concatenate(
             [balance, self.on_x.equation(s, held), self.on_y.equation(k.push(s), pulls)]
         )
@@ -176,45 +193,45 @@ class System:
         a, b, c = self.parts(r)
         return jnp.concatenate([a, self.on_x.weigh(b), self.on_y.weigh(c)])
 
-    def equations(self, task: Task, product: Map | None = None) -> Equations:
-        inverse = self._inverse(task)
+    def equations(self, nlp: NLP, product: Map | None = None) -> LinearSystem:
+        inverse = self._inverse(nlp)
 
         def correct(r: Array) -> Array:
             a, b, c = self.parts(r)
             s, pulls = inverse(a - b, c)
             return jnp.concatenate([s, b + self.on_x.stiffness(s), pulls])
 
-        return Equations(product or self.product, correct, self.weigh)
+        return LinearSystem(product or self.product, correct, self.weigh)
 
-    def transposed(self, task: Task, product: Map) -> Equations:
-        inverse, on_y = self._inverse(task), self.on_y
+    def transposed(self, nlp: NLP, product: Map) -> LinearSystem:
+        inverse, on_y = self._inverse(nlp), self.on_y
 
         def correct(r: Array) -> Array:
             a, b, c = self.parts(r)
             t, pulls = inverse(a + self.on_x.stiffness(b), -on_y.stiffness(c))
-            last = on_y.tangent(c - self.curvature.push(t)) - pulls / on_y.penalty
+            last = on_y.tangent(c - self.derivatives.push(t)) - pulls / on_y.penalty
             return jnp.concatenate([t, b - t, last])
 
-        return Equations(product, correct)
+        return LinearSystem(product, correct)
 
-    def _inverse(self, task: Task) -> Inverse:
+    def _inverse(self, nlp: NLP) -> Inverse:
         """A dense one is NaN unless the Hessian is positive along the active constraints."""
-        problem, penalty = task.problem, Penalty(self.on_x.stiffness, self.on_y.stiffness)
+        problem, penalty = nlp.problem, Penalty(self.on_x.stiffness, self.on_y.stiffness)
         # The ridge covers the rounding error of each diagonal entry.
-        load = self.curvature.norms().columns(
+        load = self.derivatives.norms().columns(
             jnp.sqrt(jnp.where(self.on_y.active, self.on_y.penalty, 0))
         )
         if problem.C.blocks:
             load += jnp.sqrt(jnp.where(problem.C.bounded(load), 0, self.on_x.penalty))
         ridge = 8 * (1 + load**2)
-        if task.algebra == "sparse":  # The host works in float64.
-            return sparse_kkt.inverse(problem.sparsity, self.curvature, penalty, 2.0**-52 * ridge)
-        return self.curvature.inverse(penalty, problem.eps * ridge)
+        if nlp.algebra == "sparse":  # The host works in float64.
+            return sparse_kkt.inverse(problem.sparsity, self.derivatives, penalty, 2.0**-52 * ridge)
+        return self.derivatives.inverse(penalty, problem.eps * ridge)
 
 
 def scales(
     problem: Problem,
-    k: Curvature,
+    k: Derivatives,
     active: tuple[Array, Array],
     units: Array,
     least: Array | float = 0.0,
@@ -222,18 +239,20 @@ def scales(
 ) -> tuple[Array, Array]:
     """Units of x that make the Hessian 1 in size, and factors that do the same for J's rows.
 
-    Only the active rows and the free variables have a say, so a held variable distorts nothing.
+    Only the active rows and the free variables count, so a variable on a bound distorts nothing.
     `units` is a first guess, and each variable counts as having at least the curvature `least`.
     One that is in an active row gets no larger units than `most` from its curvature.
     """
     C, Q, norms, (touching, pressing) = problem.C, problem.Q, k.norms(), active
     held = touching & C.bounded(units)
-    found = equilibrate_symmetric(lambda d: k.bend_norms(d) + least * d, jnp.where(held, 0, units))
+    found = equilibrate_symmetric(
+        lambda d: k.hessian_norms(d) + least * d, jnp.where(held, 0, units)
+    )
     curved, capped = found > 0, jnp.minimum(found, most)
 
     def sweep(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Variables with no curvature take their units from the rows that they share."""
-        rows = inverse(Q.pool(norms.rows(carry[0])))
+        rows = inverse(Q.block_max(norms.rows(carry[0])))
         columns = norms.columns(jnp.where(pressing, rows, 0))
         lengths = carry[0] * columns
         typical = divide(norm(lengths), jnp.sqrt(jnp.sum(lengths > 0, dtype=lengths.dtype)))
@@ -241,13 +260,13 @@ def scales(
         new = jnp.where(wanted > 0, jnp.where(curved, jnp.minimum(capped, wanted), wanted), found)
         new = jnp.where(held, 0, jnp.where(new > 0, new, units))
         if C.blocks:
-            new = jnp.where(touching, inverse(C.pool(inverse(new))), new)
+            new = jnp.where(touching, inverse(C.block_max(inverse(new))), new)
         return new, rows, columns
 
     free, _, columns = fori_loop(_SWEEPS, sweep, (capped, jnp.zeros_like(k.rows), found))
-    coupling = jnp.maximum(k.bend_norms(free), columns)
-    own = jnp.sqrt(k.bend_norms(jnp.where(held, jnp.minimum(inverse(coupling), 1), 0)))
+    coupling = jnp.maximum(k.hessian_norms(free), columns)
+    own = jnp.sqrt(k.hessian_norms(jnp.where(held, jnp.minimum(inverse(coupling), 1), 0)))
     whole = jnp.where(held, inverse(jnp.maximum(coupling, own)), free)
     whole = jnp.where(whole > 0, whole, units)
-    rows = inverse(Q.pool(norms.rows(whole)))
+    rows = inverse(Q.block_max(norms.rows(whole)))
     return whole, jnp.where(rows > 0, rows, 1)

@@ -23,8 +23,8 @@ _MOST_PRODUCTS = 5000  # in one solve by conjugate gradients
 
 
 @dataclasses.dataclass(frozen=True)
-class Task:
-    """Minimise `objective` over the feasible set of `problem`.
+class NLP:
+    """A nonlinear programme: minimise `objective` over the feasible set of `problem`.
 
     Attributes:
         target: z, if the objective is ½‖x − z‖², whose Hessian is known.
@@ -62,11 +62,11 @@ class Penalty(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Curvature:
+class Derivatives:
     """J and the Hessian H of the Lagrangian, in the variables x / units.
 
     Attributes:
-        push, pull, bend: Products with J, Jᵀ and H.
+        push, pull, hvp: Products with J, Jᵀ and H.
         Jt, H: The matrices, if they are held.
         rows: The norms of the rows of J, equal within each block of Q.
         size: The size of H.
@@ -74,7 +74,7 @@ class Curvature:
 
     push: Map
     pull: Map
-    bend: Map
+    hvp: Map
     rows: Array
     size: Array
     Jt: Array | None = None
@@ -82,49 +82,65 @@ class Curvature:
 
     @classmethod
     def at(
-        cls, task: Task, at: Iterate, Jt: Array | None, weights: tuple[Array, Array], units: Array
-    ) -> "Curvature":
+        cls, nlp: NLP, at: Iterate, Jt: Array | None, weights: tuple[Array, Array], units: Array
+    ) -> "Derivatives":
         """`weights` are those of the objective and of the outputs in the Lagrangian."""
-        problem, x = task.problem, at.x
+        problem, x = nlp.problem, at.x
         share, multipliers = weights
-        hessian = jax.linearize(lambda x: share * task.slope(x) + task.pull(x, multipliers), x)[1]
+        hessian = jax.linearize(lambda x: share * nlp.slope(x) + nlp.pull(x, multipliers), x)[1]
 
-        def bend(s: Array) -> Array:
+        def hvp(s: Array) -> Array:
             return jnp.nan_to_num(units * hessian(units * s), posinf=0, neginf=0)
 
         if Jt is not None:
-            At, H = Jt * units[:, None], jax.vmap(bend)(identity(x))
-            rows = problem.Q.pool(norm(At, 0))
-            return cls(lambda s: s @ At, lambda v: At @ v, lambda s: H @ s, rows, largest(H), At, H)
+            At, H = Jt * units[:, None], jax.vmap(hvp)(identity(x))
+            rows = problem.Q.block_max(norm(At, 0))
+            return cls(
+                push=lambda s: s @ At,
+                pull=lambda v: At @ v,
+                hvp=lambda s: H @ s,
+                rows=rows,
+                size=largest(H),
+                Jt=At,
+                H=H,
+            )
         jacobian = jax.linearize(problem.F, x)[1]
 
         def push(s: Array) -> Array:
-            return problem.Q.tame(jacobian(units * s))
+            return problem.Q.mask_free(jacobian(units * s))
 
         transposed = jax.linear_transpose(push, x)
-        rows = problem.Q.pool(row_norms(push, x))
-        return cls(push, lambda v: transposed(v)[0], bend, rows, largest(row_norms(bend, x, 1)))
+        rows = problem.Q.block_max(row_norms(push, x))
+        return cls(
+            push=push,
+            pull=lambda v: transposed(v)[0],
+            hvp=hvp,
+            rows=rows,
+            size=largest(row_norms(hvp, x, 1)),
+        )
 
     @classmethod
-    def plain(cls, task: Task, x: Array, multipliers: Array) -> tuple[Iterate, "Curvature"]:
+    def plain(cls, nlp: NLP, x: Array, multipliers: Array) -> tuple[Iterate, "Derivatives"]:
         """The iterate at x, and the derivatives there in the user's units."""
-        problem, ones = task.problem, jnp.ones_like(x)
-        if task.algebra != "dense":
+        problem, ones = nlp.problem, jnp.ones_like(x)
+        if nlp.algebra != "dense":
             at = problem.evaluate(x)
-            return at, cls.at(task, at, None, (ones[0], multipliers), ones)
+            return at, cls.at(nlp, at, None, (ones[0], multipliers), ones)
         # An output with no multiplier needs no derivative. One that has, and lacks it, spoils g.
         y, Jt = map(stored, problem.jacobian(x))
         finite, r = jnp.isfinite(Jt), problem.Q.residual(y)
         Jt, broken = jnp.where(finite, Jt, 0), jnp.any(~jnp.all(finite, 0) & (multipliers != 0))
-        at = Iterate(x, y, r, problem.merit(r), jnp.where(broken, jnp.nan, Jt @ r), y[:0])
-        return at, cls.at(task, at, Jt, (ones[0], multipliers), ones)
+        at = Iterate(
+            x=x, y=y, r=r, p=problem.merit(r), g=jnp.where(broken, jnp.nan, Jt @ r), size=y[:0]
+        )
+        return at, cls.at(nlp, at, Jt, (ones[0], multipliers), ones)
 
-    def scaled(self, units: Array, rows: Array) -> "Curvature":
+    def scaled(self, units: Array, rows: Array) -> "Derivatives":
         """For the variables x / units, with J's rows multiplied so that both have size 1."""
         return _Scaled(
             push=lambda s: rows * self.push(units * s),
             pull=lambda v: units * self.pull(rows * v),
-            bend=lambda s: units * self.bend(units * s),
+            hvp=lambda s: units * self.hvp(units * s),
             rows=jnp.ones_like(rows),
             size=jnp.ones_like(self.size),
             Jt=None if self.Jt is None else self.Jt * units[:, None] * rows[None],
@@ -132,14 +148,14 @@ class Curvature:
             origin=(self, units, rows),
         )
 
-    def unscaled(self) -> "Curvature":
+    def unscaled(self) -> "Derivatives":
         return self
 
-    def rescaled(self, factors: Array, Q: Projector) -> "Curvature":
+    def rescaled(self, factors: Array, Q: Projector) -> "Derivatives":
         """With the units of x multiplied by `factors`."""
         new = self.scaled(factors, jnp.ones_like(self.rows))
-        size = largest(row_norms(new.bend, factors, 1) if new.H is None else new.H)
-        return dataclasses.replace(new, rows=Q.pool(self.norms().rows(factors)), size=size)
+        size = largest(row_norms(new.hvp, factors, 1) if new.H is None else new.H)
+        return dataclasses.replace(new, rows=Q.block_max(self.norms().rows(factors)), size=size)
 
     def norms(self) -> Norms:
         """Those of J."""
@@ -147,10 +163,10 @@ class Curvature:
             return Norms.of_products(self.push, self.pull)
         return Norms(*Norms.of_matrix(self.Jt)[::-1])
 
-    def bend_norms(self, v: Array) -> Array:
+    def hessian_norms(self, v: Array) -> Array:
         """The norms of the rows of H·diag(v)."""
         if self.H is None:
-            return Norms.of_products(self.bend, self.bend).rows(v)
+            return Norms.of_products(self.hvp, self.hvp).rows(v)
         return Norms.of_matrix(self.H).rows(v)
 
     # |J|v, |Jᵀ|v and |H|v, or estimates from below.
@@ -161,8 +177,8 @@ class Curvature:
     def reach_back(self, v: Array) -> Array:
         return reach_of_rows(self.pull, v) if self.Jt is None else jnp.abs(self.Jt) @ v
 
-    def reach_bent(self, v: Array) -> Array:
-        return reach_of_rows(self.bend, v) if self.H is None else jnp.abs(self.H) @ v
+    def hessian_reach(self, v: Array) -> Array:
+        return reach_of_rows(self.hvp, v) if self.H is None else jnp.abs(self.H) @ v
 
     def factorise(self, penalty: Penalty, ridge: Array) -> Callable[[Array], tuple[Array, Array]]:
         """Solves with K = H + ridge·I + on_x + Jᵀ on_y J, and tells if K is positive definite."""
@@ -184,9 +200,7 @@ class Curvature:
 
     def _iterate(self, penalty: Penalty, ridge: Array, b: Array) -> tuple[Array, Array]:
         def product(s: Array) -> Array:
-            return (
-                self.bend(s) + ridge * s + penalty.on_x(s) + self.pull(penalty.on_y(self.push(s)))
-            )
+            return self.hvp(s) + ridge * s + penalty.on_x(s) + self.pull(penalty.on_y(self.push(s)))
 
         # Bounds put huge entries on the diagonal. A set of another kind gets a constant here.
         diagonal = self.size + ridge + jnp.abs(penalty.on_x(jnp.ones_like(b)))
@@ -203,12 +217,12 @@ class Curvature:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _Scaled(Curvature):
+class _Scaled(Derivatives):
     """It works through the unscaled matrices, which the lanes of a batch often share."""
 
-    origin: tuple[Curvature, Array, Array]
+    origin: tuple[Derivatives, Array, Array]
 
-    def unscaled(self) -> Curvature:
+    def unscaled(self) -> Derivatives:
         return self.origin[0]
 
     def norms(self) -> Norms:
@@ -226,6 +240,6 @@ class _Scaled(Curvature):
         plain, units, rows = self.origin
         return units * plain.reach_back(rows * v)
 
-    def reach_bent(self, v: Array) -> Array:
+    def hessian_reach(self, v: Array) -> Array:
         plain, units, _ = self.origin
-        return units * plain.reach_bent(units * v)
+        return units * plain.hessian_reach(units * v)

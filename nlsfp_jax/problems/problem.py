@@ -154,7 +154,9 @@ class Problem:
     def scales(self, x: Array) -> Array:
         """An estimate of |J||x|: how far each output moves when x does in proportion."""
         F = self.native if self.forward else self.F
-        return reach_of_rows(lambda v: self.Q.tame(jax.jvp(F, (x,), (v,))[1]), jnp.abs(x), probes=3)
+        return reach_of_rows(
+            lambda v: self.Q.mask_free(jax.jvp(F, (x,), (v,))[1]), jnp.abs(x), probes=3
+        )
 
     def graded(self, x: Array) -> Array:
         """|x|, enlarged where an entry is held more coarsely than others."""
@@ -162,11 +164,18 @@ class Problem:
 
     def _measure(self, x: Array, y: Array, pull: Map) -> Iterate:
         r = self.Q.residual(y)
-        return Iterate(x, y, r, self.merit(r), pull(self.weigh(self.weigh(r))), jnp.zeros_like(y))
+        return Iterate(
+            x=x,
+            y=y,
+            r=r,
+            p=self.merit(r),
+            g=pull(self.weigh(self.weigh(r))),
+            size=jnp.zeros_like(y),
+        )
 
     def noise(self, at: Iterate) -> Array:
         """The rounding error in p: smaller changes of p cannot be observed."""
-        terms = jnp.abs(self.weigh(at.r) * self.weigh(self.Q.tame(at.y)))
+        terms = jnp.abs(self.weigh(at.r) * self.weigh(self.Q.mask_free(at.y)))
         noise = self.eps * at.p + jnp.sum(self.y_eps * terms)
         return 4 * (noise + self.eps * jnp.abs(at.g) @ jnp.abs(at.x) if self.C.blocks else noise)
 
@@ -178,7 +187,7 @@ class Problem:
         """The part of −∇p that the boundary of C holds back at x."""
         if self.C.is_box:
             return jnp.where(self.C.holds_back(at.x, -at.g), -at.g, 0)
-        size = self.C.pool(jnp.abs(at.g))
-        reach = self.eps**0.5 * jnp.maximum(self.C.pool(jnp.abs(at.x)), 1e-3)
+        size = self.C.block_max(jnp.abs(at.g))
+        reach = self.eps**0.5 * jnp.maximum(self.C.block_max(jnp.abs(at.x)), 1e-3)
         t = reach / jnp.where(size > 0, size, 1)
         return self.C.residual(at.x - t * at.g) / t

@@ -47,9 +47,9 @@ class Projector:
     free: Array | None = None  # the entries that it leaves unconstrained, if there may be any
 
     def residual(self, v: Array) -> Array:
-        return self.tame(v - self.project(v))
+        return self.mask_free(v - self.project(v))
 
-    def tame(self, v: Array) -> Array:
+    def mask_free(self, v: Array) -> Array:
         """`v`, with zero in the entries that are free, and so need not even be finite."""
         return v if self.free is None else jnp.where(self.free, 0, v)
 
@@ -87,7 +87,7 @@ class Projector:
             return lambda w: diagonal * w
         return jax.linearize(self.project, v)[1]
 
-    def pool(self, values: Array) -> Array:
+    def block_max(self, values: Array) -> Array:
         """`values`, with the largest of each block standing for the whole block."""
         for start, stop in self.blocks:
             top = jnp.full(stop - start, jnp.max(values[start:stop]))

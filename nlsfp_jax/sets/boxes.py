@@ -17,7 +17,7 @@ class Reals(ConvexSet):
 
     def _bind(self, layout: Layout) -> Projector:
         return Projector(
-            lambda v: v,
+            project=lambda v: v,
             sampler=lambda u, like: _draw(u, like, -jnp.inf, jnp.inf),
             is_whole=True,
             is_box=True,
@@ -37,7 +37,7 @@ class Point(ConvexSet):
     def _bind(self, layout: Layout) -> Projector:
         value = layout.compact(self.value, "Point's value")
         return Projector(
-            lambda v: jnp.broadcast_to(value, (layout.size,)),
+            project=lambda v: jnp.broadcast_to(value, (layout.size,)),
             sampler=lambda u, like: like,
             is_point=True,
             is_box=True,
@@ -75,7 +75,7 @@ def box(lower: Array, upper: Array) -> Projector:
     valid = is_interval(lower, upper)
     lower, upper = nan_unless(valid, lower), nan_unless(valid, upper)
     return Projector(
-        lambda v: clip(v, lower, upper),
+        project=lambda v: clip(v, lower, upper),
         sampler=lambda u, like: _draw(u, like, lower, upper),
         is_box=True,
         limits=(lower, upper),

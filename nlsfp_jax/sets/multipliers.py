@@ -58,13 +58,13 @@ def project_preimage(z: Array, G: Map, K: Projector) -> tuple[Array, Array]:
         slow = gap > s.gap / 30
         exact = (gap <= 4 * eps * scale) | (slow & (gap <= eps**0.85 * scale))
         return _State(
-            x,
-            jnp.where(update, normal, s.multipliers),
-            jnp.where(update & slow, jnp.minimum(10 * s.penalty, eps**-0.6), s.penalty),
-            jnp.where(update, gap, s.gap),
-            s.steps + 1,
-            s.updates + count(update),
-            update & exact,
+            x=x,
+            multipliers=jnp.where(update, normal, s.multipliers),
+            penalty=jnp.where(update & slow, jnp.minimum(10 * s.penalty, eps**-0.6), s.penalty),
+            gap=jnp.where(update, gap, s.gap),
+            steps=s.steps + 1,
+            updates=s.updates + count(update),
+            converged=update & exact,
         )
 
     def unfinished(s: _State) -> Array:
@@ -77,7 +77,15 @@ def project_preimage(z: Array, G: Map, K: Projector) -> tuple[Array, Array]:
 
     outside, zero = K.residual(G(z)), jnp.int32(0)
     penalty, gap = jnp.asarray(100, z.dtype), jnp.asarray(jnp.inf, z.dtype)
-    start = _State(z, jnp.zeros_like(outside), penalty, gap, zero, zero, jnp.all(outside == 0))
+    start = _State(
+        x=z,
+        multipliers=jnp.zeros_like(outside),
+        penalty=penalty,
+        gap=gap,
+        steps=zero,
+        updates=zero,
+        converged=jnp.all(outside == 0),
+    )
     end = while_loop(unfinished, advance, start)
     return nan_unless(end.converged, end.x), end.multipliers
 

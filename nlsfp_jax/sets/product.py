@@ -87,9 +87,9 @@ def product(factors: Sequence[Projector], sizes: Sequence[int]) -> Projector:
 
     blocks = tuple((run.start + a, run.start + b) for f, run in runs for a, b in f.blocks)
     joined = Projector(
-        project,
-        blocks,
-        sampler,
+        project=project,
+        blocks=blocks,
+        sampler=sampler,
         is_point=all(f.is_point for f in factors),
         is_whole=all(f.is_whole for f in factors),
         is_box=all(f.is_box for f in factors),

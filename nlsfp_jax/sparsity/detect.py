@@ -101,7 +101,9 @@ class _Scan:
         last = unchanged(equation.invars, jaxpr.invars[len(constants) :])
         first = last - unchanged(equation.outvars, jaxpr.outvars)
         order = range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]
-        return cls(body, order, inputs[:first], inputs[first:last], inputs[last:])
+        return cls(
+            body=body, order=order, fixed=inputs[:first], carry=inputs[first:last], xs=inputs[last:]
+        )
 
     def step_by_step(self, algebra: Algebra) -> list[Matrix]:
         """Follow every trip, so that counters are known."""

@@ -12,7 +12,7 @@ from jax import lax
 from nlsfp_jax.sparsity.dependence import Algebra, Entry, Matrix, places
 from nlsfp_jax.tracing.jaxprs import ELEMENTWISE, bind
 
-Rule = Callable[[Algebra, Any, list[Entry]], list[Matrix]]
+PatternRule = Callable[[Algebra, Any, list[Entry]], list[Matrix]]
 
 _CONSTANT = frozenset(["stop_gradient", "floor", "ceil", "round", "sign", "zeros_like"])
 _RELABELS = frozenset(
@@ -251,7 +251,7 @@ def _times(algebra: Algebra, equation: Any, x: Entry, rows: Any, columns: Any) -
     return [algebra.link(x.rows, out[rows].ravel(), places(x.shape)[columns].ravel(), out.size)]
 
 
-_RULES: dict[str, Rule] = {
+_RULES: dict[str, PatternRule] = {
     "dot_general": _dot,
     "conv_general_dilated": _convolution,
     "sort": _along_axes,

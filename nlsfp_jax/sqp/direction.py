@@ -1,4 +1,4 @@
-"""From an accepted point to the next step: scales, the test of optimality, and the subproblem."""
+"""From an accepted point to the next step of SQP. `compute` lists the stages."""
 
 from typing import NamedTuple
 
@@ -7,195 +7,212 @@ from jax import Array
 
 from nlsfp_jax.control.loops import select
 from nlsfp_jax.linalg.numerics import divide, largest, norm, tiny
-from nlsfp_jax.problems import kkt
-from nlsfp_jax.problems.nlp import Curvature, Task
+from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate
 from nlsfp_jax.sqp import interior, optimality, subproblem
-from nlsfp_jax.sqp.funnel import Promise
-from nlsfp_jax.sqp.subproblem import Quadratic, Wall
+from nlsfp_jax.sqp.funnel import Prediction
+from nlsfp_jax.sqp.optimality import Optimality
+from nlsfp_jax.sqp.scaling import Evaluation, ScaledModel, scaled_model
+from nlsfp_jax.sqp.subproblem import QP, QPSolution, ShiftedSet
 
 # The first penalty, relative to the curvature, is 1/eps to these powers: for boxes, whose
 # residuals are exact; and for other sets, or conjugate gradients, which it must not swamp.
 _FIRST_STIFFNESS, _GENTLE_STIFFNESS, _MOST_STIFFNESS = 0.42, 0.28, 0.7
-_HARDER_BOUNDS = 1e3  # than the outputs, so that it is those that give way in a conflict
-_MET = 0.1  # A step that leaves more than this share of the linearised violation calls for more.
+_HARDER_BOUNDS = 1e3  # C's penalty over Q's, so that the outputs give way in a conflict
+_MET = (
+    0.1  # A step that leaves more than this share of the linearised violation needs more penalty.
+)
 _FIRST_REACH = 10.0  # The first ridge keeps a step down a plain slope within this times |x|.
-_RELAX = 10.0  # the ridge's fall after a full step. It rises after one that was cut below
-_SHORT = 0.3  # this share.
-_LEAST_RIDGE = 1e-3  # times the rounding error of K
-# At a minimum the constraints pull as hard as the objective. Multipliers that pull over this many
-# times harder come from the ridge. They would bend H, call for a larger ridge, and run away.
+_RELAX = 10.0  # The ridge falls by this after a full step,
+_SHORT = 0.3  # and rises after one that the line search cut below this share.
+_LEAST_RIDGE = 1e-3  # times the rounding error of the penalised Hessian
+# At a minimum Jᵀλ is as large as the objective's gradient. Multipliers that make it over this many
+# times larger come from the ridge. They would inflate H, call for a larger ridge, and run away.
 _MOST_PULL = 10.0  # At 3, optimal power flow takes twice the steps.
 _SADDLE = 1e-4  # Negative curvature below this share of the typical one is rounding.
-_ORDINARY = (0.1, 10.0)  # Variables of these sizes keep their units.
-_FORGET = 2.0  # The size of a variable falls by no more than this in a step.
-_ALIKE = 10.0  # Units that the curvature would change by less than this are left as they are.
 
 
-class Plan(NamedTuple):
-    """What is known at the last accepted point, and the step from it."""
+class Regularisation(NamedTuple):
+    """What keeps the QP well posed. It adapts from step to step."""
+
+    ridge: Array  # added to the Hessian. Like a trust region, it limits the step.
+    along: Array  # the curvature along the last step, with what was added for convexity
+    stiffness: Array  # the penalty on the constraints, relative to the typical curvature
+
+
+class Direction(NamedTuple):
+    """The step from the last accepted point, and what is known at that point."""
 
     step: Array
-    forces: Array  # the multipliers of C and of Q that the step leads to
-    pull: Array  # the size of their sum, as a force on x
-    promise: Promise
-    multipliers: Array  # at the point itself
-    blocked: Array
-    optimality: Array
-    error: Array
-    saddle: Array
+    duals: Array  # the QP's multipliers of C, and then of Q
+    pull: Array  # the size of their contribution to the Lagrangian's gradient
+    prediction: Prediction
+    optimality: Optimality
+    saddle: Array  # whether the QP had to be made convex
     feasible: Array
-    restoring: Array
-    ridge: Array
-    along: Array  # the curvature that would have made the step as long as it is
-    stiffness: Array
-    sizes: Array  # of the variables
-    first: Array
+    restoring: Array  # whether the step minimises p, and not the objective
+    regularisation: Regularisation
+    sizes: Array  # the typical magnitude of each variable
+    first_gradient: Array  # the size of the gradient when the run began
 
     @classmethod
-    def none(cls, x: Array, m: int) -> "Plan":
+    def none(cls, x: Array, m: int) -> "Direction":
         zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.bool_(False)
-        return cls._make([zero] * len(cls._fields))._replace(
+        return cls(
             step=zeros,
-            blocked=zeros,
-            sizes=zeros,
-            optimality=zero + jnp.inf,
-            error=zero + jnp.inf,
+            duals=jnp.zeros(x.size + m, x.dtype),
+            pull=zero,
+            prediction=Prediction(zero, zero, zero),
+            optimality=Optimality(
+                multipliers=jnp.zeros(m, x.dtype),
+                blocked=zeros,
+                residual=zero + jnp.inf,
+                error=zero + jnp.inf,
+            ),
             saddle=no,
             feasible=no,
             restoring=no,
-            forces=jnp.zeros(x.size + m, x.dtype),
-            promise=Promise(zero, zero, zero),
-            multipliers=jnp.zeros(m, x.dtype),
+            regularisation=Regularisation(zero, zero, zero),
+            sizes=zeros,
+            first_gradient=zero,
         )
 
 
-class Setting(NamedTuple):
+class Arrival(NamedTuple):
+    """How the run came to the point."""
+
     restoring: Array
     anew: Array  # whether the last step tells nothing about the next
     length: Array  # the share of the last step that was taken
     feasible: Array
 
 
-def plan(task: Task, at: Iterate, derivatives: tuple, last: Plan, setting: Setting) -> Plan:
-    """`derivatives` is the objective, its gradient, and Jᵀ if it is held."""
-    problem, (objective, slope, Jt), restoring = task.problem, derivatives, setting.restoring
-    n, eps = problem.n, problem.eps
-    sizes = jnp.maximum(last.sizes / _FORGET, sizes_of(task, at.x, slope))
-    units = problem.C.pool(divide(sizes, jnp.clip(sizes, *_ORDINARY)))
-    share = jnp.where(restoring, 0, jnp.ones_like(at.p))
-    credible = jnp.fmin(_MOST_PULL * largest(units * slope) / last.pull, 1)
-    estimates = jnp.where(restoring, at.r, jnp.where(last.restoring, 0, credible * last.forces[n:]))
-    curvature = Curvature.at(task, at, Jt, (share, estimates), units)
-
-    if task.target is None:
-        factors = _rescaling(task, at, curvature, share * units * slope, estimates, sizes / units)
-        units, curvature = units * factors, curvature.rescaled(factors, problem.Q)
-
-    g, reach = share * units * slope, largest(jnp.maximum(jnp.abs(at.x), sizes) / units)
-    incline = largest(jnp.where(restoring, units * at.g, g)) / reach
-    raised = jnp.maximum(last.ridge, last.along / 2) / jnp.sqrt(setting.length)
-    ridge = jnp.where(setting.length < _SHORT, raised, last.ridge / (_RELAX * setting.length**2))
-    first = incline / _FIRST_REACH if task.target is None else (1 - share) * incline
-    ridge = jnp.where(setting.anew, first, ridge)
-    unit = jnp.maximum(
-        jnp.maximum(curvature.size, ridge),
-        jnp.where(restoring, jnp.max(curvature.rows) ** 2, incline),
+def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arrival) -> Direction:
+    problem, restoring = nlp.problem, how.restoring
+    model = scaled_model(
+        nlp, at, values, last.sizes, restoring, lambda size: _estimates(at, last, restoring, size)
     )
-    unit = jnp.where(unit > tiny(unit) ** 0.5, unit, 1)
+    ridge, typical = _ridge(nlp, model, last.regularisation, how)
+    first_gradient = jnp.where(how.anew, model.incline * model.reach, last.first_gradient)
+    near = optimality.measure(nlp, at, model, (typical, first_gradient), restoring)
 
-    steepest = jnp.where(setting.anew, incline * reach, last.first)
-    found = optimality.measure(
-        task, at, curvature, (g, estimates), optimality.Scales(units, unit, steepest), restoring
-    )
-    probing = (found.error <= 1) & (setting.feasible | restoring)
+    # At a point that looks optimal, the QP is only factorised, to tell a minimum from a saddle.
+    probing = (near.error <= 1) & (how.feasible | restoring)
+    stiffness = jnp.maximum(last.regularisation.stiffness, _first_stiffness(nlp))
+    qp = _qp(nlp, at, model, near, restoring, (jnp.where(probing, 0, ridge), stiffness, typical))
+    solution = _solve(nlp, qp, probing)
+    s = solution.s + solution.duals[: problem.n] / qp.penalty[: problem.n]
+    step = problem.C.project(at.x + model.units * s) - at.x
 
-    exact = problem.C.is_box and problem.Q.is_box and task.algebra != "matrix-free"
-    stiffness = jnp.maximum(
-        last.stiffness, eps ** -(_FIRST_STIFFNESS if exact else _GENTLE_STIFFNESS)
+    s = step / model.units
+    unmet, conflicting = _linearised_violation(nlp, at, model, qp, s, how)
+    hs, harder = (
+        model.derivatives.hvp(s),
+        jnp.minimum(10 * stiffness, problem.eps**-_MOST_STIFFNESS),
     )
-    # The penalties set the rounding error of K, unless the host restores feasibility without them.
-    least = _LEAST_RIDGE * eps * unit * jnp.where(restoring & task.is_interior, 1, stiffness)
-    on_x = jnp.full(n, stiffness * unit * (_HARDER_BOUNDS if problem.C.is_box else 1))
-    on_y = jnp.where(restoring, 1, divide(stiffness * unit, curvature.rows**2))
-    q = Quadratic(
-        curvature,
-        g,
-        jnp.where(probing, 0, ridge) + least,
-        (Wall(problem.C, at.x, units), Wall(problem.Q, problem.Q.tame(at.y))),
-        jnp.concatenate([on_x, on_y]),
-        jnp.concatenate([found.blocked, share * estimates]),
-        stiffness,
-        unit,
-    )
-    answer = _solve(task, q, probing)
-    step = problem.C.project(at.x + units * (answer.s + answer.forces[:n] / on_x)) - at.x
-
-    s, weights = step / units, divide(1, curvature.rows)
-    left = norm(weights * q.walls[1].residual(curvature.push(s)))
-    unmet = (left > _MET * norm(weights * at.r)) & ~setting.feasible & ~restoring
-    # Multipliers that only grow, because the linearised constraints conflict, would wreck H.
-    wild = unmet & (left > eps**0.25 * reach)
-    value = jnp.where(restoring, at.p, objective)
-    bent = curvature.bend(s)
-    noise = 16 * eps * (jnp.abs(value) + jnp.abs(g) @ jnp.abs(at.x / units))
-    return Plan(
-        step,
-        jnp.where(wild, 0, answer.forces),
-        largest(g + bent + (q.ridge + answer.extra) * s),
-        Promise(
-            -jnp.where(restoring, at.g, slope) @ step,
-            jnp.where(restoring, problem.noise(at), noise),
-            unit,
+    return Direction(
+        step=step,
+        duals=jnp.where(conflicting, 0, solution.duals),
+        pull=largest(model.g + hs + (qp.ridge + solution.extra) * s),
+        prediction=_prediction(nlp, at, values, step, restoring, typical),
+        optimality=near,
+        saddle=solution.extra > _SADDLE * typical,
+        feasible=how.feasible,
+        restoring=restoring,
+        regularisation=Regularisation(
+            ridge=ridge,
+            along=divide(jnp.abs(s @ hs), s @ s) + solution.extra,
+            stiffness=jnp.where(unmet, harder, stiffness),
         ),
-        found.multipliers,
-        found.blocked / units,
-        largest(found.residual / units),
-        found.error,
-        answer.extra > _SADDLE * unit,
-        setting.feasible,
-        restoring,
-        ridge,
-        divide(jnp.abs(s @ bent), s @ s) + answer.extra,
-        jnp.where(unmet, jnp.minimum(10 * stiffness, eps**-_MOST_STIFFNESS), stiffness),
-        sizes,
-        steepest,
+        sizes=model.sizes,
+        first_gradient=first_gradient,
     )
 
 
-def _rescaling(
-    task: Task, at: Iterate, curvature: Curvature, g: Array, multipliers: Array, sizes: Array
-) -> Array:
-    """Factors on the units of x, so that a stiff variable does not set the ridge of the others."""
-    C, ones = task.problem.C, jnp.ones_like(g)
-    held = C.holds_back(at.x, -g - curvature.pull(multipliers))
-    for start, stop in C.blocks:
-        held = held.at[start:stop].set(True)
-    # A slope counts as the curvature that would stop a variable within its own size. One that the
-    # objective does not feel may have next to none, and keeps its units unless it is stiff.
-    least = jnp.abs(g) / sizes
-    least = jnp.where(least > 0, least, jnp.max(least))
-    found = kkt.scales(task.problem, curvature, (held, curvature.rows > 0), ones, least)[0]
-    free = ~held | ~C.bounded(g) | jnp.all(held)
-    found /= jnp.exp(jnp.mean(jnp.log(found), where=free))
-    factors = found / jnp.clip(found, 1 / _ALIKE, _ALIKE)
-    return jnp.where(free, factors, jnp.minimum(factors, 1))
+def _estimates(at: Iterate, last: Direction, restoring: Array, gradient: Array) -> Array:
+    """The multipliers for the Hessian. `gradient` is the size of the objective's."""
+    credible = jnp.fmin(_MOST_PULL * gradient / last.pull, 1)
+    previous = jnp.where(last.restoring, 0, credible * last.duals[at.x.size :])
+    return jnp.where(restoring, at.r, previous)
 
 
-def sizes_of(task: Task, x: Array, slope: Array) -> Array:
-    """A small variable has small units only if its bounds or the objective's slope say so."""
-    if task.target is not None:
-        return jnp.ones_like(x)
-    lower, upper = task.problem.C.bounds(x)
-    felt = divide(jnp.abs(slope) @ jnp.abs(x), jnp.abs(slope))
-    least = jnp.minimum(
-        jnp.where(felt > 0, jnp.minimum(felt, 1), 1), jnp.where(lower < upper, upper - lower, 1)
+def _ridge(nlp: NLP, model: ScaledModel, last: Regularisation, how: Arrival) -> tuple[Array, Array]:
+    """The ridge, and the typical curvature of the QP, against which its penalties are set."""
+    raised = jnp.maximum(last.ridge, last.along / 2) / jnp.sqrt(how.length)
+    ridge = jnp.where(how.length < _SHORT, raised, last.ridge / (_RELAX * how.length**2))
+    if nlp.target is None:
+        first = model.incline / _FIRST_REACH
+    else:  # A projection is strongly convex.
+        first = jnp.where(how.restoring, model.incline, 0)
+    ridge = jnp.where(how.anew, first, ridge)
+    least = jnp.where(how.restoring, jnp.max(model.derivatives.rows) ** 2, model.incline)
+    typical = jnp.maximum(jnp.maximum(model.derivatives.size, ridge), least)
+    return ridge, jnp.where(typical > tiny(typical) ** 0.5, typical, 1)
+
+
+def _first_stiffness(nlp: NLP) -> float:
+    exact = nlp.problem.C.is_box and nlp.problem.Q.is_box and nlp.algebra != "matrix-free"
+    return nlp.problem.eps ** -(_FIRST_STIFFNESS if exact else _GENTLE_STIFFNESS)
+
+
+def _qp(
+    nlp: NLP,
+    at: Iterate,
+    model: ScaledModel,
+    near: Optimality,
+    restoring: Array,
+    weights: tuple[Array, Array, Array],
+) -> QP:
+    """`weights` is the ridge, the stiffness and the typical curvature."""
+    problem, (ridge, stiffness, typical) = nlp.problem, weights
+    # The penalties set the rounding error, unless the host restores feasibility without them.
+    rounding = problem.eps * typical * jnp.where(restoring & nlp.is_interior, 1, stiffness)
+    on_x = jnp.full(problem.n, stiffness * typical * (_HARDER_BOUNDS if problem.C.is_box else 1))
+    on_y = jnp.where(restoring, 1, divide(stiffness * typical, model.derivatives.rows**2))
+    duals = [near.blocked * model.units, jnp.where(restoring, 0, model.multipliers)]
+    return QP(
+        derivatives=model.derivatives,
+        g=model.g,
+        ridge=ridge + _LEAST_RIDGE * rounding,
+        sets=(
+            ShiftedSet(problem.C, at.x, model.units),
+            ShiftedSet(problem.Q, problem.Q.mask_free(at.y)),
+        ),
+        penalty=jnp.concatenate([on_x, on_y]),
+        duals=jnp.concatenate(duals),
+        stiffness=stiffness,
+        typical=typical,
     )
-    return jnp.maximum(jnp.abs(x), least)
 
 
-def _solve(task: Task, q: Quadratic, probing: Array) -> subproblem.Answer:
-    if not task.is_interior:
-        return subproblem.solve(q, jnp.bool_(True), probing)
-    answer, found = interior.solve(task.problem.sparsity if task.algebra == "sparse" else None, q)
-    return select(found, answer, subproblem.solve(q, ~found, probing))
+def _solve(nlp: NLP, qp: QP, probing: Array) -> QPSolution:
+    if not nlp.is_interior:
+        return subproblem.solve(qp, jnp.bool_(True), probing)
+    solution, found = interior.solve(nlp.problem.sparsity if nlp.algebra == "sparse" else None, qp)
+    return select(found, solution, subproblem.solve(qp, ~found, probing))
+
+
+def _linearised_violation(
+    nlp: NLP, at: Iterate, model: ScaledModel, qp: QP, s: Array, how: Arrival
+) -> tuple[Array, Array]:
+    """Whether the step leaves much of it, and whether so much that the constraints conflict.
+
+    In a conflict the multipliers only grow, and would wreck the next Hessian.
+    """
+    weights = divide(1, model.derivatives.rows)
+    left = norm(weights * qp.sets[1].residual(model.derivatives.push(s)))
+    unmet = (left > _MET * norm(weights * at.r)) & ~how.feasible & ~how.restoring
+    return unmet, unmet & (left > nlp.problem.eps**0.25 * model.reach)
+
+
+def _prediction(
+    nlp: NLP, at: Iterate, values: Evaluation, step: Array, restoring: Array, typical: Array
+) -> Prediction:
+    noise = (
+        16 * nlp.problem.eps * (jnp.abs(values.objective) + jnp.abs(values.slope) @ jnp.abs(at.x))
+    )
+    return Prediction(
+        decrease=-jnp.where(restoring, at.g, values.slope) @ step,
+        noise=jnp.where(restoring, nlp.problem.noise(at), noise),
+        typical=typical,
+    )

@@ -9,28 +9,30 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-_SUFFICIENT = 1e-4  # of the promised decrease
+_SUFFICIENT = 1e-4  # of the predicted decrease
 _INSIDE = 0.99  # A step that is taken for feasibility's sake must come this far inside the funnel.
-_SWITCH = 0.1  # It is so taken unless it promises this times the curvature times the violation².
+_SWITCH = 0.1  # It is so taken unless it predicts this times the curvature times the violation².
 
 
-class Standing(NamedTuple):
+class FilterPair(NamedTuple):
+    """The two measures that filter and funnel methods weigh (Gould and Toint)."""
+
     value: Array  # of the objective, or of p while feasibility is being restored
     violation: Array  # as a distance in x
 
 
-class Promise(NamedTuple):
+class Prediction(NamedTuple):
     decrease: Array  # of the value, to first order
     noise: Array  # its rounding error
-    unit: Array  # the typical curvature
+    typical: Array  # the typical curvature
 
 
 def judge(
-    width: Array, old: Standing, new: Standing, promise: Promise, restoring: Array
+    width: Array, old: FilterPair, new: FilterPair, prediction: Prediction, restoring: Array
 ) -> tuple[Array, Array]:
     """Whether to accept, and the width of the funnel then."""
-    for_value = restoring | (promise.decrease >= _SWITCH * promise.unit * old.violation**2)
-    lower = new.value <= old.value - _SUFFICIENT * promise.decrease + promise.noise
+    for_value = restoring | (prediction.decrease >= _SWITCH * prediction.typical * old.violation**2)
+    lower = new.value <= old.value - _SUFFICIENT * prediction.decrease + prediction.noise
     accepted = jnp.where(
         for_value,
         lower & (restoring | (new.violation <= width)),

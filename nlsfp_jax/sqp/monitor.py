@@ -1,9 +1,9 @@
 """After each trial of a minimisation: end, restore feasibility, jump, or go on.
 
-When steps stop being accepted at an infeasible point, the run *restores* feasibility: the same
-steps minimise p instead. So an infeasible problem ends at a minimum of p, as it does in `solve`.
-If the run has been at a point far better than that minimum, it *retreats* there instead, and goes
-on in a narrower funnel.
+When steps stop being accepted at an infeasible point, the run enters *restoration*: the same steps
+minimise p instead. So an infeasible problem ends at a minimum of p, as it does in `solve`. If the
+run has been at a point far better than that minimum, it *rolls back* to that point instead, and
+goes on in a narrower funnel.
 """
 
 from typing import NamedTuple
@@ -15,25 +15,25 @@ from nlsfp_jax.control.loops import count
 from nlsfp_jax.engine import jumps
 from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.problem import Iterate, Problem
-from nlsfp_jax.sqp.direction import Plan
+from nlsfp_jax.sqp.direction import Direction
 from nlsfp_jax.status import CANDIDATE, DIVERGING, RUNNING, Status, code
 
-_SHORTEST = 1e-7  # share of a step, below which it has failed
+_SHORTEST = 1e-7  # share of a step, below which the line search has failed
 _RESTORED = 0.1  # share of the violation that may remain when restoration ends
-_KICKS = 4  # jumps away from saddles and points with no derivative
-_RESETS = 2  # retreats
+_MOST_JUMPS = 4  # away from saddles and points with no derivative
+_MOST_ROLLBACKS = 2
 # Steps in which the error or the violation must halve, unless the objective is still falling.
 _PATIENCE, _NEAR_PATIENCE = 30, 3
 _NEARLY = 1e2  # times the error at which a point is offered. A run that idles there offers it too.
 # The verdict looks for a ray once x or the objective has grown by 1/eps to this power.
 _DIVERGED = 1.25
-_STRICTER = 1e-2
+_STRICTER = 1e-2  # on the error at which a point is offered, each time that one is turned down
 
 
-class Situation(NamedTuple):
-    """Where a run stands."""
+class LineSearch(NamedTuple):
+    """The state of the line search after a trial."""
 
-    at: Iterate
+    at: Iterate  # the last accepted point
     usable: Array  # whether everything is finite there
     objective: Array
     violation: Array
@@ -42,96 +42,112 @@ class Situation(NamedTuple):
     tried: Array  # the objective at the last trial
 
 
-class Ledger(NamedTuple):
+class Monitor(NamedTuple):
+    """What a run remembers of its progress."""
+
     origin: Array  # the sizes of x and of the objective at the start
     marks: Array  # the error and the violation when each last halved
-    strictness: Array  # the error at which a point is offered
+    strictness: Array  # the error at which a point is offered to the verdict
     goal: Array  # the violation that ends restoration
-    haven: Array  # the point with the least p so far,
-    least: Array  # and that p
+    least_infeasible: Array  # the point with the least p so far,
+    least_p: Array  # and that p
     idle: Array  # steps without progress
-    kicks: Array
-    resets: Array
-    jump: Array  # whether the next trial begins afresh
+    jumps: Array
+    rollbacks: Array
+    fresh: Array  # whether the next trial is accepted whatever it is
     status: Array
 
     @classmethod
-    def blank(cls, x: Array, strictness: float) -> "Ledger":
-        pair, none = jnp.zeros(2, x.dtype), jnp.int32(0)
-        never, counts = pair + jnp.inf, (none, none, none)
+    def blank(cls, x: Array, strictness: float) -> "Monitor":
+        zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
         return cls(
-            pair,
-            never,
-            pair[0] + strictness,
-            pair[0],
-            x,
-            never[0],
-            *counts,
-            none > 0,
-            none + RUNNING,
+            origin=jnp.zeros(2, x.dtype),
+            marks=jnp.full(2, jnp.inf, x.dtype),
+            strictness=zero + strictness,
+            goal=zero,
+            least_infeasible=x,
+            least_p=zero + jnp.inf,
+            idle=none,
+            jumps=none,
+            rollbacks=none,
+            fresh=jnp.bool_(False),
+            status=jnp.int32(RUNNING),
         )
 
-    def begun(self, x: Array, objective: Array, slope: Array) -> "Ledger":
+    def begun(self, x: Array, objective: Array, slope: Array) -> "Monitor":
         size = jnp.maximum(largest(x), 1)
         sizes = jnp.stack([size, jnp.maximum(jnp.abs(objective) + size * largest(slope), 1)])
         return self._replace(origin=jnp.where(self.origin > 0, self.origin, sizes))
 
-    def resumed(self, status: Array) -> "Ledger":
+    def resumed(self, status: Array) -> "Monitor":
         """After the verdict has turned down a point that was offered with this status."""
-        origin = jnp.where(status == DIVERGING, 0, self.origin)
-        patience = jnp.where(
-            status == DIVERGING, self.strictness, jnp.minimum(_STRICTER * self.strictness, 1)
+        stricter = jnp.minimum(_STRICTER * self.strictness, 1)
+        return self._replace(
+            origin=jnp.where(status == DIVERGING, 0, self.origin),
+            strictness=jnp.where(status == DIVERGING, self.strictness, stricter),
+            status=0 * status + RUNNING,
         )
-        return self._replace(origin=origin, strictness=patience, status=0 * status + RUNNING)
 
-    def stepped(self, plan: Plan, violation: Array, fall: Array, anew: Array) -> "Ledger":
+    def stepped(self, new: Direction, violation: Array, fall: Array, anew: Array) -> "Monitor":
         """After an accepted step, which lowered the value by `fall`."""
-        measures = jnp.stack([plan.error, jnp.where(plan.feasible, jnp.inf, violation)])
+        measures = jnp.stack([new.optimality.error, jnp.where(new.feasible, jnp.inf, violation)])
         marks = jnp.where(anew, jnp.inf, self.marks)
-        halved, falling = measures < marks / 2, fall > _NEARLY * plan.promise.noise
+        halved, falling = measures < marks / 2, fall > _NEARLY * new.prediction.noise
         idle = jnp.where(jnp.any(halved), 0, self.idle + count(~falling))
         return self._replace(idle=idle, marks=jnp.where(halved, measures, marks))
 
 
 def decide(
-    problem: Problem, ledger: Ledger, plan: Plan, now: Situation
-) -> tuple[Ledger, Plan, Array]:
-    """The ledger, the plan and the width of the funnel to go on with."""
-    x, usable, restoring = now.at.x, now.usable, plan.restoring
-    feasible, exhausted = plan.feasible & usable, now.length < _SHORTEST
-    failed = exhausted | (ledger.idle >= _PATIENCE) | ~jnp.isfinite(largest(plan.step))
-    near = (plan.error <= _NEARLY * ledger.strictness) & (failed | (ledger.idle >= _NEAR_PATIENCE))
-    critical = ((plan.error <= ledger.strictness) | near) & (feasible | restoring) & usable
-    stuck = (failed | near) & ~critical & usable
+    problem: Problem, monitor: Monitor, direction: Direction, now: LineSearch
+) -> tuple[Monitor, Direction, Array]:
+    """The monitor, the direction and the width of the funnel to go on with."""
+    x, usable, restoring = now.at.x, now.usable, direction.restoring
+    critical, stuck = _progress(monitor, direction, now)
 
-    retreat = restoring & (critical | stuck) & (ledger.least < _RESTORED * now.at.p)
-    retreat &= ledger.resets < _RESETS
-    kick = (critical & plan.saddle) | (~usable & jnp.isfinite(now.at.p))
-    kick &= (ledger.kicks < _KICKS) & ~retreat
-    restore = stuck & ~feasible & ~restoring
+    roll_back = restoring & (critical | stuck) & (monitor.least_p < _RESTORED * now.at.p)
+    roll_back &= monitor.rollbacks < _MOST_ROLLBACKS
+    jump = (critical & direction.saddle) | (~usable & jnp.isfinite(now.at.p))
+    jump &= (monitor.jumps < _MOST_JUMPS) & ~roll_back
+    restore = stuck & ~(direction.feasible & usable) & ~restoring
 
-    limits = ledger.origin * problem.eps**-_DIVERGED
-    huge = jnp.any((jnp.stack([largest(x), -now.objective]) > limits) & (limits > 0))
-    unbounded = huge & ~restoring & (now.violation <= problem.eps**0.5 * largest(x))
-    unbounded |= feasible & exhausted & (now.tried == -jnp.inf)
+    status = code(
+        critical | (stuck & ~restore), code(restoring, Status.STALLED, CANDIDATE), RUNNING
+    )
+    status = code(_diverges(problem, monitor, direction, now), DIVERGING, status)
+    status = code(jump | roll_back, RUNNING, code(usable, status, Status.NONFINITE))
 
-    status = code(stuck & ~restore, code(restoring, Status.STALLED, CANDIDATE), RUNNING)
-    status = code(critical, code(restoring, Status.STALLED, CANDIDATE), status)
-    status = code(usable, code(unbounded, DIVERGING, status), Status.NONFINITE)
-    away = jumps.jump(problem.C, x, ledger.kicks % jumps.PROBES, ledger.kicks)
-    away, safer = jnp.where(retreat, ledger.haven, away), usable & (now.at.p <= ledger.least)
-    plan = plan._replace(
-        step=jnp.where(kick | retreat, away - x, jnp.where(restore, 0, plan.step)),
+    away = jumps.jump(problem.C, x, monitor.jumps % jumps.PROBES, monitor.jumps)
+    away = jnp.where(roll_back, monitor.least_infeasible, away)
+    direction = direction._replace(
+        step=jnp.where(jump | roll_back, away - x, jnp.where(restore, 0, direction.step)),
         restoring=restoring | restore,
-        forces=jnp.where(restore, 0, plan.forces),
+        duals=jnp.where(restore, 0, direction.duals),
     )
-    ledger = ledger._replace(
-        goal=jnp.where(restore, _RESTORED * jnp.minimum(now.violation, now.width), ledger.goal),
-        haven=jnp.where(safer, x, ledger.haven),
-        least=jnp.where(safer, now.at.p, ledger.least),
-        kicks=ledger.kicks + count(kick),
-        resets=ledger.resets + count(retreat),
-        jump=kick | restore | retreat,
-        status=code(kick | retreat, RUNNING, status),
+    lower = usable & (now.at.p <= monitor.least_p)
+    monitor = monitor._replace(
+        goal=jnp.where(restore, _RESTORED * jnp.minimum(now.violation, now.width), monitor.goal),
+        least_infeasible=jnp.where(lower, x, monitor.least_infeasible),
+        least_p=jnp.where(lower, now.at.p, monitor.least_p),
+        jumps=monitor.jumps + count(jump),
+        rollbacks=monitor.rollbacks + count(roll_back),
+        fresh=jump | restore | roll_back,
+        status=status,
     )
-    return ledger, plan, jnp.where(retreat, ledger.goal, now.width)
+    return monitor, direction, jnp.where(roll_back, monitor.goal, now.width)
+
+
+def _progress(monitor: Monitor, direction: Direction, now: LineSearch) -> tuple[Array, Array]:
+    """Whether the point looks like a critical one, and whether the run is stuck short of one."""
+    error = direction.optimality.error
+    failed = (now.length < _SHORTEST) | (monitor.idle >= _PATIENCE)
+    failed |= ~jnp.isfinite(largest(direction.step))
+    near = (error <= _NEARLY * monitor.strictness) & (failed | (monitor.idle >= _NEAR_PATIENCE))
+    critical = ((error <= monitor.strictness) | near) & (direction.feasible | direction.restoring)
+    return critical & now.usable, (failed | near) & ~critical & now.usable
+
+
+def _diverges(problem: Problem, monitor: Monitor, direction: Direction, now: LineSearch) -> Array:
+    size, limits = largest(now.at.x), monitor.origin * problem.eps**-_DIVERGED
+    huge = jnp.any((jnp.stack([size, -now.objective]) > limits) & (limits > 0))
+    overflowed = direction.feasible & (now.length < _SHORTEST) & (now.tried == -jnp.inf)
+    return overflowed | (huge & ~direction.restoring & (now.violation <= problem.eps**0.5 * size))

@@ -1,4 +1,4 @@
-"""The search's estimate of the forces at a point, and of how near it is to a minimum."""
+"""The search's estimate of the multipliers at a point, and of how near it is to a minimum."""
 
 from typing import NamedTuple
 
@@ -8,87 +8,86 @@ from jax import Array
 
 from nlsfp_jax.engine.candidates import accuracy
 from nlsfp_jax.linalg.numerics import divide, largest
-from nlsfp_jax.problems.nlp import Curvature, Task
+from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate
-from nlsfp_jax.sqp.subproblem import Wall
+from nlsfp_jax.sqp.scaling import ScaledModel
+from nlsfp_jax.sqp.subproblem import ShiftedSet
 
 _ROUNDINGS = 16
 _NEGLIGIBLE = 1e-6  # of the first gradient, even where every term vanishes
 
 
-class Conditions(NamedTuple):
-    """All but `multipliers` are in the variables x / units."""
-
+class Optimality(NamedTuple):
     multipliers: Array  # the part of the estimates that lies in the normal cone of Q
     blocked: Array  # the part of the Lagrangian's descent that lies in the normal cone of C
-    residual: Array  # the rest of it
-    error: Array  # the worst of that, as a multiple of what makes a candidate
-
-
-class Scales(NamedTuple):
-    units: Array  # of x
-    unit: Array  # the typical curvature
-    first: Array  # the size of the gradient when the run began
+    residual: Array  # the largest entry of the rest of it
+    error: Array  # the same, as a multiple of what makes the point a candidate
 
 
 def measure(
-    task: Task,
-    at: Iterate,
-    curvature: Curvature,
-    pulls: tuple[Array, Array],
-    scales: Scales,
-    restoring: Array,
-) -> Conditions:
-    """`pulls` is the gradient of the objective, and estimates of the multipliers.
+    nlp: NLP, at: Iterate, model: ScaledModel, scales: tuple[Array, Array], restoring: Array
+) -> Optimality:
+    """Compare the Lagrangian's gradient with the terms that cancel in it.
 
-    The Lagrangian's gradient is compared with the terms that cancel in it. That only decides when
-    the verdict is asked.
+    That only decides when the verdict is asked. `scales` is the typical curvature, and the size of
+    the gradient when the run began.
     """
-    problem, (g, estimates), x = task.problem, pulls, at.x / scales.units
+    problem, (typical, first), units = nlp.problem, scales, model.units
+    derivatives, g, estimates, x = model.derivatives, model.g, model.multipliers, at.x / units
     precision = float(accuracy(np.array(problem.eps)))
-    if curvature.Jt is None or curvature.H is None:
-        terms, bends = jnp.abs(curvature.pull(estimates)), jnp.abs(curvature.bend(x))
+    if derivatives.Jt is None or derivatives.H is None:
+        terms, bends = jnp.abs(derivatives.pull(estimates)), jnp.abs(derivatives.hvp(x))
     else:
-        terms, bends = curvature.reach_back(jnp.abs(estimates)), curvature.reach_bent(jnp.abs(x))
-    terms, moving = terms + jnp.abs(g), ~problem.C.holds_back(at.x, -g - curvature.pull(estimates))
-    # Far from the origin |H||x| overstates the gradients that there are to cancel.
-    typical = jnp.clip(
-        largest(jnp.where(moving, bends, 0)), _NEGLIGIBLE * scales.first, scales.first
+        terms, bends = (
+            derivatives.reach_back(jnp.abs(estimates)),
+            derivatives.hessian_reach(jnp.abs(x)),
+        )
+    terms, moving = (
+        terms + jnp.abs(g),
+        ~problem.C.holds_back(at.x, -g - derivatives.pull(estimates)),
     )
-    size = jnp.maximum(largest(jnp.where(moving, terms, 0)), typical)
+    # Far from the origin |H||x| overstates the gradients that there are to cancel.
+    bent = jnp.clip(largest(jnp.where(moving, bends, 0)), _NEGLIGIBLE * first, first)
+    size = jnp.maximum(largest(jnp.where(moving, terms, 0)), bent)
     allowed = precision * size + _ROUNDINGS * problem.eps * (bends + terms)
-    if task.target is not None and problem.tol is not None:  # The gradient is a distance here.
+    if nlp.target is not None and problem.tol is not None:  # The gradient is a distance here.
         allowed = jnp.where(restoring, allowed, jnp.maximum(allowed, jnp.min(problem.tol)))
     work = jnp.maximum(largest((terms + bends) * x), size)
-    # An interior point is near a bound, not on it. It may lean there if that can gain but little.
-    idle = precision * work if task.is_interior and task.target is None else None
+    # An interior point is near a bound, not on it. The bound counts as active if the product of
+    # its distance and its multiplier is negligible.
+    idle = precision * work if nlp.is_interior and nlp.target is None else None
 
-    stiffness = divide(scales.unit, curvature.rows**2)
-    on_q = Wall(problem.Q, problem.Q.tame(problem.Q.project(at.y)))
+    stiffness = divide(typical, derivatives.rows**2)
+    on_q = ShiftedSet(problem.Q, problem.Q.mask_free(problem.Q.project(at.y)))
     multipliers = jnp.where(restoring, estimates, _normal_part(on_q, estimates, stiffness, idle))
-    descent = -g - curvature.pull(multipliers)
-    on_c = Wall(problem.C, at.x, scales.units)
-    blocked = _normal_part(on_c, descent, scales.unit, idle)
-    dropped = largest(curvature.rows * (estimates - multipliers))
+    descent = -g - derivatives.pull(multipliers)
+    on_c = ShiftedSet(problem.C, at.x, units)
+    blocked = _normal_part(on_c, descent, typical, idle)
+    dropped = largest(derivatives.rows * (estimates - multipliers))
     residual = descent - blocked
     error = jnp.maximum(largest(_share(residual, allowed)), _share(dropped, jnp.max(allowed)))
-    if idle is not None:  # What leans on a far bound is the barrier's, and binds nothing.
+    if idle is not None:  # The multiplier of a far bound comes from the barrier, and is dropped.
         binding = restoring | (_normal_part(on_q, multipliers, stiffness, None) != 0)
         multipliers = jnp.where(binding, multipliers, 0)
-        blocked = jnp.where(_normal_part(on_c, blocked, scales.unit, None) != 0, blocked, 0)
-    return Conditions(multipliers, blocked, residual, error)
+        blocked = jnp.where(_normal_part(on_c, blocked, typical, None) != 0, blocked, 0)
+    return Optimality(
+        multipliers=multipliers,
+        blocked=blocked / units,
+        residual=largest(residual / units),
+        error=error,
+    )
 
 
 def _share(value: Array, allowed: Array) -> Array:
     return jnp.where(value == 0, 0, value / allowed)
 
 
-def _normal_part(wall: Wall, force: Array, stiffness: Array, idle: Array | None) -> Array:
-    """What the set pushes back with, when the point is moved by force / stiffness."""
-    part = stiffness * wall.residual(divide(force, stiffness))
-    if not wall.S.is_box:
+def _normal_part(shifted: ShiftedSet, force: Array, stiffness: Array, idle: Array | None) -> Array:
+    """The part of `force` in the normal cone, from projecting a move by force / stiffness."""
+    part = stiffness * shifted.residual(divide(force, stiffness))
+    if not shifted.S.is_box:
         return part
-    lower, upper = wall.S.bounds(wall.point)
-    room = jnp.where(force > 0, upper - wall.point, wall.point - lower) / wall.units
+    lower, upper = shifted.S.bounds(shifted.point)
+    room = jnp.where(force > 0, upper - shifted.point, shifted.point - lower) / shifted.units
     touching = room <= 0 if idle is None else room * jnp.abs(force) <= idle
     return jnp.where(touching, force, part)

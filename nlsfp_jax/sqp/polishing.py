@@ -1,7 +1,7 @@
 """Newton steps on the KKT conditions, which bring a candidate to rounding level.
 
 This is the primal-dual active-set method: a constraint that a step crosses is taken up, and one
-whose force changes sign is let go. The verdict examines each point, and gives the step from it.
+whose multiplier changes sign is dropped. The verdict examines each point, and gives the next step.
 """
 
 from typing import NamedTuple
@@ -11,11 +11,11 @@ from jax import Array
 
 from nlsfp_jax.control.loops import select, while_loop
 from nlsfp_jax.linalg.numerics import largest, tiny
-from nlsfp_jax.problems.kkt import Wall
-from nlsfp_jax.problems.nlp import Task
+from nlsfp_jax.problems.kkt import LinearisedSet
+from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate
 from nlsfp_jax.sets.base import Projector
-from nlsfp_jax.verdict.optimal import Finding, Point, examine
+from nlsfp_jax.verdict.optimal import KKTCheck, KKTPoint, examine
 from nlsfp_jax.verdict.rounding import cancelled
 
 _MOST_STEPS = 60  # At a minimum as flat as x⁴, each gains only a third of the way.
@@ -37,7 +37,7 @@ class Polished(NamedTuple):
 
 
 class _State(NamedTuple):
-    point: Point
+    point: KKTPoint
     last: Array  # the Newton step that led to it, or infinity
     result: Polished
     marks: Array  # the least step and the least residual so far
@@ -45,10 +45,10 @@ class _State(NamedTuple):
     running: Array
 
 
-def polish(task: Task, at: Iterate, point: Point, needed: Array, may_move: Array) -> Polished:
+def polish(nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Array) -> Polished:
     def advance(state: _State) -> _State:
         here, steps = state.point, state.result.steps
-        found = examine(task, here, state.last, steps == 0)
+        found = examine(nlp, here, state.last, steps == 0)
         result = Polished(
             accurate=found.accurate,
             at=found.at.unsized(),
@@ -58,7 +58,7 @@ def polish(task: Task, at: Iterate, point: Point, needed: Array, may_move: Array
             allowed=found.allowed,
             steps=steps + 1,
         )
-        onward = _stepped(task, here, found, _VANISHED * jnp.abs(point.x))
+        onward = _stepped(nlp, here, found, _VANISHED * jnp.abs(point.x))
         sizes = jnp.stack([largest(onward.x - here.x), found.error])
         changed = _has_other_constraints(here, onward)
         pivoted, taken = ~found.newton.solved & changed, found.newton.solved & ~changed & may_move
@@ -67,60 +67,82 @@ def polish(task: Task, at: Iterate, point: Point, needed: Array, may_move: Array
         running = ~found.accurate & (idle < _PATIENCE) & (steps < _MOST_STEPS)
         running &= jnp.isfinite(jnp.sum(sizes)) & (may_move | (steps == 0))
         marks = jnp.minimum(sizes, state.marks)
-        return _State(select(may_move, onward, here), last, result, marks, idle, running)
+        return _State(
+            point=select(may_move, onward, here),
+            last=last,
+            result=result,
+            marks=marks,
+            idle=idle,
+            running=running,
+        )
 
     none, zeros = jnp.int32(0), jnp.zeros_like(point.multipliers)
-    blank = Polished(none > 0, at, point.held, zeros, at.p, zeros, none)
+    blank = Polished(
+        accurate=none > 0,
+        at=at,
+        blocked=point.held,
+        multipliers=zeros,
+        optimality=at.p,
+        allowed=zeros,
+        steps=none,
+    )
     start = _State(
-        point, jnp.full_like(at.x, jnp.inf), blank, jnp.full(2, jnp.inf, at.x.dtype), none, needed
+        point=point,
+        last=jnp.full_like(at.x, jnp.inf),
+        result=blank,
+        marks=jnp.full(2, jnp.inf, at.x.dtype),
+        idle=none,
+        running=needed,
     )
     return while_loop(lambda state: state.running, advance, start).result
 
 
-def _stepped(task: Task, point: Point, found: Finding, vanished: Array) -> Point:
-    problem, system, x, blur = task.problem, found.system, point.x, task.problem.eps**0.5
-    C, (s, more_held, more_pulls) = problem.C, system.parts(_with_pivot(task, point, found))
-    units, rows, contact = system.units, system.on_y.scale, system.on_x.contact
+def _stepped(nlp: NLP, point: KKTPoint, found: KKTCheck, vanished: Array) -> KKTPoint:
+    problem, system, x, blur = nlp.problem, found.system, point.x, nlp.problem.eps**0.5
+    C, (s, more_held, more_pulls) = problem.C, system.parts(_with_pivot(nlp, point, found))
+    units, rows, pair = system.units, system.on_y.scale, system.on_x.pair
 
     # A variable with next to no curvature has huge units, in which all of it looks like an error.
     settled = (jnp.abs(x) > largest(units * s)) & (2 * jnp.abs(units * s) < jnp.abs(x))
     aim = cancelled(x, units * s, jnp.where(settled, 0, blur * largest(s) * units))
     creeping = (jnp.abs(x) >= vanished) & (jnp.abs(aim) < vanished) & (4 * aim * x > x * x)
     aim = jnp.where(creeping, 0, aim)
-    aim = jnp.where(C.bounded(x) & (contact.side != 0), contact.point, aim)
+    aim = jnp.where(C.bounded(x) & (pair.side != 0), pair.point, aim)
     new = problem.representable(C.project(aim))
 
     held = jnp.where(found.blocked != 0, found.blocked, point.held) + more_held / units
     held = _kept(C, system.on_x, held)
-    # A variable that has just met its bound is held there next, by a force that is only a sign.
+    # A variable that has just met its bound is active next, with a tiny multiplier of that sign.
     held = jnp.where(C.bounded(x) & (aim != new), jnp.sign(aim - new) * tiny(x) ** 0.5, held)
     multipliers = cancelled(point.multipliers, rows * more_pulls, blur * largest(more_pulls) * rows)
-    return Point(new, held, _kept(problem.Q, system.on_y, multipliers))
+    return KKTPoint(new, held, _kept(problem.Q, system.on_y, multipliers))
 
 
-def _with_pivot(task: Task, point: Point, found: Finding) -> Array:
+def _with_pivot(nlp: NLP, point: KKTPoint, found: KKTCheck) -> Array:
     """Newton's step. If there is none, a proximal one that ends where the active set changes.
 
     Then the objective falls along a line with no curvature, or the active constraints conflict.
     """
-    problem, system, (z, solved, ray) = task.problem, found.system, found.newton
+    problem, system, (z, solved, ray) = nlp.problem, found.system, found.newton
     # Where the Hessian is indefinite there is no step, and the point is judged as it stands.
     s, *changes = system.parts(jnp.where(jnp.isfinite(largest(ray)), ray, 0))
 
     def ratio(room: Array, rate: Array, counts: Array) -> Array:
         return jnp.min(jnp.where(counts & (rate > 0), jnp.maximum(room, 0) / rate, jnp.inf))
 
-    def until_bound(S: Projector, wall: Wall, here: Array, rate: Array) -> Array:
-        lower, upper = (wall.scale * (bound - here) for bound in S.bounds(here))
-        return ratio(jnp.where(rate > 0, upper, -lower), jnp.abs(rate), ~wall.active)
+    def until_bound(S: Projector, constraint: LinearisedSet, here: Array, rate: Array) -> Array:
+        lower, upper = (constraint.scale * (bound - here) for bound in S.bounds(here))
+        return ratio(jnp.where(rate > 0, upper, -lower), jnp.abs(rate), ~constraint.active)
 
-    def until_zero(S: Projector, wall: Wall, rate: Array) -> Array:
-        side, force = jnp.sign(wall.contact.side), wall.contact.force / wall.scale
-        return ratio(side * force, -side * rate, wall.active & _is_one_sided(S, force))
+    def until_zero(S: Projector, constraint: LinearisedSet, rate: Array) -> Array:
+        side, force = jnp.sign(constraint.pair.side), constraint.pair.force / constraint.scale
+        return ratio(side * force, -side * rate, constraint.active & _is_one_sided(S, force))
 
     primal = jnp.minimum(
         until_bound(problem.C, system.on_x, point.x, s),
-        until_bound(problem.Q, system.on_y, problem.Q.tame(found.at.y), system.curvature.push(s)),
+        until_bound(
+            problem.Q, system.on_y, problem.Q.mask_free(found.at.y), system.derivatives.push(s)
+        ),
     )
     dual = jnp.minimum(
         *map(until_zero, (problem.C, problem.Q), (system.on_x, system.on_y), changes)
@@ -129,7 +151,7 @@ def _with_pivot(task: Task, point: Point, found: Finding) -> Array:
     return jnp.where(solved, z, jnp.concatenate([primal * s, *(dual * v for v in changes)]))
 
 
-def _has_other_constraints(old: Point, new: Point) -> Array:
+def _has_other_constraints(old: KKTPoint, new: KKTPoint) -> Array:
     return jnp.any((old.held != 0) != (new.held != 0)) | jnp.any(
         (old.multipliers != 0) != (new.multipliers != 0)
     )
@@ -139,9 +161,9 @@ def _is_one_sided(S: Projector, like: Array) -> Array:
     return S.bounded(like) & jnp.less(*S.bounds(like))
 
 
-def _kept(S: Projector, wall: Wall, force: Array) -> Array:
-    """The force of the constraints that are active and still push the right way."""
+def _kept(S: Projector, constraint: LinearisedSet, force: Array) -> Array:
+    """The multipliers of the constraints that are active, unless their sign has changed."""
     one_sided = _is_one_sided(S, force)
     return jnp.where(
-        wall.active & (~one_sided | (force * jnp.sign(wall.contact.side) > 0)), force, 0
+        constraint.active & (~one_sided | (force * jnp.sign(constraint.pair.side) > 0)), force, 0
     )

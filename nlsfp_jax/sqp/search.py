@@ -9,113 +9,133 @@ from jax import Array
 
 from nlsfp_jax.control.loops import count, select, when, while_loop
 from nlsfp_jax.engine import candidates, confirmation, jumps
-from nlsfp_jax.engine.loop import Loop, Outcome, State, unstarted
+from nlsfp_jax.engine.loop import Loop, State
+from nlsfp_jax.engine.outcome import Outcome, unstarted
 from nlsfp_jax.linalg.numerics import largest
-from nlsfp_jax.problems.nlp import Task
+from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.sqp.polishing import polish
-from nlsfp_jax.sqp.stepper import SQP, UntilOptimal
+from nlsfp_jax.sqp.stepper import SQP, SQPPolicy
 from nlsfp_jax.status import CANDIDATE, DIVERGING, RUNNING, Status, code
 from nlsfp_jax.verdict import failure
 from nlsfp_jax.verdict.feasible import within
-from nlsfp_jax.verdict.optimal import Point
+from nlsfp_jax.verdict.optimal import KKTPoint
 
 _MOST_REFUSALS = 6  # candidates that the verdict may turn down
 
 
 class Minimum(NamedTuple):
+    """The last three are as in `Solution`."""
+
     outcome: Outcome
     blocked: Array
     multipliers: Array
     optimality: Array
-    singular: Array
 
 
 class _Round(NamedTuple):
-    state: State  # of the run
+    state: State  # in which the next run begins
     found: Minimum
     refusals: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """`unguarded` is `task` for the verdict. `is_sure(x, λ)` tells if its derivatives are true."""
+    """`unguarded` is `nlp` for the verdict. `is_sure(x, λ)` tells if its derivatives are true."""
 
-    task: Task
-    unguarded: Task
+    nlp: NLP
+    unguarded: NLP
     is_sure: Callable[[Array, Array], Array]
     max_steps: Array
     observe: Callable[[Outcome], None] | None
 
     def __call__(self, x0: Array | None, rows: int) -> Minimum:
-        problem = self.task.problem
-        outcome = unstarted(problem, self._start(x0), rows)
-        origin, zeros = outcome.best.x, jnp.zeros_like(outcome.allowed)
-        none = Minimum(outcome, 0 * origin, zeros, outcome.best.p, zeros > 0)
+        outcome = unstarted(self.nlp.problem, self._start(x0), rows)
+        origin = outcome.best.x
+        none = Minimum(
+            outcome=outcome,
+            blocked=0 * origin,
+            multipliers=jnp.zeros_like(outcome.allowed),
+            optimality=outcome.best.p,
+        )
         found = while_loop(
             lambda now: now.found.outcome.status == RUNNING,
             lambda now: self._advance(now, origin),
             _Round(self._loop().start(outcome), none, jnp.int32(0)),
         ).found
-
-        best, status = found.outcome.best, found.outcome.status
-        infeasible = ~within(problem, best, found.outcome.allowed)
-        stalled, nonfinite = status == int(Status.STALLED), status == int(Status.NONFINITE)
-        why, singular = failure.of_solve(problem, best, (stalled & infeasible) | nonfinite)
-        status = code(stalled & infeasible, why, status)
-        status = code(failure.has_empty_target(problem, best), Status.INVALID_SET, status)
-        return found._replace(outcome=found.outcome._replace(status=status), singular=singular)
+        return found._replace(outcome=self._diagnosed(found.outcome))
 
     def _loop(self, strictness: Array | float = 1.0) -> Loop:
-        return Loop(self.task.problem, SQP(self.task), UntilOptimal(self.max_steps), strictness)
+        return Loop(
+            problem=self.nlp.problem,
+            stepper=SQP(self.nlp),
+            policy=SQPPolicy(self.max_steps),
+            strictness=strictness,
+        )
 
     def _start(self, x0: Array | None) -> Array:
-        problem, target = self.task.problem, self.task.target
+        problem, target = self.nlp.problem, self.nlp.target
         if x0 is None or target is None:
             start = target if x0 is None else x0
             assert start is not None
             return start
         # A feasible z is its own answer.
-        at = SQP(self.task).evaluate(problem.C.project(target))[0]
+        at = SQP(self.nlp).evaluate(problem.C.project(target))[0]
         return jnp.where(within(problem, at, candidates.threshold(problem, at)), target, x0)
 
     def _advance(self, now: _Round, origin: Array) -> _Round:
-        loop = self._loop(jnp.maximum(now.state.memory.ledger.strictness, 1))
+        """One run, and the verdict on its last point."""
+        loop = self._loop(jnp.maximum(now.state.memory.monitor.strictness, 1))
         end = loop.run(now.state, self.observe)
-        outcome, plan, status = end.outcome, end.memory.plan, end.outcome.status
-        multipliers = jnp.where(plan.restoring, 0, plan.multipliers)
-        point = Point(outcome.best.x, plan.blocked, multipliers)
-        ended = (status == int(Status.STALLED)) | (status == int(Status.MAX_STEPS))
-        offered = (status == CANDIDATE) | ended
-        verdict = polish(
-            self.unguarded, outcome.best, point, offered, outcome.steps < self.max_steps
-        )
-        accurate = verdict.accurate & self.is_sure(verdict.at.x, verdict.multipliers)
+        found, offered = self._submit(end, origin), end.outcome.status == CANDIDATE
 
-        x, problem = outcome.best.x, self.task.problem
-        ray = jnp.where(jnp.abs(x - origin) > problem.eps**0.5 * largest(x - origin), x - origin, 0)
-        unbounded = failure.is_unbounded(problem, self.task.objective, x, ray, status == DIVERGING)
+        refusals, status = now.refusals + count(offered), found.outcome.status
+        onward = code(end.outcome.steps < self.max_steps, RUNNING, Status.MAX_STEPS)
+        status = code(status < 0, code(refusals <= _MOST_REFUSALS, onward, Status.STALLED), status)
+        found = found._replace(outcome=found.outcome._replace(status=status))
 
-        refusals = now.refusals + count(status == CANDIDATE)
-        again = (status < 0) & (refusals <= _MOST_REFUSALS)
-        onward = code(outcome.steps < self.max_steps, RUNNING, Status.MAX_STEPS)
-        status = code(status < 0, code(again, onward, Status.STALLED), status)
-        status = code(accurate, Status.FEASIBLE, code(unbounded, Status.UNBOUNDED, status))
-        outcome = confirmation.moved(outcome, verdict.at, verdict.allowed, accurate)._replace(
-            status=status, evaluations=outcome.evaluations + verdict.steps
-        )
-        own = select(
-            accurate,
-            (verdict.blocked, verdict.multipliers, verdict.optimality),
-            (plan.blocked, multipliers, plan.optimality),
-        )
-        # A point that is offered at once again is one from which the run has no way on.
-        stuck = (end.outcome.status == CANDIDATE) & (status == RUNNING) & (refusals > 1)
+        # If the same point is offered twice, the run has no way on from it, and must jump.
+        x, C = end.outcome.best.x, self.nlp.problem.C
+        stuck = offered & (status == RUNNING) & (refusals > 1)
         stuck &= jnp.all(x == now.found.outcome.best.x)
-        away = when(stuck, lambda x: jumps.jump(problem.C, x, refusals * 0, refusals), x)
         state = end._replace(
-            outcome=outcome,
-            trial=away,
+            outcome=found.outcome,
+            trial=when(stuck, lambda x: jumps.jump(C, x, refusals * 0, refusals), x),
             fresh=jnp.bool_(True),
-            memory=end.memory._replace(ledger=end.memory.ledger.resumed(end.outcome.status)),
+            memory=end.memory._replace(monitor=end.memory.monitor.resumed(end.outcome.status)),
         )
-        return _Round(state, Minimum(outcome, *own, now.found.singular), refusals)
+        return _Round(state, found, refusals)
+
+    def _submit(self, end: State, origin: Array) -> Minimum:
+        """FEASIBLE or UNBOUNDED if the verdict says so, and else the status that the run gave."""
+        outcome, direction, status = end.outcome, end.memory.direction, end.outcome.status
+        x, problem, estimate = outcome.best.x, self.nlp.problem, direction.optimality
+        multipliers = jnp.where(direction.restoring, 0, estimate.multipliers)
+        ended = (status == int(Status.STALLED)) | (status == int(Status.MAX_STEPS))
+        polished = polish(
+            self.unguarded,
+            outcome.best,
+            KKTPoint(x, estimate.blocked, multipliers),
+            needed=(status == CANDIDATE) | ended,
+            may_move=outcome.steps < self.max_steps,
+        )
+        accurate = polished.accurate & self.is_sure(polished.at.x, polished.multipliers)
+        ray = jnp.where(jnp.abs(x - origin) > problem.eps**0.5 * largest(x - origin), x - origin, 0)
+        unbounded = failure.is_unbounded(problem, self.nlp.objective, x, ray, status == DIVERGING)
+        outcome = confirmation.moved(outcome, polished.at, polished.allowed, accurate)._replace(
+            status=code(accurate, Status.FEASIBLE, code(unbounded, Status.UNBOUNDED, status)),
+            evaluations=outcome.evaluations + polished.steps,
+        )
+        verified = (polished.blocked, polished.multipliers, polished.optimality)
+        estimated = (estimate.blocked, multipliers, estimate.residual)
+        return Minimum(outcome, *select(accurate, verified, estimated))
+
+    def _diagnosed(self, outcome: Outcome) -> Outcome:
+        """A search that stalled at an infeasible point gets the status that `solve` would give."""
+        problem, best, status = self.nlp.problem, outcome.best, outcome.status
+        infeasible = (status == int(Status.STALLED)) & ~within(problem, best, outcome.allowed)
+        why, singular = failure.of_solve(
+            problem, best, infeasible | (status == int(Status.NONFINITE))
+        )
+        status = code(infeasible, why, status)
+        status = code(failure.has_empty_target(problem, best), Status.INVALID_SET, status)
+        return outcome._replace(status=status, singular=singular)

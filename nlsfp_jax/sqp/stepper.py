@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import select, when
-from nlsfp_jax.engine.loop import Decision, Standing
-from nlsfp_jax.engine.stepper import Proposal, Temper, Traits, Trial, Verdict
+from nlsfp_jax.engine.loop import Decision, Position
+from nlsfp_jax.engine.stepper import Acceptance, Proposal, StepMode, Traits, Trial
 from nlsfp_jax.linalg.krylov import row_norms
 from nlsfp_jax.linalg.numerics import divide, largest, norm
-from nlsfp_jax.problems.nlp import Task
+from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate
 from nlsfp_jax.sqp import funnel
-from nlsfp_jax.sqp.direction import Plan, Setting, plan, sizes_of
-from nlsfp_jax.sqp.monitor import Ledger, Situation, decide
+from nlsfp_jax.sqp.direction import Arrival, Direction, compute
+from nlsfp_jax.sqp.monitor import LineSearch, Monitor, decide
+from nlsfp_jax.sqp.scaling import Evaluation, sizes_of
 from nlsfp_jax.status import RUNNING, Status, code
 
 _BACKTRACK = 0.4
@@ -25,135 +26,154 @@ _EAGER = 0.2
 _X_FLOOR = 1e-2  # Newton's steps are accurate relative to the largest variable, not to each.
 
 
-class Extra(NamedTuple):
-    value: Array
-    slope: Array
-    Jt: Array | None
-    rows: Array  # the norms of the rows of J
-
-
-class Memory(NamedTuple):
-    plan: Plan
+class SQPMemory(NamedTuple):
+    direction: Direction
     length: Array  # the share of its step that is on trial
-    standing: funnel.Standing
+    pair: funnel.FilterPair  # of the last accepted point
     objective: Array
     width: Array  # of the funnel
     peaks: Array  # the largest norm that each row of J has had
-    ledger: Ledger
+    monitor: Monitor
 
 
 @dataclasses.dataclass(frozen=True)
 class SQP:
     """The stepper. All its work is in `judge`, where the derivatives are at hand."""
 
-    task: Task
+    nlp: NLP
     traits = Traits(sizes=True)
 
-    def init(self, x: Array) -> Memory:
-        zero, peaks = jnp.zeros((), x.dtype), jnp.zeros(self.task.problem.m, x.dtype)
-        eager = 1.0 if self.task.target is None else self.task.problem.eps**-_EAGER
-        blank, standing = Plan.none(x, peaks.size), funnel.Standing(zero, zero)
-        return Memory(blank, zero, standing, zero + jnp.inf, zero, peaks, Ledger.blank(x, eager))
+    def init(self, x: Array) -> SQPMemory:
+        zero, peaks = jnp.zeros((), x.dtype), jnp.zeros(self.nlp.problem.m, x.dtype)
+        eager = 1.0 if self.nlp.target is None else self.nlp.problem.eps**-_EAGER
+        blank, pair = Direction.none(x, peaks.size), funnel.FilterPair(zero, zero)
+        return SQPMemory(
+            direction=blank,
+            length=zero,
+            pair=pair,
+            objective=zero + jnp.inf,
+            width=zero,
+            peaks=peaks,
+            monitor=Monitor.blank(x, eager),
+        )
 
-    def evaluate(self, x: Array) -> tuple[Iterate, Extra]:
-        task, problem = self.task, self.task.problem
-        if task.algebra == "dense":
+    def evaluate(self, x: Array) -> tuple[Iterate, Evaluation]:
+        nlp, problem = self.nlp, self.nlp.problem
+        if nlp.algebra == "dense":
             at, Jt = problem.linearise(x)
             rows = norm(Jt, 0)
         else:
             at, Jt, push = problem.evaluate(x), None, jax.linearize(problem.F, x)[1]
-            rows = problem.Q.tame(row_norms(push, x))
-        size = largest(x) if task.target is None else jnp.maximum(largest(x), largest(task.target))
+            rows = problem.Q.mask_free(row_norms(push, x))
+        size = largest(x) if nlp.target is None else jnp.maximum(largest(x), largest(nlp.target))
         size = at.size + rows * size * (_X_FLOOR if Jt is not None else 1)
-        value, slope = jax.value_and_grad(task.objective)(x)
-        return at._replace(size=size), Extra(value, slope, Jt, problem.Q.pool(rows))
+        value, slope = jax.value_and_grad(nlp.objective)(x)
+        return at._replace(size=size), Evaluation(
+            objective=value, slope=slope, Jt=Jt, rows=problem.Q.block_max(rows)
+        )
 
-    def judge(self, memory: Memory, trial: Trial) -> Verdict:
-        new, extra, restoring = trial.new, trial.extra, memory.plan.restoring
-        steepness = extra.slope @ extra.slope + extra.rows @ extra.rows
-        usable = jnp.isfinite(extra.value + steepness + largest(new.r))
-        promise = memory.plan.promise
-        promise = promise._replace(decrease=memory.length * promise.decrease)
-        standing = _standing(trial, memory.peaks, restoring)
-        good, width = funnel.judge(memory.width, memory.standing, standing, promise, restoring)
+    def judge(self, memory: SQPMemory, trial: Trial) -> Acceptance:
+        new, values, restoring = trial.new, trial.extra, memory.direction.restoring
+        steepness = values.slope @ values.slope + values.rows @ values.rows
+        usable = jnp.isfinite(values.objective + steepness + largest(new.r))
+        prediction = memory.direction.prediction
+        prediction = prediction._replace(decrease=memory.length * prediction.decrease)
+        pair = _filter_pair(trial, memory.peaks, restoring)
+        good, width = funnel.judge(memory.width, memory.pair, pair, prediction, restoring)
         accepted = trial.fresh | (good & usable)
 
         moved = self._arrive(
             memory, trial, jnp.where(trial.fresh, memory.width, width), accepted & usable
         )
         memory = select(accepted, moved, memory._replace(length=_BACKTRACK * memory.length))
-        now = Situation(
+        now = LineSearch(
             at=select(accepted, new.unsized(), trial.at),
             usable=usable | ~accepted,
             objective=memory.objective,
-            violation=memory.standing.violation,
+            violation=memory.pair.violation,
             width=memory.width,
             length=memory.length,
-            tried=extra.value,
+            tried=values.objective,
         )
-        ledger, planned, width = decide(self.task.problem, memory.ledger, memory.plan, now)
-        length = jnp.where(ledger.jump, 1, memory.length)
-        memory = memory._replace(plan=planned, ledger=ledger, length=length, width=width)
-        return Verdict(accepted, memory)
+        monitor, direction, width = decide(self.nlp.problem, memory.monitor, memory.direction, now)
+        length = jnp.where(monitor.fresh, 1, memory.length)
+        memory = memory._replace(direction=direction, monitor=monitor, length=length, width=width)
+        return Acceptance(accepted, memory)
 
-    def _arrive(self, memory: Memory, trial: Trial, width: Array, needed: Array) -> Memory:
-        """The memory once the trial point is accepted, with the next step planned if `needed`."""
-        new, extra, ledger, was_restoring = (
-            trial.new,
-            trial.extra,
-            memory.ledger,
-            memory.plan.restoring,
-        )
-        peaks = jnp.where(needed, jnp.maximum(memory.peaks, extra.rows), memory.peaks)
-        violation = _standing(trial, peaks, was_restoring).violation
-        restored = was_restoring & (trial.feasible | (violation <= ledger.goal))
+    def _arrive(self, memory: SQPMemory, trial: Trial, width: Array, needed: Array) -> SQPMemory:
+        """The memory once the trial point is accepted, with the next direction if `needed`."""
+        new, values, monitor = trial.new, trial.extra, memory.monitor
+        was_restoring = memory.direction.restoring
+        peaks = jnp.where(needed, jnp.maximum(memory.peaks, values.rows), memory.peaks)
+        violation = _filter_pair(trial, peaks, was_restoring).violation
+        restored = was_restoring & (trial.feasible | (violation <= monitor.goal))
         restoring, anew = was_restoring & ~restored, trial.fresh | restored
-        setting = Setting(restoring, anew, memory.length, trial.feasible)
-        planned = when(
-            needed, lambda last: plan(self.task, new, extra[:3], last, setting), memory.plan
+        how = Arrival(restoring=restoring, anew=anew, length=memory.length, feasible=trial.feasible)
+        direction = when(
+            needed, lambda last: compute(self.nlp, new, values, last, how), memory.direction
         )
 
         # The funnel opens to the size of x, narrows after restoration, and always holds the point.
-        reach = norm(jnp.maximum(jnp.abs(new.x), sizes_of(self.task, new.x, extra.slope)))
+        reach = norm(jnp.maximum(jnp.abs(new.x), sizes_of(self.nlp, new.x, values.slope)))
         least = jnp.where(trial.fresh, 2 * violation + reach, violation)
         width = jnp.where(was_restoring, width, jnp.maximum(width, least))
         width = jnp.where(restored, jnp.maximum((width + violation) / 2, 2 * violation), width)
 
-        standing = _standing(trial, peaks, restoring)
-        ledger = ledger.begun(new.x, extra.value, extra.slope)
-        ledger = ledger.stepped(planned, violation, memory.standing.value - standing.value, anew)
-        return Memory(planned, jnp.ones_like(width), standing, extra.value, width, peaks, ledger)
+        pair = _filter_pair(trial, peaks, restoring)
+        monitor = monitor.begun(new.x, values.objective, values.slope)
+        monitor = monitor.stepped(direction, violation, memory.pair.value - pair.value, anew)
+        return SQPMemory(
+            direction=direction,
+            length=jnp.ones_like(width),
+            pair=pair,
+            objective=values.objective,
+            width=width,
+            peaks=peaks,
+            monitor=monitor,
+        )
 
-    def propose(self, memory: Memory, at: Iterate, active: Array) -> Proposal:
-        x = self.task.problem.C.project(at.x + memory.length * memory.plan.step)
-        ended = memory.ledger.status != RUNNING
-        return Proposal(x, ended, memory.plan.promise.decrease, 0, memory, {})
+    def propose(self, memory: SQPMemory, at: Iterate, active: Array) -> Proposal:
+        x = self.nlp.problem.C.project(at.x + memory.length * memory.direction.step)
+        ended = memory.monitor.status != RUNNING
+        return Proposal(
+            x=x,
+            exhausted=ended,
+            decrease=memory.direction.prediction.decrease,
+            evaluations=0,
+            memory=memory,
+            notes={},
+        )
 
 
-def _standing(trial: Trial, peaks: Array, restoring: Array) -> funnel.Standing:
+def _filter_pair(trial: Trial, peaks: Array, restoring: Array) -> funnel.FilterPair:
     """A violated row that has had no slope yet stands for one unit of x."""
     new = trial.new
     violation = norm(jnp.where(peaks > 0, divide(new.r, peaks), jnp.sign(new.r)))
-    return funnel.Standing(jnp.where(restoring, new.p, trial.extra.value), violation)
+    return funnel.FilterPair(jnp.where(restoring, new.p, trial.extra.objective), violation)
 
 
 @dataclasses.dataclass(frozen=True)
-class UntilOptimal:
+class SQPPolicy:
     """The policy: the latest accepted point is the best, and the stepper says when to stop."""
 
     max_steps: Array
-    temper = Temper.NORMAL
+    mode = StepMode.NORMAL
     wants_feasibility_only = False
 
     def start(self, x: Array) -> None:
         return None
 
     def compare(
-        self, notes: None, best: Iterate, trial: Trial, verdict: Verdict
+        self, notes: None, best: Iterate, trial: Trial, verdict: Acceptance
     ) -> tuple[Array, None]:
         return verdict.accepted, None
 
-    def choose(self, notes: None, now: Standing, proposal: Proposal) -> Decision:
+    def choose(self, notes: None, now: Position, proposal: Proposal) -> Decision:
         status = code(now.steps >= self.max_steps, Status.MAX_STEPS, RUNNING)
-        ledger = proposal.memory.ledger
-        return Decision(proposal.x, ledger.jump, code(proposal.spent, ledger.status, status), None)
+        monitor = proposal.memory.monitor
+        return Decision(
+            trial=proposal.x,
+            fresh=monitor.fresh,
+            status=code(proposal.exhausted, monitor.status, status),
+            notes=None,
+        )

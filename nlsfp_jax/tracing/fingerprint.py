@@ -69,7 +69,11 @@ def fingerprint(jaxpr: Equations, within: tuple | None = ()) -> Fingerprint:
     results = walk(jaxpr, [next(names) for _ in jaxpr.invars], describe, literal)
     parts.append(tuple(results))
     return Fingerprint(
-        _Digest(tuple(parts)), reader.literals, reader.constants, reader.closures, reader.tracers
+        structure=_Digest(tuple(parts)),
+        literals=reader.literals,
+        has_constants=reader.constants,
+        has_closures=reader.closures,
+        has_tracers=reader.tracers,
     )
 
 

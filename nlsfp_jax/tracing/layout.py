@@ -111,7 +111,12 @@ class Layout:
         dtypes = tuple(jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves)
         if dtype is None:
             dtype = max(dtypes, key=lambda d: d.itemsize, default=np.dtype("float32"))
-        return cls(structure, tuple(leaf.shape for leaf in leaves), dtypes, dtype)
+        return cls(
+            structure=structure,
+            shapes=tuple(leaf.shape for leaf in leaves),
+            dtypes=dtypes,
+            dtype=dtype,
+        )
 
     @property
     def sizes(self) -> list[int]:

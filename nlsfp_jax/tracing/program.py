@@ -118,14 +118,14 @@ def intern(closed: Any, input: Layout, output: Layout, aux: Any) -> tuple[Progra
     if found.has_constants:
         equations, constants = opened(retraced(closed, _with_constants_lifted))
         found = fingerprint(equations)
-    fields = (equations, len(constants), input, output, aux)
+    fields = (equations, len(constants), input, output, aux)  # those of a `Program`
     traced = any(isinstance(value, jax.core.Tracer) for value in constants)
     if found.has_tracers or (traced and found.has_closures):
         return _TransientProgram(*fields), constants
 
     key = (found.structure, *fields[1:], jax.sharding.get_abstract_mesh())
     literals = [value.tobytes() for value in found.literals]
-    program = _programs.get(key) or Program(*fields, tuple(literals))
+    program = _programs.get(key) or Program(*fields, literals=tuple(literals))
     changed = {i for i, value in enumerate(literals) if value != program.literals[i]}
     if not changed <= set(program.loose):
         program = dataclasses.replace(program, loose=tuple(sorted({*changed, *program.loose})))

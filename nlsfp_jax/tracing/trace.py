@@ -69,7 +69,7 @@ def _trace(fn: Callable, layout: Layout, name: str, call: Call) -> Function:
     with jax.default_matmul_precision("highest"):
         closed = jax.make_jaxpr(on_leaves)(x, [_type(value, call.batched) for value in values])
         program, captured = intern(closed, layout, *found)
-    return Function(program, captured, values, name)
+    return Function(program=program, captured=captured, args=values, name=name)
 
 
 def _type(value: Any, batched: bool) -> jax.ShapeDtypeStruct:

@@ -24,7 +24,7 @@ def of_solve(problem: Problem, at: Iterate, needed: Array) -> tuple[Array, Array
         return is_stationary(problem, at), singular_outputs(problem, at)
 
     stationary, singular = when(needed, examine, (jnp.bool_(False), jnp.zeros(problem.m, bool)))
-    finite = jnp.all(jnp.isfinite(problem.Q.tame(at.y)))
+    finite = jnp.all(jnp.isfinite(problem.Q.mask_free(at.y)))
     blind = ~jnp.all(jnp.isfinite(at.g)) | jnp.all(singular | (at.r == 0))
     status = code(stationary, Status.STATIONARY, Status.STALLED)
     status = code(blind | ~finite | (jnp.any(singular) & ~stationary), Status.NONFINITE, status)
@@ -33,7 +33,7 @@ def of_solve(problem: Problem, at: Iterate, needed: Array) -> tuple[Array, Array
 
 def has_empty_target(problem: Problem, at: Iterate) -> Array:
     """A finite y with no projection means an empty Q."""
-    return jnp.all(jnp.isfinite(problem.Q.tame(at.y))) & jnp.any(jnp.isnan(at.r))
+    return jnp.all(jnp.isfinite(problem.Q.mask_free(at.y))) & jnp.any(jnp.isnan(at.r))
 
 
 def singular_outputs(problem: Problem, at: Iterate) -> Array:
@@ -52,11 +52,16 @@ def is_stationary(problem: Problem, at: Iterate) -> Array:
     scaled = problem.reweighted(divide(1, largest(problem.weigh(at.r))))
     p, (_, pull) = scaled.merit(at.r), jax.vjp(problem.F, x)
     g = pull(scaled.weigh(scaled.weigh(at.r)))[0]
-    columns = C.pool(row_norms(lambda v: pull(scaled.weigh(problem.Q.tame(v)))[0], at.y))
+    columns = C.block_max(row_norms(lambda v: pull(scaled.weigh(problem.Q.mask_free(v)))[0], at.y))
     slope = g + scaled.blocked(at._replace(g=g))
     descent = -divide(divide(g, columns), columns)
     t = divide(problem.eps**_GAIN * p, norm(divide(slope, columns)) ** 2)
-    ulps = _ULPS * problem.x_eps * C.pool(jnp.abs(x)) * divide(descent, C.pool(jnp.abs(descent)))
+    ulps = (
+        _ULPS
+        * problem.x_eps
+        * C.block_max(jnp.abs(x))
+        * divide(descent, C.block_max(jnp.abs(descent)))
+    )
 
     def turns(k: Array, found: Array) -> Array:
         move = C.project(x + t * _SHRINK ** k.astype(x.dtype) * descent + ulps) - x
@@ -82,7 +87,7 @@ def is_unbounded(problem: Problem, objective: Map, x: Array, ray: Array, needed:
         y, push = jax.linearize(problem.F, point)
         allowed = problem.eps**0.5 * (reach_of_rows(push, jnp.abs(point)) + jnp.abs(y))
         feasible = jnp.all(
-            jnp.abs(problem.Q.residual(y)) <= problem.Q.pool(problem.Q.tame(allowed))
+            jnp.abs(problem.Q.residual(y)) <= problem.Q.block_max(problem.Q.mask_free(allowed))
         )
         value = objective(point)
         falling &= feasible & ((k == 0) | ((before - value > fall / 2) & (value < before)))

@@ -19,24 +19,24 @@ from nlsfp_jax.control.loops import when
 from nlsfp_jax.linalg.numerics import divide, jitter, largest
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.verdict import rounding as errors
-from nlsfp_jax.verdict.linearisation import Slopes, correction
+from nlsfp_jax.verdict.linearisation import Linearisation, correction
 from nlsfp_jax.verdict.rounding import GAP, NEGLIGIBLE, NOISES, ROUNDINGS
 
 _ULPS = 4  # No tolerance asks for more than this many roundings of y can give.
 _MOST_STEPS = 12  # Newton steps from one candidate
 _WORTH_TAKING = 6  # roundings. A first step that is longer is taken, though it is negligible.
-_NEAR = 1e3  # roundings. Within them, a step that gains nothing may have been unlucky.
+_NEAR = 1e3  # roundings. This near, one step that gains nothing does not end the test.
 
 
 def tolerance(problem: Problem, y: Array) -> Array:
     """The violation that a stated `tol` allows in each output; with none, the least there is."""
-    y = problem.Q.tame(y)
+    y = problem.Q.mask_free(y)
     ulps = _ULPS * problem.y_eps * jnp.where(jnp.isfinite(y), jnp.abs(y), 0)
     return ulps if problem.tol is None else jnp.maximum(problem.tol, ulps)
 
 
 def within(problem: Problem, at: Iterate, allowed: Array) -> Array:
-    return jnp.all((jnp.abs(at.r) <= allowed) & jnp.isfinite(problem.Q.tame(at.y)))
+    return jnp.all((jnp.abs(at.r) <= allowed) & jnp.isfinite(problem.Q.mask_free(at.y)))
 
 
 class Examination(NamedTuple):
@@ -53,16 +53,24 @@ class Examination(NamedTuple):
     @classmethod
     def begin(cls, at: Iterate, needed: Array) -> "Examination":
         zeros, none = jnp.zeros_like(at.r), jnp.int32(0)
-        return cls(at, zeros, at.x, (jnp.zeros_like(at.x), zeros), none, none > 0, needed)
+        return cls(
+            at=at,
+            allowed=zeros,
+            x=at.x,
+            pressed=(jnp.zeros_like(at.x), zeros),
+            steps=none,
+            accurate=none > 0,
+            undecided=needed,
+        )
 
 
 def step(problem: Problem, state: Examination, may_move: Array) -> Examination:
     """Judge the next point, and find the one after it if the budget allows."""
     C, Q, x, eps, first = problem.C, problem.Q, state.x, problem.eps, state.steps == 0
-    slopes = Slopes.at(problem, x)
+    slopes = Linearisation.at(problem, x)
     y, r = slopes.y, Q.residual(slopes.y)
-    rounding = slopes.rounding(problem, x, C.pool(jnp.abs(state.pressed[0])) > 0)
-    pressed = (state.pressed[0], jnp.where(Q.pool(jnp.abs(r)) > 0, r, state.pressed[1]))
+    rounding = slopes.rounding(problem, x, C.block_max(jnp.abs(state.pressed[0])) > 0)
+    pressed = (state.pressed[0], jnp.where(Q.block_max(jnp.abs(r)) > 0, r, state.pressed[1]))
     newton = correction(problem, x, slopes, rounding, pressed)
     v = newton.solve(r)
     move = newton.move(v)
@@ -79,14 +87,16 @@ def step(problem: Problem, state: Examination, may_move: Array) -> Examination:
         """The noise of the outputs, and the length of the Newton step that it causes."""
         F = problem.native if problem.forward else problem.F
         reach = jnp.maximum(now, length) * newton.units + problem.x_eps * jnp.abs(x)
-        own = Q.pool(Q.tame(errors.noise(F, C.project, x, reach, rounding, problem.has_rules)))
+        own = Q.block_max(
+            Q.mask_free(errors.noise(F, C.project, x, reach, rounding, problem.has_rules))
+        )
         scatter = newton.solve(own * jitter(state.steps, own))
         return jnp.maximum(own, jnp.abs(slopes.push(newton.move(scatter)))), largest(scatter)
 
     aim = errors.cancelled(x, move, eps**0.5 * length * newton.units)
     onward = problem.representable(C.project(aim))
     clipped = C.residual(aim)
-    pressed = (jnp.where(C.pool(jnp.abs(clipped)) > 0, clipped, pressed[0]), pressed[1])
+    pressed = (jnp.where(C.block_max(jnp.abs(clipped)) > 0, clipped, pressed[0]), pressed[1])
 
     # Newton's method goes on while it gains, or meets constraints that it had not known of.
     weights = divide(1, jnp.maximum(rounding, eps * jnp.abs(r)))
@@ -96,16 +106,16 @@ def step(problem: Problem, state: Examination, may_move: Array) -> Examination:
     promising = (now <= _NEAR) | jnp.where(first, left <= now / 2, (now <= was / 2) | learnt)
     promising &= may_move & jnp.isfinite(largest(onward)) & (state.steps + 1 < _MOST_STEPS)
 
-    finite = jnp.all(jnp.isfinite(Q.tame(y)) & jnp.isfinite(r))
+    finite = jnp.all(jnp.isfinite(Q.mask_free(y)) & jnp.isfinite(r))
     accurate = finite & (jnp.all(r == 0) | passes(0.0, 0.0))
-    gaining = promising & (first | (now < was / _NEAR))  # A step is cheaper than the noise.
+    gaining = promising & (first | (now < was / _NEAR))  # Then step, and measure no noise.
     doubtful = state.undecided & finite & ~accurate & ~gaining
     noise = when(doubtful, measure, (jnp.zeros_like(r), jnp.zeros_like(length)))
     accurate |= doubtful & passes(*noise)
     accurate &= ~(gaining & first & (length > _WORTH_TAKING))
     g = slopes.pull(problem.weigh(problem.weigh(r)))
     return Examination(
-        at=Iterate(x, y, r, problem.merit(r), g, state.at.size),
+        at=Iterate(x=x, y=y, r=r, p=problem.merit(r), g=g, size=state.at.size),
         allowed=ROUNDINGS * rounding + NOISES * noise[0],
         x=onward,
         pressed=pressed,

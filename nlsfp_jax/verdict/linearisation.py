@@ -22,7 +22,7 @@ _BEFORE_FACTORISING = 50  # products
 _MOST_PRODUCTS = 2000  # with a preconditioner
 
 
-class Slopes(NamedTuple):
+class Linearisation(NamedTuple):
     """F at a point, and products with its Jacobian. Entries that are not finite count as zero."""
 
     y: Array
@@ -33,14 +33,20 @@ class Slopes(NamedTuple):
     Jt: Array | None
 
     @classmethod
-    def at(cls, problem: Problem, x: Array) -> "Slopes":
+    def at(cls, problem: Problem, x: Array) -> "Linearisation":
         if not problem.reverse or (problem.is_small and problem.sparsity is None):
             y, Jt = problem.jacobian(x)
-            Jt = stored(jax.vmap(problem.Q.tame)(_finite(Jt)))
+            Jt = stored(jax.vmap(problem.Q.mask_free)(_finite(Jt)))
             sizes = jnp.abs(Jt)
-            products = (lambda v: v @ Jt), (lambda u: Jt @ u), (lambda v: v @ sizes)
-            return cls(stored(y), *products, lambda u: sizes @ u, Jt)
-        y, linear = jax.linearize(lambda x: problem.Q.tame(problem.F(x)), x)
+            return cls(
+                y=stored(y),
+                push=lambda v: v @ Jt,
+                pull=lambda u: Jt @ u,
+                reach=lambda v: v @ sizes,
+                columns=lambda u: sizes @ u,
+                Jt=Jt,
+            )
+        y, linear = jax.linearize(lambda x: problem.Q.mask_free(problem.F(x)), x)
         transposed = jax.linear_transpose(linear, x)
 
         def pull(u: Array) -> Array:
@@ -50,19 +56,26 @@ class Slopes(NamedTuple):
             return _finite(row_norms(lambda v: pull(u * v), y))
 
         y = y if problem.Q.free is None else problem.F(x)
-        return cls(y, linear, pull, lambda v: reach_of_rows(linear, v), columns, None)
+        return cls(
+            y=y,
+            push=linear,
+            pull=pull,
+            reach=lambda v: reach_of_rows(linear, v),
+            columns=columns,
+            Jt=None,
+        )
 
     def rounding(self, problem: Problem, x: Array, touched: Array) -> Array:
         """How far rounding x and y moves each output. `touched` marks where P_C has acted."""
         sizes = jnp.abs(x)
         if problem.C.blocks:
-            sizes = jnp.where(touched, problem.C.pool(sizes), sizes)
-        if self.Jt is None:  # The tail of a large solution never ends, so it needs a floor.
+            sizes = jnp.where(touched, problem.C.block_max(sizes), sizes)
+        if self.Jt is None:  # An iteration cannot resolve entries far below the largest.
             sizes = jnp.maximum(sizes, epsilon(x) * jnp.max(sizes))
         # A coarse output has been rounded somewhere on its way, so its terms count as coarse.
         precision = jnp.maximum(problem.x_eps.min(), problem.y_eps)
         terms = self.reach(sizes * (problem.x_eps / problem.x_eps.min()))
-        error = precision * terms + problem.y_eps * _finite(jnp.abs(problem.Q.tame(self.y)))
+        error = precision * terms + problem.y_eps * _finite(jnp.abs(problem.Q.mask_free(self.y)))
         for start, stop in problem.Q.blocks:
             error = error.at[start:stop].set(_BLOCK * jnp.max(error[start:stop]))
         return error
@@ -77,35 +90,35 @@ class Correction(NamedTuple):
 
 
 def correction(
-    problem: Problem, x: Array, slopes: Slopes, rounding: Array, pressed: tuple[Array, Array]
+    problem: Problem, x: Array, slopes: Linearisation, rounding: Array, pressed: tuple[Array, Array]
 ) -> Correction:
     """`pressed` points out of C and out of Q, at the constraints that the step must keep to."""
     C, Q, r = problem.C, problem.Q, problem.Q.residual(slopes.y)
-    slack = Q.derivative(Q.tame(slopes.y) + _at_least(Q, pressed[1], 2 * ROUNDINGS * rounding))
-    active = Q.pool(jnp.abs(Q.tame(1 - slack(jnp.ones_like(r))))) > 0
+    slack = Q.derivative(Q.mask_free(slopes.y) + _at_least(Q, pressed[1], 2 * ROUNDINGS * rounding))
+    active = Q.block_max(jnp.abs(Q.mask_free(1 - slack(jnp.ones_like(r))))) > 0
     for start, stop in Q.blocks:
         active = active.at[start:stop].set(True)
     rows = jnp.where(active, divide(1, jnp.maximum(rounding, epsilon(r) * jnp.abs(r))), 0)
     far = jnp.maximum(jnp.max(rows * jnp.abs(r)), 1)
 
     # At rounding level the gradient is noise, and must not hold a variable on its bound.
-    outward, ulps = pressed[0], ROUNDINGS * problem.eps * C.pool(jnp.abs(x)) + tiny(x) ** 0.5
+    outward, ulps = pressed[0], ROUNDINGS * problem.eps * C.block_max(jnp.abs(x)) + tiny(x) ** 0.5
     if not C.is_whole:
         descent = jnp.where(far > NEGLIGIBLE, -slopes.pull(rows * (rows * r / far)), 0)
-        descent = ulps * divide(descent, C.pool(jnp.abs(descent)))
-        outward = jnp.where(C.pool(jnp.abs(outward)) > 0, _at_least(C, outward, ulps), descent)
+        descent = ulps * divide(descent, C.block_max(jnp.abs(descent)))
+        outward = jnp.where(C.block_max(jnp.abs(outward)) > 0, _at_least(C, outward, ulps), descent)
     face = C.derivative(x + outward)
 
     # A variable that does next to nothing must not be asked to move by more than its own size.
     columns = jnp.maximum(slopes.columns(rows), far / jnp.where(x == 0, 1, jnp.abs(x)))
     if C.blocks:
-        bent = C.pool(jnp.abs(face(x + ulps) - (x + ulps))) > 0
-        columns = jnp.where(bent, C.pool(columns), columns)
+        bent = C.block_max(jnp.abs(face(x + ulps) - (x + ulps))) > 0
+        columns = jnp.where(bent, C.block_max(columns), columns)
     units = 1 / columns
     rows = jnp.where(active & (rows == 0), divide(1, slopes.reach(units)), rows)
 
     def weigh(v: Array) -> Array:
-        return rows * Q.tame(v - slack(v))
+        return rows * Q.mask_free(v - slack(v))
 
     def move(v: Array) -> Array:
         return face(units * v)
@@ -119,7 +132,11 @@ def correction(
 
 
 def _iteration(
-    problem: Problem, x: Array, slopes: Slopes, left: tuple[Array, Map], right: tuple[Array, Map]
+    problem: Problem,
+    x: Array,
+    slopes: Linearisation,
+    left: tuple[Array, Map],
+    right: tuple[Array, Map],
 ) -> Callable[[Array], Array]:
     """NaN if it does not converge. A factorisation is used only where it matches the products."""
     (rows, weigh), (units, move) = left, right
@@ -170,7 +187,7 @@ def _iteration(
 
 
 def _at_least(S: Projector, direction: Array, length: Array) -> Array:
-    return direction + length * divide(direction, S.pool(jnp.abs(direction)))
+    return direction + length * divide(direction, S.block_max(jnp.abs(direction)))
 
 
 def _finite(v: Array) -> Array:

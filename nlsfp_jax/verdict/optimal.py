@@ -1,7 +1,7 @@
 """Whether a point and its multipliers meet the KKT conditions to rounding. They do if
 
 1. each output is within a few roundings of Q, or within a stated `tol`, and one that has a
-   multiplier is that near to the bound that it leans on,
+   multiplier is that near to the bound that the multiplier belongs to,
 2. each entry of the Lagrangian's gradient is within a few roundings of its own terms, and
 3. the Newton step, with no ridge in it, is negligible, or has stopped shrinking.
 """
@@ -15,8 +15,8 @@ from jax import Array
 from nlsfp_jax.control.loops import count, fori_loop, when
 from nlsfp_jax.linalg.numerics import jitter, largest
 from nlsfp_jax.linalg.refinement import Refined, refine
-from nlsfp_jax.problems.kkt import System
-from nlsfp_jax.problems.nlp import Curvature, Task
+from nlsfp_jax.problems.kkt import KKTSystem
+from nlsfp_jax.problems.nlp import NLP, Derivatives
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.verdict import rounding as errors
 from nlsfp_jax.verdict.feasible import tolerance
@@ -26,7 +26,7 @@ _STOPPED = 0.9  # Newton's steps shrink faster than this even at a minimum as fl
 _HOPS, _LOST = 3, 4  # how far rounding errors are followed through J, and the ulps that they hide
 
 
-class Point(NamedTuple):
+class KKTPoint(NamedTuple):
     """A candidate. A constraint whose force is zero is slack."""
 
     x: Array
@@ -34,14 +34,14 @@ class Point(NamedTuple):
     multipliers: Array
 
 
-class Finding(NamedTuple):
+class KKTCheck(NamedTuple):
     accurate: Array
     at: Iterate
     blocked: Array  # the part of the Lagrangian's descent that C holds back
     balance: Array  # the rest of its gradient
     allowed: Array  # the violation of each output
     error: Array  # the largest residual, in the equilibrated units
-    system: System
+    system: KKTSystem
     newton: Refined  # its step, as the unknowns of `system`
 
 
@@ -55,34 +55,34 @@ class _Errors(NamedTuple):
 
     @classmethod
     def of(
-        cls, problem: Problem, system: System, at: Iterate, slope: Array, pulls: Array
+        cls, problem: Problem, system: KKTSystem, at: Iterate, slope: Array, pulls: Array
     ) -> "_Errors":
-        k, rows, eps = system.curvature, system.on_y.scale, problem.eps
+        k, rows, eps = system.derivatives, system.on_y.scale, problem.eps
         size, terms = jnp.abs(at.x / system.units), jnp.abs(system.units * slope)
-        size = jnp.where(system.on_x.active, problem.C.pool(size), size)
-        # Multipliers that are huge and cancel must not excuse themselves.
+        size = jnp.where(system.on_x.active, problem.C.block_max(size), size)
+        # Huge multipliers that cancel would make any error look like rounding, so they are capped.
         terms += jnp.minimum(k.reach_back(jnp.abs(pulls / rows)), largest(terms) / eps**0.5)
-        outputs = problem.Q.pool(k.reach(size) + jnp.abs(rows * problem.Q.tame(at.y)))
+        outputs = problem.Q.block_max(k.reach(size) + jnp.abs(rows * problem.Q.mask_free(at.y)))
         floored = _floored(k, (terms, outputs), system.on_y.active, eps)
-        return cls(eps * size, eps * k.reach_bent(size), *floored)
+        return cls(eps * size, eps * k.hessian_reach(size), *floored)
 
 
-def examine(task: Task, point: Point, last: Array, first: Array) -> Finding:
+def examine(nlp: NLP, point: KKTPoint, last: Array, first: Array) -> KKTCheck:
     """`last` is the Newton step in x that led to the point, or infinite if none did."""
-    problem, (x, held, multipliers) = task.problem, point
+    problem, (x, held, multipliers) = nlp.problem, point
     C, Q, n, inside = problem.C, problem.Q, problem.n, problem.inside(point.x)
-    at, plain = Curvature.plain(task, inside, multipliers)
+    at, plain = Derivatives.plain(nlp, inside, multipliers)
     if (
         problem.has_guards
     ):  # The derivatives are those of a point just inside C. The values are not.
         y = problem.F(x)
         at = at._replace(x=x, y=y, r=Q.residual(y), p=problem.merit(Q.residual(y)))
-    (value, slope), y = jax.value_and_grad(task.objective)(inside), Q.tame(at.y)
+    (value, slope), y = jax.value_and_grad(nlp.objective)(inside), Q.mask_free(at.y)
     descent = -slope - plain.pull(multipliers)
     blocked = jnp.where(C.bounded(x), jnp.where(C.holds_back(x, descent), descent, 0), held)
     held = jnp.where(blocked != 0, blocked, held)
 
-    system = System.at(task, at, plain, (held, multipliers), slope)
+    system = KKTSystem.at(nlp, at, plain, (held, multipliers), slope)
     units, rows = system.units, system.on_y.scale
     off_x, off_y = system.on_x.residual(x, held), system.on_y.residual(y, multipliers)
     residual = jnp.concatenate([units * (held - descent), off_x, off_y])
@@ -91,7 +91,7 @@ def examine(task: Task, point: Point, last: Array, first: Array) -> Finding:
         _Errors.of(problem, system, at, slope, multipliers),
     )
     # For `nearest` the gradient is a distance, and `tol` applies to it too.
-    lenient = 0 if problem.tol is None or task.target is None else units * jnp.min(problem.tol)
+    lenient = 0 if problem.tol is None or nlp.target is None else units * jnp.min(problem.tol)
 
     def holds(noise: Array) -> tuple[Array, Array]:
         """Conditions 1 and 2, and the violation that they allow."""
@@ -106,7 +106,7 @@ def examine(task: Task, point: Point, last: Array, first: Array) -> Finding:
 
     silence = jnp.zeros(n + problem.m, x.dtype)
     noise = when(
-        ~first & ~holds(silence)[0], lambda _: _noise(task, system, x, rounding, error), silence
+        ~first & ~holds(silence)[0], lambda _: _noise(nlp, system, x, rounding, error), silence
     )
     met, allowed = holds(noise)
 
@@ -116,52 +116,61 @@ def examine(task: Task, point: Point, last: Array, first: Array) -> Finding:
     on_q = GAP * (rounding.outputs + system.on_y.turning(Q)) + noise[n:]
     on_q += 0 if problem.tol is None else rows * problem.tol
     left = jnp.concatenate([in_gradient, on_c, on_q]) * jnp.where(met, NOISES, jnp.ones_like(error))
-    newton = _newton(task, system, residual, left, first & (problem.tol is None))
+    newton = _newton(nlp, system, residual, left, first & (problem.tol is None))
 
     length, active = jnp.abs(newton.z[:n]), jnp.where(multipliers != 0, rounding.outputs, 0)
-    blur = rounding.x + rounding.terms + rounding.bent + system.curvature.reach_back(active)
+    blur = rounding.x + rounding.terms + rounding.bent + system.derivatives.reach_back(active)
     negligible = jnp.all(length <= GAP * blur) | (
         jnp.max(length) >= _STOPPED * largest(last / units)
     )
     accurate = met & newton.solved & negligible
-    return Finding(accurate, at, blocked, blocked - descent, allowed, error, system, newton)
+    return KKTCheck(
+        accurate=accurate,
+        at=at,
+        blocked=blocked,
+        balance=blocked - descent,
+        allowed=allowed,
+        error=error,
+        system=system,
+        newton=newton,
+    )
 
 
-def _newton(task: Task, system: System, residual: Array, left: Array, forced: Array) -> Refined:
+def _newton(nlp: NLP, system: KKTSystem, residual: Array, left: Array, forced: Array) -> Refined:
     """The step that brings the residual within `left`. Unless `forced`, it may be no step."""
 
     def bounds(z: Array) -> tuple[Array, Array]:
-        own = ROUNDINGS * task.problem.eps * largest(z)  # the rounding of the step itself
+        own = ROUNDINGS * nlp.problem.eps * largest(z)  # the rounding of the step itself
         return left + own, jnp.where(forced, 0, left / NOISES)
 
     def solve(_: Refined) -> Refined:
-        return refine(system.equations(task), -residual, bounds, count(forced))
+        return refine(system.equations(nlp), -residual, bounds, count(forced))
 
     needless = jnp.all(jnp.abs(system.weigh(residual)) <= left) & ~forced
     zeros = jnp.zeros_like(residual)
     return when(~needless, solve, Refined(zeros, needless, zeros))
 
 
-def _noise(task: Task, system: System, x: Array, rounding: _Errors, error: Array) -> Array:
+def _noise(nlp: NLP, system: KKTSystem, x: Array, rounding: _Errors, error: Array) -> Array:
     """That of the objective's gradient, and then that of the outputs."""
-    problem, scale = task.problem, jnp.concatenate([system.units, system.on_y.scale])
+    problem, scale = nlp.problem, jnp.concatenate([system.units, system.on_y.scale])
 
     def values(x: Array) -> Array:
-        return jnp.concatenate([task.slope(problem.inside(x)), problem.Q.tame(problem.F(x))])
+        return jnp.concatenate([nlp.slope(problem.inside(x)), problem.Q.mask_free(problem.F(x))])
 
     reach = system.units * (error + rounding.x)
     known = jnp.concatenate([rounding.terms + rounding.bent, rounding.outputs]) / scale
     found = scale * errors.noise(values, problem.C.project, x, reach, known, problem.has_rules)
-    return jnp.concatenate([found[: x.size], problem.Q.pool(found[x.size :])])
+    return jnp.concatenate([found[: x.size], problem.Q.block_max(found[x.size :])])
 
 
 def _floored(
-    k: Curvature, terms: tuple[Array, Array], active: Array, eps: float
+    k: Derivatives, terms: tuple[Array, Array], active: Array, eps: float
 ) -> tuple[Array, Array]:
     """The rounding errors of the gradient and of the outputs, which are sums of these `terms`.
 
-    Zero has no rounding error, but where constraints are dependent the errors of others land on it.
-    So a sum whose terms are all lost in the rounding of its neighbours' is allowed that error.
+    A sum of zeros has no rounding error of its own. But where constraints are dependent, it
+    inherits the errors of the sums that share variables with it, and so it is allowed those.
     """
 
     def hop(step: Array, tops: tuple[Array, Array]) -> tuple[Array, Array]:

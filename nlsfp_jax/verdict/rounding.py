@@ -65,6 +65,6 @@ def noise(fn: Map, project: Map, x: Array, reach: Array, rounding: Array, has_ru
 def cancelled(old: Array, step: Array, blur: Array) -> Array:
     """old + step, with zeros where nothing is left but the error `blur` of the step.
 
-    Zero has no rounding error to hide in, so an answer there must be met exactly.
+    The relative rounding error of zero is zero, so an answer there must be met exactly.
     """
     return jnp.where(jnp.abs(old + step) <= blur, 0, old + step)

@@ -1,0 +1,98 @@
+"""The units in which a step is computed, and the quadratic model in those units."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.linalg.numerics import divide, largest
+from nlsfp_jax.problems import kkt
+from nlsfp_jax.problems.nlp import NLP, Derivatives
+from nlsfp_jax.problems.problem import Iterate
+
+_ORDINARY = (0.1, 10.0)  # Variables of these sizes keep their units.
+_FORGET = 2.0  # The size of a variable falls by no more than this in a step.
+_ALIKE = 10.0  # Units that the curvature would change by less than this are left as they are.
+
+
+class Evaluation(NamedTuple):
+    """What SQP computes at each trial point, besides the `Iterate`."""
+
+    objective: Array
+    slope: Array  # its gradient
+    Jt: Array | None
+    rows: Array  # the norms of the rows of J
+
+
+class ScaledModel(NamedTuple):
+    """The model in the variables x / units. While feasibility is restored, it has no objective."""
+
+    sizes: Array  # the typical magnitude of each variable
+    units: Array
+    derivatives: Derivatives
+    g: Array
+    multipliers: Array  # the estimates that went into the Hessian
+    reach: Array  # the size of x / units
+    incline: Array  # the curvature that would stop a step down the gradient within that reach
+
+
+def scaled_model(
+    nlp: NLP,
+    at: Iterate,
+    values: Evaluation,
+    last_sizes: Array,
+    restoring: Array,
+    estimates: Callable[[Array], Array],
+) -> ScaledModel:
+    """`estimates` gives the multipliers, from the size of the objective's scaled gradient."""
+    problem, weight = nlp.problem, jnp.where(restoring, 0, jnp.ones_like(at.p))
+    sizes = jnp.maximum(last_sizes / _FORGET, sizes_of(nlp, at.x, values.slope))
+    units = problem.C.block_max(divide(sizes, jnp.clip(sizes, *_ORDINARY)))
+    multipliers = estimates(largest(units * values.slope))
+    derivatives = Derivatives.at(nlp, at, values.Jt, (weight, multipliers), units)
+    if nlp.target is None:
+        g = weight * units * values.slope
+        factors = _by_curvature(nlp, at, derivatives, g, multipliers, sizes / units)
+        units, derivatives = units * factors, derivatives.rescaled(factors, problem.Q)
+    g, reach = weight * units * values.slope, largest(jnp.maximum(jnp.abs(at.x), sizes) / units)
+    return ScaledModel(
+        sizes=sizes,
+        units=units,
+        derivatives=derivatives,
+        g=g,
+        multipliers=multipliers,
+        reach=reach,
+        incline=largest(jnp.where(restoring, units * at.g, g)) / reach,
+    )
+
+
+def _by_curvature(
+    nlp: NLP, at: Iterate, derivatives: Derivatives, g: Array, multipliers: Array, sizes: Array
+) -> Array:
+    """Factors on the units of x, so that a stiff variable does not set the ridge of the others."""
+    C, ones = nlp.problem.C, jnp.ones_like(g)
+    held = C.holds_back(at.x, -g - derivatives.pull(multipliers))
+    for start, stop in C.blocks:
+        held = held.at[start:stop].set(True)
+    # A slope counts as the curvature that would stop a variable within its own size. A variable
+    # that is absent from the objective may have none, and keeps its units unless it is stiff.
+    least = jnp.abs(g) / sizes
+    least = jnp.where(least > 0, least, jnp.max(least))
+    found = kkt.scales(nlp.problem, derivatives, (held, derivatives.rows > 0), ones, least)[0]
+    free = ~held | ~C.bounded(g) | jnp.all(held)
+    found /= jnp.exp(jnp.mean(jnp.log(found), where=free))
+    factors = found / jnp.clip(found, 1 / _ALIKE, _ALIKE)
+    return jnp.where(free, factors, jnp.minimum(factors, 1))
+
+
+def sizes_of(nlp: NLP, x: Array, slope: Array) -> Array:
+    """A small variable has small units only if its bounds or the objective's slope say so."""
+    if nlp.target is not None:
+        return jnp.ones_like(x)
+    lower, upper = nlp.problem.C.bounds(x)
+    felt = divide(jnp.abs(slope) @ jnp.abs(x), jnp.abs(slope))
+    least = jnp.minimum(
+        jnp.where(felt > 0, jnp.minimum(felt, 1), 1), jnp.where(lower < upper, upper - lower, 1)
+    )
+    return jnp.maximum(jnp.abs(x), least)
