@@ -1,6 +1,7 @@
 """Find x in a convex set C with F(x) in a convex set Q."""
 
 from nlsfp_jax import plot
+from nlsfp_jax.api.explain import explain
 from nlsfp_jax.api.keep_feasible import keep_feasible
 from nlsfp_jax.api.minimize import minimize
 from nlsfp_jax.api.multiset import solve_multiset
@@ -10,6 +11,7 @@ from nlsfp_jax.api.sample import sample
 from nlsfp_jax.api.solve import proximity, solve
 from nlsfp_jax.api.solve_batch import solve_batch
 from nlsfp_jax.api.split_vi import solve_split_vi
+from nlsfp_jax.explanation.result import Explanation
 from nlsfp_jax.linalg.sparse_matrix import SparseMatrix
 from nlsfp_jax.methods.censor_gibali_reich import CensorGibaliReich
 from nlsfp_jax.methods.projected_gradient import CQ, SelfAdaptive
@@ -19,6 +21,7 @@ from nlsfp_jax.sets.boxes import Box, NonNegative, Point, Reals
 from nlsfp_jax.sets.cones import PSDCone, SecondOrderCone
 from nlsfp_jax.sets.custom import Projection
 from nlsfp_jax.sets.dose_volume import DoseVolume
+from nlsfp_jax.sets.each import Each
 from nlsfp_jax.sets.intersection import Intersection, Polyhedron
 from nlsfp_jax.sets.linear import Affine, Halfspace, Hyperplane, Slab
 from nlsfp_jax.sets.simplex import Simplex
@@ -32,7 +35,9 @@ __all__ = [
     "CQ",
     "CensorGibaliReich",
     "DoseVolume",
+    "Each",
     "Ellipsoid",
+    "Explanation",
     "Halfspace",
     "History",
     "Hyperplane",
@@ -52,6 +57,7 @@ __all__ = [
     "SparseMatrix",
     "Status",
     "TrustRegion",
+    "explain",
     "keep_feasible",
     "minimize",
     "multistart",

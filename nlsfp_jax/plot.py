@@ -14,13 +14,15 @@ from nlsfp_jax import report
 from nlsfp_jax.api.multistart import Multistart
 from nlsfp_jax.api.solve import proximity
 from nlsfp_jax.control.trees import PyTree
+from nlsfp_jax.explanation.result import Explanation
 from nlsfp_jax.sets.boxes import Reals
 from nlsfp_jax.sets.product import Product
 from nlsfp_jax.solution import History, Solution
-from nlsfp_jax.tracing.layout import Layout
+from nlsfp_jax.tracing.layout import Layout, freeze
 
 __all__ = ["basins", "convergence", "iterates", "violations"]
 
+_MOST_NAMED = 2000  # constraints, among which to choose those that are shown
 _ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "frameon": False}
 
 
@@ -98,15 +100,50 @@ def basins(result: Multistart, starts: PyTree, *, radius: float = 1e-3, ax: Any 
     return ax
 
 
-def violations(sol: Solution, limit: int = 15, ax: Any = None) -> Any:
-    """The `limit` largest entries of y − P_Q(y) by name: bars to the right are too high."""
-    root, ax = report.constraint_root(_single(sol)), _axes(ax)
-    count, worst = report.ranked(report.excess(sol), root, limit)
-    values = [value for _, value in worst]
-    ax.barh([name for name, _ in worst], values, color=["C3" if v > 0 else "C0" for v in values])
+def violations(sol: Solution | Explanation, limit: int = 15, ax: Any = None) -> Any:
+    """The `limit` worst constraints by name: bars to the right are too high, or outside their set.
+
+    For an `Explanation`, the constraints of its conflict are red, and marks show its relaxation.
+    """
+    found, ax = sol if isinstance(sol, Explanation) else None, _axes(ax)
+    sol = _single(sol.solution if isinstance(sol, Explanation) else sol)
+    if found is not None and found.conflict is not None:
+        return _explanation(found, limit, ax)
+    count, worst = report.violated(sol, limit)
+    colors = ["C3" if entry.value > 0 else "C0" for entry in worst]
+    ax.barh([entry.name for entry in worst], [entry.value for entry in worst], color=colors)
+    return _finished(ax, f"Violated constraints: {count}")
+
+
+def _explanation(found: Explanation, limit: int, ax: Any) -> Any:
+    assert found.conflict is not None
+    sol, labels = found.solution, freeze(found.solution.constraints["y"])
+
+    def by_name(tree: PyTree) -> dict[str, float]:
+        entries = [] if tree is None else report.ranked(freeze(tree), "F", _MOST_NAMED, labels)[1]
+        return {entry.name: entry.value for entry in entries}
+
+    conflict, gaps = by_name(found.conflict["y"]), by_name(report.excess(sol))
+    moves = dict(list(by_name(found.relaxation).items())[: (limit + 1) // 2])
+    names = list({**moves, **dict.fromkeys(sorted(conflict, key=lambda k: -abs(gaps.get(k, 0))))})
+    names = names[:limit]
+    colors = ["C3" if name in conflict else "lightgray" for name in names]
+    ax.barh(names, [gaps.get(name, 0) for name in names], color=colors, label="in the conflict")
+    if moves:
+        ax.plot(list(moves.values()), list(moves), "kD", label="relaxation")
+    ax.legend()
+    count = sum(
+        report.ranked(freeze(found.conflict[part]), part, 0, freeze(sol.constraints[part]))[0]
+        for part in "xy"
+    )
+    evidence = "proven" if found.proven else "local evidence"
+    return _finished(ax, f"Constraints in conflict: {count} ({evidence})")
+
+
+def _finished(ax: Any, title: str) -> Any:
     ax.axvline(0, color="black", linewidth=0.8)
     ax.invert_yaxis()
-    ax.set(xlabel="distance past the bound", title=f"Violated constraints: {count}")
+    ax.set(xlabel="distance past the bound", title=title)
     return ax
 
 

@@ -1,11 +1,12 @@
 """A solution in words: what happened, the numbers behind it, and what to try next."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from nlsfp_jax.control.trees import flatten
+from nlsfp_jax.names import Names, flat
 from nlsfp_jax.status import Status
 from nlsfp_jax.tracing.layout import freeze
 
@@ -15,8 +16,8 @@ _MEANINGS = {
     Status.FEASIBLE: ("x is in C and F(x) is in Q", ""),
     Status.STATIONARY: (
         "x is the best compromise nearby, but is not feasible",
-        "sol.report() names the violated constraints. Relax them, or try other starts with "
-        "multistart.",
+        "explain(F, x0, C, Q) tells which constraints conflict, and what to change. If F is "
+        "not affine, multistart may find a solution.",
     ),
     Status.STALLED: (
         "no representable step makes progress",
@@ -45,6 +46,14 @@ _FLOAT32 = (
     "float32 has about 7 digits, too few for this tol. Raise tol, or use float64 with "
     'jax.config.update("jax_enable_x64", True).'
 )
+
+
+class Entry(NamedTuple):
+    """A constraint. For one on several entries, such as a ball, the value is their norm."""
+
+    name: str
+    value: float
+    is_block: bool
 
 
 def summary(sol: Result) -> str:
@@ -87,7 +96,7 @@ def _cause(sol: Result) -> str:
     for tree, name, fault in suspects:
         count, first = ranked(tree, name, 1)
         if count:
-            return f"{first[0][0]} {fault}" + (f", like {count - 1} more" if count > 1 else "")
+            return f"{first[0].name} {fault}" + (f", like {count - 1} more" if count > 1 else "")
     return ""
 
 
@@ -135,30 +144,33 @@ def violations(sol: Result, limit: int) -> str:
         one = jax.tree.map(lambda leaf: leaf[worst], sol)
         return f"{summary(sol)}\nThe worst, at {list(worst)}:\n{violations(one, limit)}"
     root, name = constraint_root(sol), Status(int(sol.status)).name
-    count, violated = ranked(excess(sol), root, limit)
+    count, entries = violated(sol, limit)
     if not count:
         lines = [f"No constraint is violated by more than its tolerance (tol = {sol.tol:.3g})."]
         lines = lines if sol.success else [f"{name}. {lines[0]}"]
         return "\n".join(lines + (_binding(sol, limit) if sol.multipliers is not None else []))
     lines = [f"{name}. Violated constraints: {count}, worst first."]
-    lines += _listed([f"{entry} is {_how_far(value)}" for entry, value in violated], count)
+    lines += _listed([f"{entry.name} is {_how_far(entry)}" for entry in entries], count)
     count, singular = ranked(sol.singular, root, limit)
     if sol.status == Status.NONFINITE and np.isfinite(sol.violation):
-        lines += _listed([f"{entry} has no finite derivative" for entry, _ in singular], count)
+        lines += _listed([f"{entry.name} has no finite derivative" for entry in singular], count)
     return "\n".join(lines + _held_back(sol, "p", limit))
 
 
-def _how_far(gap: float) -> str:
-    side = "too high" if gap > 0 else "too low"
-    return f"{abs(gap):.4g} {side}" if np.isfinite(gap) else "not finite"
+def _how_far(entry: Entry) -> str:
+    side = "outside its set" if entry.is_block else "too high" if entry.value > 0 else "too low"
+    return f"{abs(entry.value):.4g} {side}" if np.isfinite(entry.value) else "not finite"
 
 
 def _binding(sol: Result, limit: int) -> list[str]:
-    count, binding = ranked(sol.multipliers, "F", limit)
+    same = constraint_root(sol) == "F"
+    count, binding = ranked(sol.multipliers, "F", limit, _labels(sol, "y") if same else None)
     texts = [
-        f"{name} has multiplier {value:.4g}: the objective falls as it is allowed "
+        f"{name} has a multiplier of norm {value:.4g}: the objective falls as its set grows"
+        if is_block
+        else f"{name} has multiplier {value:.4g}: the objective falls as it is allowed "
         f"{'higher' if value > 0 else 'lower'}"
-        for name, value in binding
+        for name, value, is_block in binding
     ]
     heading = [f"Binding constraints: {count}, largest multiplier first."]
     return heading + _listed(texts, count) + _held_back(sol, "the objective", limit)
@@ -166,12 +178,14 @@ def _binding(sol: Result, limit: int) -> list[str]:
 
 def _held_back(sol: Result, subject: str, limit: int) -> list[str]:
     finite = jax.tree.map(lambda a: np.where(np.isfinite(a), a, 0), sol.blocked)
-    count, held = ranked(finite, "x", limit)
-    texts = [
-        f"{name} is at its {'upper' if value > 0 else 'lower'} bound; "
-        f"{subject} would fall {abs(value):.3g} per unit past it"
-        for name, value in held
-    ]
+    count, held = ranked(finite, "x", limit, _labels(sol, "x"))
+    texts = []
+    for name, value, is_block in held:
+        side = "its upper bound" if value > 0 else "its lower bound"
+        place = "the boundary of its set" if is_block else side
+        texts.append(
+            f"{name} is at {place}; {subject} would fall {abs(value):.3g} per unit past it"
+        )
     return [f"Held back by C: {count}, strongest first.", *_listed(texts, count)] if count else []
 
 
@@ -194,16 +208,23 @@ def constraint_root(sol: Result) -> str:
     return "F" if flatten(sol.residual)[1] == flatten(sol.y)[1] else "residual"
 
 
-def ranked(tree: Any, root: str, limit: int) -> tuple[int, list[tuple[str, float]]]:
-    """How many entries are not zero, and the largest with their names."""
-    count, entries = 0, []
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        values = np.asarray(leaf, float)
-        sizes = np.nan_to_num(np.abs(values), nan=np.inf).ravel()
-        over = np.flatnonzero(sizes)
-        count += over.size
-        for place in over[np.argsort(-sizes[over], kind="stable")[:limit]]:
-            index = [int(i) for i in np.unravel_index(place, values.shape)]
-            name = f"{root}{jax.tree_util.keystr(path)}{index or ''}"
-            entries.append((sizes[place], name, float(values.flat[place])))
-    return count, [entry[1:] for entry in sorted(entries, key=lambda entry: -entry[0])[:limit]]
+def ranked(tree: Any, root: str, limit: int, labels: Any = None) -> tuple[int, list[Entry]]:
+    """How many constraints are not zero, and the largest. `labels` groups their entries."""
+    values, names = flat(tree), Names(tree, root)
+    labels = np.arange(len(values)) if labels is None else flat(labels, int)
+    sizes = np.zeros(len(values))
+    np.hypot.at(sizes, labels, np.nan_to_num(values, nan=np.inf, posinf=np.inf, neginf=-np.inf))
+    over, entries = np.flatnonzero(sizes), []
+    for label in over[np.argsort(-sizes[over], kind="stable")[:limit]]:
+        (own,) = np.nonzero(labels == label)
+        value = sizes[label] if len(own) > 1 else values[label]
+        entries.append(Entry(names.of(own), float(value), len(own) > 1))
+    return len(over), entries
+
+
+def violated(sol: Result, limit: int) -> tuple[int, list[Entry]]:
+    return ranked(excess(sol), constraint_root(sol), limit, _labels(sol, "y"))
+
+
+def _labels(sol: Result, part: str) -> Any:
+    return sol.constraints and freeze(sol.constraints[part])

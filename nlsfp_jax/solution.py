@@ -73,6 +73,8 @@ class Solution:
         objective: Its value, for `minimize` and `nearest`; else None.
         multipliers: For those two, the λ in the normal cone of Q, shaped like y, for which
             −(∇objective + Jᵀλ) lies in the normal cone of C; else None.
+        constraints: `{"x": ..., "y": ...}`, shaped like x and like `residual`. The entries of one
+            constraint, such as a ball or a cone, have the same number.
         algebra_code: The place in `ALGEBRAS` of `algebra`, as a number that can cross `jit`.
     """
 
@@ -94,6 +96,7 @@ class Solution:
     objective: Array | None = None
     multipliers: PyTree = None
     algebra_code: Array | int = 0
+    constraints: PyTree = None
 
     @property
     def algebra(self) -> str:

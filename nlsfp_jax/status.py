@@ -9,6 +9,7 @@ from jax import Array
 RUNNING = -1  # The status of a solve that has not ended.
 CANDIDATE = -2  # That of one whose point is waiting for the verdict.
 DIVERGING = -3  # The same, for a minimisation that may be unbounded.
+UNMET = -4  # That of a minimisation that has paused to ask whether its constraints can be met.
 
 
 class Status(enum.IntEnum):

@@ -104,6 +104,8 @@ class FullSolve:
             mode=run.mode,
             behind=run.behind,
             probing=run.probing,
+            polishing=run.polishing,
+            may_hand_over=(run.counts.conic == 0) if schedule.hands_over else None,
             replaceable=schedule.waiting(run.counts, search.found.misled),
         )
         loop = Loop(

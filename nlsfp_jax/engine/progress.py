@@ -38,7 +38,7 @@ def _update(unit: str, note: str, part: Any, done: Any, total: Any, value: Any, 
     key = (unit, int(part))
     with _lock:
         if key not in _bars:
-            _bars[key] = _open(int(total), unit)
+            _bars[key] = open_bar(int(total), unit)
         bar = _bars[key]
         bar.set_postfix_str(note.format(value.item()), refresh=False)
         bar.update(int(done) - bar.n)
@@ -46,7 +46,7 @@ def _update(unit: str, note: str, part: Any, done: Any, total: Any, value: Any, 
             _bars.pop(key).close()
 
 
-def _open(total: int, unit: str) -> Any:
+def open_bar(total: int, unit: str) -> Any:
     if importlib.util.find_spec("tqdm") is None:
         return _Line(total, unit)
     from tqdm.auto import tqdm

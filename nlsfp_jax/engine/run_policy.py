@@ -26,6 +26,8 @@ _NEAR = (
 )
 _RETURNING = 0.1  # A probe ends once a step covers all but this share of its way back.
 
+# Factorised steps cost about as much as the conic solver, so they get only this many to halve p.
+_FACTORISED_PATIENCE = 4
 CONVERGED, ABANDONED = Status.STATIONARY, Status.STALLED
 
 
@@ -34,6 +36,8 @@ class RunNotes(NamedTuple):
     probed: Array  # those of them near the incumbent
     checkpoint: Array  # p one window ago
     first_p: Array
+    mark: Array  # p when it last halved,
+    idle: Array  # and the steps since
     behind: Array  # whether it has yet to beat the incumbent
     misled: Array  # whether the model ever predicted badly
 
@@ -51,6 +55,8 @@ class RunPolicy:
     Attributes:
         behind: Whether this run counts only if it beats the incumbent, the best point so far.
         probing: Whether it began near the incumbent, to see if that is a saddle.
+        polishing: Whether it began at the global minimum of p.
+        may_hand_over: Whether a conic solver can still take over; None if it never could.
         replaceable: Whether another kind of run could follow: first if the model never predicts
             badly, and then if it does.
     """
@@ -61,6 +67,8 @@ class RunPolicy:
     mode: Array
     behind: Array
     probing: Array
+    polishing: Array
+    may_hand_over: Array | None
     replaceable: tuple[Array, Array]
     wants_feasibility_only = True
 
@@ -71,6 +79,8 @@ class RunPolicy:
             probed=zero,
             checkpoint=never,
             first_p=never,
+            mark=never,
+            idle=zero,
             behind=self.behind,
             misled=jnp.bool_(False),
         )
@@ -114,6 +124,14 @@ class RunPolicy:
             | (replaceable & too_slow_for(at.p))
             | (self.traits.rescales & out_of_range(at))
         )
+        if self.may_hand_over is not None:
+            halved = at.p <= notes.mark / 2
+            notes = notes._replace(
+                mark=jnp.where(halved, at.p, notes.mark), idle=jnp.where(halved, 0, notes.idle + 1)
+            )
+            patience = _WINDOW if self.problem.sparsity is None else _FACTORISED_PATIENCE
+            abandoned |= self.may_hand_over & (notes.idle >= patience)
+            converged |= self.polishing & (notes.idle >= _FACTORISED_PATIENCE) & at.is_smooth
         status = code(steps >= self.max_steps, Status.MAX_STEPS, RUNNING)
         status = code(converged, CONVERGED, code(abandoned, ABANDONED, status))
         notes = notes._replace(

@@ -4,7 +4,8 @@ After a run that ends at neither a feasible point nor a root to rounding, the ne
 order of priority,
 
 1. at the same point with p rescaled, if p left the range of floating point;
-2. further along the extragradient path, for a variational inequality;
+2. further along the extragradient path, for a variational inequality; or for a large convex
+   problem, at the minimum that a conic solver finds;
 3. at the first point with the outputs balanced, if their sizes are far apart;
 4. near the best point, if F has no derivative there, or if the method converged there: a saddle
    of p lets such a probe fall further, and a minimum draws it back;
@@ -21,7 +22,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count
-from nlsfp_jax.engine import jumps, scaling
+from nlsfp_jax.engine import convex, jumps, scaling
 from nlsfp_jax.engine.extragradient import Extragradient, extragradient_steps
 from nlsfp_jax.engine.run_policy import out_of_range
 from nlsfp_jax.engine.stepper import StepMode, Traits
@@ -43,6 +44,7 @@ class RunCounts(NamedTuple):
     jumps: Array
     retries: Array
     spells: Array
+    conic: Array
     balancings: Array
 
 
@@ -54,6 +56,7 @@ class Run(NamedTuple):
     balanced: Array
     behind: Array  # whether it counts only if it beats the best point
     probing: Array  # whether it tests that point for a saddle
+    polishing: Array  # whether it begins at the global minimum, and can only add digits
     counts: RunCounts  # of the runs before it
     extragradient: Extragradient | None
 
@@ -81,6 +84,10 @@ class Schedule:
     def spells(self) -> int:
         return _SPELLS if self.problem.split is not None and self.traits.escapes else 0
 
+    @property
+    def hands_over(self) -> bool:
+        return self.traits.hands_over and convex.is_suited(self.problem)
+
     def first(self) -> Run:
         """Iterations cannot solve equations of unlike size, so a large system begins balanced."""
         problem, x, split, no = self.problem, self.start, self.problem.split, jnp.bool_(False)
@@ -97,6 +104,7 @@ class Schedule:
             balanced=balanced,
             behind=no,
             probing=no,
+            polishing=no,
             counts=RunCounts(**dict.fromkeys(RunCounts._fields, jnp.int32(0))),
             extragradient=Extragradient.begin(split, x) if split and self.spells else None,
         )
@@ -110,6 +118,7 @@ class Schedule:
     def waiting(self, counts: RunCounts, misled: Array) -> tuple[Array, Array]:
         """Whether a run of another kind could follow, if this one is not misled, and if it is."""
         always = (counts.spells < self.spells) | (self.traits.retries & (counts.runs == 0))
+        always |= self.hands_over & (counts.conic == 0)
         retry = self.traits.retries & (counts.retries < _RETRIES)
         return always | (retry & misled), always | retry
 
@@ -128,10 +137,13 @@ class Schedule:
         sizes = problem.weigh(jnp.abs(best.r) + scales)
         balance, apart = scaling.of_outputs(problem.Q, sizes)
         probes = jumps.PROBES * count(traits.escapes & found.settled)
+        if problem.is_convex:  # Then p has no saddle.
+            probes = jnp.int32(0)
         turns = jnp.where(~smooth | found.plateau, len(jumps.SIZES), probes)
-        rescale, onward, rebalance, jump, retry, resume = _first_of(
+        rescale, onward, conic, rebalance, jump, retry, resume = _first_of(
             traits.rescales & out_of_range(best) & (top > tiny(top)) & (last.factor != 1 / top),
             smooth & (counts.spells < self.spells),
+            smooth & self.hands_over & (counts.conic == 0),
             smooth & traits.rescales & apart & (counts.balancings == 0) & found.improved,
             (counts.failures < turns) & (counts.jumps < _MOST_JUMPS) & jnp.isfinite(best.p),
             smooth & traits.retries & found.misled & (counts.retries < _RETRIES),
@@ -146,6 +158,11 @@ class Schedule:
             lifted = extragradient_steps(problem.split, problem.C, problem.n, lifted, steps)
             x = jnp.where(onward, lifted.v[: problem.n], x)
 
+        polishing = conflict = jnp.bool_(False)
+        if self.hands_over:
+            minimum, polishing, conflict = convex.least_p(problem, best, conic & wanted)
+            x = jnp.where(polishing, minimum, x)
+
         factor = jnp.where(rescale & wanted, 1 / top, last.factor)
         run = Run(
             x=x,
@@ -157,17 +174,19 @@ class Schedule:
             balanced=rebalance,
             behind=onward | jump | retry,
             probing=jump & smooth & (counts.failures < jumps.PROBES),
+            polishing=polishing,
             counts=RunCounts(
+                conic=counts.conic + count(conic),
                 runs=counts.runs + 1,
                 failures=counts.failures + count(jump),
                 jumps=counts.jumps + count(jump),
                 retries=counts.retries + count(retry),
                 spells=counts.spells + count(onward),
-                balancings=counts.balancings + count(rebalance),
+                balancings=counts.balancings + count(rebalance | conflict),
             ),
             extragradient=lifted,
         )
-        return run, rescale | onward | rebalance | jump | retry | resume, 2 * steps
+        return run, rescale | onward | conic | rebalance | jump | retry | resume, 2 * steps
 
 
 def _first_of(*wishes: Array) -> list[Array]:

@@ -15,6 +15,7 @@ from nlsfp_jax.implicit.rules import Root, feasible_tangent, stationary_tangent
 from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.guard_check import has_sure_slopes
 from nlsfp_jax.problems.spec import Spec
+from nlsfp_jax.sets.base import Projector
 from nlsfp_jax.solution import ALGEBRAS, Solution
 from nlsfp_jax.status import Status
 from nlsfp_jax.tracing.attach import Push, Rule, attach
@@ -59,8 +60,13 @@ def conclude(spec: Spec, settings: Settings, outcome: Outcome) -> Solution:
         history=recording.without_nan(history) if history and settings.avoids_nan else history,
         tolerances=allowed,
         singular=outcome.singular,
+        constraints={"x": _labels(problem.C, problem.n), "y": _labels(problem.Q, problem.m)},
         algebra_code=jnp.int8(ALGEBRAS.index(settings.method._algebra(problem))),
     )
+
+
+def _labels(S: Projector, size: int) -> Array:
+    return -S.block_max(-jnp.arange(size, dtype=jnp.int32))
 
 
 def _deciding(gaps: Array, allowed: Array) -> Array:
@@ -98,6 +104,10 @@ def unflatten(spec: Spec, flat: Solution) -> Solution:
         residual=residual.arrange(flat.residual),
         tolerances=residual.arrange(flat.tolerances),
         singular=residual.arrange(flat.singular),
+        constraints={
+            "x": x.arrange(flat.constraints["x"]),
+            "y": residual.arrange(flat.constraints["y"]),
+        },
         blocked=x.unravel(flat.blocked),
         history=flat.history and recording.unravel(flat.history, x.unravel),
         multipliers=None if multipliers is None else y.unravel(multipliers),

@@ -9,7 +9,7 @@ from nlsfp_jax.host.factors import Solve, lu, row_norms, scaled
 from nlsfp_jax.host.interior import LEAST_SOFTNESS, BoxQP, iterates
 from nlsfp_jax.host.workspace import Workspace
 
-_CAUTION = 0.01  # The damping is this times ‖r‖²/Δ², which keeps a step within five radii.
+CAUTION = 0.01  # The damping is this times ‖r‖²/Δ², which keeps a step within five radii.
 _LONGEST_NEWTON = 10  # radii. A Newton step that is any longer says little, even when shortened.
 # A step that leaves this share of the linearised residual will do. The interior-point method
 # stops there, well inside the bounds, which leaves the next steps room to need no such method.
@@ -77,7 +77,7 @@ def _damped(workspace: Workspace, J: Any, model: BoundedModel) -> np.ndarray:
         return float(np.linalg.norm(weights * (image - np.clip(image, lower[n:], upper[n:]))))
 
     first = residual(np.zeros(n))
-    softness = _CAUTION * (first / model.radius / weights) ** 2
+    softness = CAUTION * (first / model.radius / weights) ** 2
     # First suppose that nothing becomes active: the violated rows and the equations decide.
     target = np.clip(0, lower[n:], upper[n:])
     binding = (target != 0) | (lower[n:] == upper[n:])

@@ -17,4 +17,4 @@ def short_of_bounds(C: Projector, x: Array, wanted: Array) -> Projector:
     if not C.is_box or C.limits is None:
         return C
     lower, upper = (jnp.where(wanted, _KEPT * x + (1 - _KEPT) * bound, bound) for bound in C.limits)
-    return box(jnp.clip(lower, C.limits[0], x), jnp.clip(upper, x, C.limits[1]))
+    return box(jnp.clip(lower, C.limits[0], x), jnp.clip(upper, x, C.limits[1]), x.size)

@@ -6,8 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nlsfp_jax.conic import step
 from nlsfp_jax.control.loops import select, when
+from nlsfp_jax.host.gauss_newton import CAUTION
 from nlsfp_jax.host.jacobian import Jacobian
+from nlsfp_jax.host.workspace import Workspace
 from nlsfp_jax.linalg.numerics import norm
 from nlsfp_jax.models.base import Face, LocalModel, ModelPoint, Region
 from nlsfp_jax.models.matrix_free import CGOptions, Estimates, MatrixFreeGaussNewton, Products
@@ -16,6 +19,7 @@ from nlsfp_jax.models.matrix_free import CGOptions, Estimates, MatrixFreeGaussNe
 _FEWEST_PRODUCTS = 20
 _OPERATIONS_IN_A_PRODUCT = 10  # for each entry of J
 _ENOUGH = 0.03  # They must leave no more than this share of p, or the run turns to factorising.
+_INSIDE = 0.999  # of the radius, so that rounding does not carry a step outside
 _AGREES = 1e-3  # How near the host's image of its step must be to the true one.
 
 
@@ -46,12 +50,12 @@ class SparseGaussNewton(MatrixFreeGaussNewton):
 
         def direct_step(cauchy: ModelPoint) -> tuple[ModelPoint, Array]:
             def attempt(_: object) -> tuple[ModelPoint, Array]:
-                s, expected, found = jacobian.step(factorising, *_bounded_model(region))
+                s, expected, found = _host_step(region, jacobian, factorising)
                 z = problem.C.project(at.x + s)
                 change, image = products.change(z)
                 better = found & (change < cauchy.change)
                 exact = norm(image - problem.Q.mask_free(expected)) <= _AGREES * norm(image)
-                if not problem.Q.is_box:
+                if not problem.Q.is_box and not problem.is_conic:
                     exact &= at.p + change <= _ENOUGH * at.p
                 return select(
                     better, ModelPoint(u=at.x + s, z=z, change=change, image=image), cauchy
@@ -78,6 +82,27 @@ class SparseGaussNewton(MatrixFreeGaussNewton):
         return LocalModel(products.change, minimise, direct_step)
 
 
+def _host_step(region: Region, jacobian: Jacobian, needed: Array) -> tuple[Array, Array, Array]:
+    """The step, its image under the host's matrix, and whether it was found."""
+    problem, at = region.problem, region.at
+    C, Q, n = problem.C, problem.Q, problem.n
+    if (C.is_box and Q.is_box) or C.pieces is None or Q.pieces is None:
+        return jacobian.step(needed, *_bounded_model(region))
+    sets, unpack = step.packed((C.pieces(), Q.pieces()), at.x, Q.mask_free(at.y))
+
+    def conic_step(workspace: Workspace, products: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
+        J, (sets, weights, (size,), (radius,)) = workspace.jacobian.expand(products), arrays
+        s = step.least_squares(unpack(sets, J), weights, size, CAUTION / radius**2)[0]
+        s *= min(1, radius / np.linalg.norm(s))
+        return np.r_[s, J @ s]
+
+    weights, radius = problem.weigh(jnp.ones_like(at.y)), _INSIDE * region.radius
+    both, found = jacobian.call(
+        conic_step, n + problem.m, needed, sets, weights, jnp.sqrt(2 * at.p), radius
+    )
+    return both[:n], both[n:], found
+
+
 def _bounded_model(region: Region) -> tuple[Array, ...]:
     """The model with boxes for sets. Where Q is no box, its violated entries aim for P_Q(y)."""
     problem, at = region.problem, region.at
@@ -88,4 +113,4 @@ def _bounded_model(region: Region) -> tuple[Array, ...]:
     lower, upper = problem.C.bounds(at.x)
     here = jnp.concatenate([at.x, y])
     lower, upper = jnp.concatenate([lower, low]) - here, jnp.concatenate([upper, high]) - here
-    return problem.weigh(jnp.ones_like(y)), lower, upper, 0.999 * region.radius
+    return problem.weigh(jnp.ones_like(y)), lower, upper, _INSIDE * region.radius

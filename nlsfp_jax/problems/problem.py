@@ -61,6 +61,7 @@ class Problem:
         sparsity: The pattern of J, if it is worth factorising.
         has_rules: Whether F or the objective may have derivative rules of its own.
         has_guards: Whether they take roots, powers or logarithms, which may be singular.
+        is_affine: Whether F is known to be affine.
         representable: Rounds each entry of x to the precision in which the user holds it.
     """
 
@@ -82,12 +83,23 @@ class Problem:
     sparsity: Any = None
     has_rules: bool = True
     has_guards: bool = False
+    is_affine: bool = False
     representable: Map = lambda x: x
 
     @property
     def eps(self) -> float:
         """The relative rounding error of the coarsest float that goes into or comes out of F."""
         return float(max(self.x_eps.max(), self.y_eps.max()))
+
+    @property
+    def is_conic(self) -> bool:
+        """Whether both sets have a conic form."""
+        return self.C.pieces is not None and self.Q.pieces is not None
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether p is known to be convex, so that every stationary point is a global minimum."""
+        return self.is_affine and self.is_conic
 
     @property
     def is_small(self) -> bool:

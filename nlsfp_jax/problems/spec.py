@@ -68,6 +68,7 @@ class Spec:
             sparsity=self.sparsity,
             has_rules=any(f.program.has_rules for f in functions((F, self.objective))),
             has_guards=has_guards((F, self.objective)),
+            is_affine=isinstance(F, Function) and F.program.is_affine,
             representable=lambda x: F.input.ravel(F.input.unravel(x)) if mixed else x,
         )
 

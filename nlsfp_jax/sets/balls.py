@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from nlsfp_jax.conic.pieces import Piece, Shape
 from nlsfp_jax.control.loops import while_loop
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.linalg.numerics import divide, epsilon, largest, norm
@@ -37,7 +38,7 @@ class Ball(ConvexSet):
         center = layout.spread(self.center, "Ball's center")
         radius = scalar(self.radius, layout, "Ball's radius")
         if self.ord == math.inf:
-            return box(center - radius, center + radius)
+            return box(center - radius, center + radius, layout.size)
         radius = nan_unless(radius >= 0, radius)
 
         def project(v: Array) -> Array:
@@ -56,7 +57,10 @@ class Ball(ConvexSet):
             length = radius * uniforms[2, 0] ** (1 / layout.size) / jnp.linalg.norm(ray, self.ord)
             return center + jnp.where(radius == jnp.inf, 1, length) * ray
 
-        return coupled(project, layout, sampler)
+        shape = Shape.BALL if self.ord == 2 else Shape.L1_BALL
+        return coupled(
+            project, layout, lambda: [Piece.whole(shape, layout.size, center, radius)], sampler
+        )
 
 
 class Ellipsoid(ConvexSet):
@@ -109,7 +113,9 @@ class Ellipsoid(ConvexSet):
                 mu = jnp.where(inside, 0, mu + step - lax.stop_gradient(step))
             return nan_unless(convex, jnp.where(inside, v, center + shrink(mu, offset)))
 
-        return coupled(project, layout)
+        return coupled(
+            project, layout, lambda: [Piece.whole(Shape.ELLIPSOID, layout.size, center, P)]
+        )
 
 
 @jax.jit

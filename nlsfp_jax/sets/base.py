@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from nlsfp_jax.conic.pieces import Piece
 from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.control.loops import varying_axes
 from nlsfp_jax.control.trees import PyTree
+from nlsfp_jax.linalg.blocks import Blocks
 from nlsfp_jax.linalg.numerics import epsilon, largest, norm
 from nlsfp_jax.tracing.layout import Layout, freeze, freeze_modules, real_tree, thaw
 
@@ -26,8 +28,8 @@ class Projector:
 
     Attributes:
         project: The projection.
-        blocks: The index ranges whose entries the projection couples. It treats all other
-            entries one by one, so they may be scaled one by one.
+        blocks: The groups of entries that the projection couples. Each is one constraint. It
+            treats all other entries one by one, so they may be scaled one by one.
         sampler: Maps uniform numbers of shape (DRAW_ROWS, n) and a typical point to a random
             point of the set, if the set knows a better way than `draw` does.
         is_point: Whether it is known to be one point, so that as Q it makes equations.
@@ -35,16 +37,19 @@ class Projector:
         is_box: Whether it is all that lies within `limits`.
         limits: Bounds that the set lies within, if any are known. Like `free`, each may be
             one scalar for all entries.
+        pieces: Gives the simple sets whose intersection it is, and so its conic form and its
+            support function. None if it is known only by its projection.
     """
 
     project: Map
-    blocks: tuple[tuple[int, int], ...] = ()
+    blocks: tuple[Blocks, ...] = ()
     sampler: Callable[[Array, Array], Array] | None = None
     is_point: bool = False
     is_whole: bool = False
     is_box: bool = False
     limits: tuple[Array, Array] | None = None
     free: Array | None = None  # the entries that it leaves unconstrained, if there may be any
+    pieces: Callable[[], list[Piece]] | None = None
 
     def residual(self, v: Array) -> Array:
         return self.mask_free(v - self.project(v))
@@ -89,10 +94,23 @@ class Projector:
 
     def block_max(self, values: Array) -> Array:
         """`values`, with the largest of each block standing for the whole block."""
-        for start, stop in self.blocks:
-            top = jnp.full(stop - start, jnp.max(values[start:stop]))
-            values = jnp.concatenate([values[:start], top, values[stop:]])
+        for blocks in self.blocks:
+            values = blocks.put(values, jnp.max(blocks.take(values), axis=1, keepdims=True))
         return values
+
+    def in_blocks(self, size: int) -> np.ndarray:
+        """Which entries lie in a block."""
+        flags = np.zeros(size, bool)
+        for blocks in self.blocks:
+            flags[blocks.index] = True
+        return flags
+
+    def labels(self, size: int) -> np.ndarray:
+        """For each entry, the first entry of the constraint that it belongs to."""
+        labels = np.arange(size, dtype=np.int32)
+        for blocks in self.blocks:
+            labels[blocks.index] = blocks.index.min(axis=1, keepdims=True)
+        return labels
 
     def draw(self, uniforms: Array, like: Array) -> Array:
         """A random point of the set: on a chord between two far points, where it has ends."""
@@ -109,9 +127,14 @@ class Projector:
         return self.project((weights @ ends + 0.1 * centre) / (jnp.sum(weights) + 0.1))
 
 
-def coupled(project: Map, layout: Layout, sampler: Callable | None = None) -> Projector:
+def coupled(
+    project: Map,
+    layout: Layout,
+    pieces: Callable[[], list[Piece]] | None,
+    sampler: Callable | None = None,
+) -> Projector:
     """The projector of a set that couples all its entries."""
-    return Projector(project, ((0, layout.size),), sampler)
+    return Projector(project, (Blocks.whole(layout.size),), sampler, pieces=pieces)
 
 
 class ConvexSet:
@@ -150,8 +173,11 @@ class ConvexSet:
         """Lay the set over flat vectors of `layout`, doing any set-up work once."""
         raise NotImplementedError
 
-    def _capture(self, layout: Layout, axes: frozenset[str], batched: bool = False) -> "ConvexSet":
-        """The same set with any user function in it traced, ready to pass through `jit`."""
+    def _capture(self, layout: Layout, axes: frozenset[str], batched: int = 0) -> "ConvexSet":
+        """The same set with any user function in it traced, ready to pass through `jit`.
+
+        Its array parameters have `batched` leading axes that the function does not see.
+        """
         return self
 
     def _assign(self, **fields: Any) -> None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nlsfp_jax.conic.pieces import Piece, Shape
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, nan_unless
 from nlsfp_jax.tracing.layout import Layout, real_tree
@@ -22,6 +23,7 @@ class Reals(ConvexSet):
             is_whole=True,
             is_box=True,
             free=jnp.bool_(True),
+            pieces=list,
         )
 
 
@@ -42,6 +44,7 @@ class Point(ConvexSet):
             is_point=True,
             is_box=True,
             limits=(value, value),
+            pieces=lambda: [box_piece(value, value, layout.size)],
         )
 
 
@@ -60,7 +63,9 @@ class Box(ConvexSet):
 
     def _bind(self, layout: Layout) -> Projector:
         return box(
-            layout.compact(self.lower, "Box's lower"), layout.compact(self.upper, "Box's upper")
+            layout.compact(self.lower, "Box's lower"),
+            layout.compact(self.upper, "Box's upper"),
+            layout.size,
         )
 
 
@@ -71,7 +76,7 @@ class NonNegative(ConvexSet):
         return dataclasses.replace(Box(0.0)._bind(layout), free=None)
 
 
-def box(lower: Array, upper: Array) -> Projector:
+def box(lower: Array, upper: Array, size: int) -> Projector:
     valid = is_interval(lower, upper)
     lower, upper = nan_unless(valid, lower), nan_unless(valid, upper)
     return Projector(
@@ -80,7 +85,12 @@ def box(lower: Array, upper: Array) -> Projector:
         is_box=True,
         limits=(lower, upper),
         free=(lower == -jnp.inf) & (upper == jnp.inf),
+        pieces=lambda: [box_piece(lower, upper, size)],
     )
+
+
+def box_piece(lower: Array, upper: Array, size: int) -> Piece:
+    return Piece.whole(Shape.BOX, size, *(jnp.broadcast_to(b, (size,)) for b in (lower, upper)))
 
 
 def clip(v: Array, lower: Array, upper: Array) -> Array:

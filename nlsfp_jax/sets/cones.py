@@ -2,8 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from nlsfp_jax.conic.pieces import Piece, Shape
+from nlsfp_jax.linalg.blocks import Blocks
 from nlsfp_jax.linalg.numerics import divide, epsilon, largest, norm
 from nlsfp_jax.sets.base import ConvexSet, Projector, coupled
 from nlsfp_jax.tracing.layout import Layout
@@ -18,7 +21,7 @@ class SecondOrderCone(ConvexSet):
             on_side = (length + height) / 2 * jnp.append(divide(v[:-1], length), 1)
             return jnp.where(length <= height, v, jnp.where(length <= -height, 0, on_side))
 
-        return coupled(project, layout)
+        return coupled(project, layout, lambda: [Piece(Shape.CONE, Blocks.whole(layout.size))])
 
 
 class PSDCone(ConvexSet):
@@ -28,7 +31,17 @@ class PSDCone(ConvexSet):
         if any(len(shape) < 2 or shape[-1] != shape[-2] for shape in layout.shapes):
             raise ValueError(f"PSDCone holds square matrices, not {layout.describe()}.")
         each = jnp.vectorize(lambda X: _positive_part((X + X.T) / 2), signature="(n,n)->(n,n)")
-        return coupled(lambda v: layout.ravel(jax.tree.map(each, layout.unravel(v))), layout)
+        places = np.split(np.arange(layout.size, dtype=np.int32), np.cumsum(layout.sizes)[:-1])
+        blocks = tuple(
+            Blocks(index.reshape(-1, shape[-1] ** 2))
+            for index, shape in zip(places, layout.shapes, strict=True)
+            if index.size
+        )
+        return Projector(
+            lambda v: layout.ravel(jax.tree.map(each, layout.unravel(v))),
+            blocks,
+            pieces=lambda: [Piece(Shape.SEMIDEFINITE, matrices) for matrices in blocks],
+        )
 
 
 @jax.custom_jvp

@@ -32,7 +32,7 @@ class Projection(ConvexSet):
             raise TypeError(f"Projection's fn must be a function, but is a {type(fn).__name__}.")
         self._assign(fn=fn, params=params)
 
-    def _capture(self, layout: Layout, axes: frozenset[str], batched: bool = False) -> ConvexSet:
+    def _capture(self, layout: Layout, axes: frozenset[str], batched: int = 0) -> ConvexSet:
         function = trace(self.fn, layout, "Projection's fn", Call(self.params, axes, batched))
         if function.output.shapes != layout.shapes:
             raise ValueError(
@@ -60,4 +60,4 @@ class _Traced(ConvexSet):
             away = jnp.where(singular, jax.lax.stop_gradient(v) + jitter(0, v), v)
             return jnp.where(singular, v, function(away))
 
-        return coupled(project, layout)
+        return coupled(project, layout, pieces=None)

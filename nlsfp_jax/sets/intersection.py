@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from nlsfp_jax.conic.pieces import Piece
 from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.linalg.numerics import epsilon, norm
 from nlsfp_jax.linalg.pseudo import apply_inverse, pseudoinverse, root_tangent
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, coupled
 from nlsfp_jax.sets.boxes import Reals, box
-from nlsfp_jax.sets.linear import unit_rows
+from nlsfp_jax.sets.linear import linear_piece, unit_rows
 from nlsfp_jax.sets.multipliers import project_preimage
 from nlsfp_jax.sets.product import Product, product
 from nlsfp_jax.tracing.attach import Push, Rule, attach
@@ -36,7 +37,11 @@ class Polyhedron(ConvexSet):
         A, b = unit_rows(self.A, self.b, layout, "Polyhedron")
         if not len(A):
             return Reals()._bind(layout)
-        return coupled(lambda z: _onto_polyhedron(z, A, b), layout)
+        return coupled(
+            lambda z: _onto_polyhedron(z, A, b),
+            layout,
+            lambda: [linear_piece(A, jnp.full_like(b, -jnp.inf), b)],
+        )
 
 
 def _is_empty(A: np.ndarray, b: np.ndarray) -> bool:
@@ -51,7 +56,7 @@ def _is_empty(A: np.ndarray, b: np.ndarray) -> bool:
 @jax.jit
 def _onto_polyhedron(z: Array, A: Array, b: Array) -> Array:
     point, rows, bounds = lax.stop_gradient((z, A, b))
-    below = box(jnp.full_like(bounds, -jnp.inf), bounds)
+    below = box(jnp.full_like(bounds, -jnp.inf), bounds, bounds.size)
     x, multipliers = project_preimage(point, lambda x: rows @ x, below)
     # The same point is the projection onto the active face, which has plain derivatives.
     active = multipliers > 0
@@ -73,13 +78,22 @@ class Intersection(ConvexSet):
         members = (Product(s, f"Intersection's set {i}", "the point") for i, s in enumerate(sets))
         self._assign(sets=tuple(members))
 
-    def _capture(self, layout: Layout, axes: frozenset[str], batched: bool = False) -> ConvexSet:
+    def _capture(self, layout: Layout, axes: frozenset[str], batched: int = 0) -> ConvexSet:
         return self._unflatten((), [tuple(s._capture(layout, axes, batched) for s in self.sets)])
 
     def _bind(self, layout: Layout) -> Projector:
         if len(self.sets) == 1:
             return self.sets[0]._bind(layout)
-        return coupled(lambda z: _onto_intersection(z, self.sets, layout=layout), layout)
+        members = [member._bind(layout).pieces for member in self.sets]
+
+        def pieces() -> list[Piece]:
+            return [piece for member in members if member for piece in member()]
+
+        return coupled(
+            lambda z: _onto_intersection(z, self.sets, layout=layout),
+            layout,
+            pieces if all(members) else None,
+        )
 
 
 @compiled

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nlsfp_jax.conic.pieces import Piece, Shape
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.linalg.numerics import divide, epsilon, largest, norm
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, coupled, matrix, nan_unless, scalar
@@ -99,7 +100,7 @@ class Affine(ConvexSet):
             v = v - inverse @ (A @ v - b)
             return v - inverse @ (A @ v - b)  # Repeating removes the rounding error of a far v.
 
-        return coupled(project, layout)
+        return coupled(project, layout, lambda: [linear_piece(A, b, b)])
 
 
 def unit_rows(A: Array, b: Array, layout: Layout, name: str) -> tuple[Array, Array]:
@@ -117,7 +118,15 @@ def _slab(layout: Layout, normal: PyTree, low: PyTree, high: PyTree, name: str) 
     lower, upper = (scalar(bound, layout, f"{name}'s bound") for bound in (low, high))
     valid = is_interval(lower, upper) & ((a @ a > 0) | ((lower <= 0) & (upper >= 0)))
     direction = nan_unless(valid, divide(a, a @ a))
-    return coupled(lambda v: v + (clip(a @ v, lower, upper) - a @ v) * direction, layout)
+    return coupled(
+        lambda v: v + (clip(a @ v, lower, upper) - a @ v) * direction,
+        layout,
+        lambda: [linear_piece(a[None], lower[None], upper[None])],
+    )
+
+
+def linear_piece(A: Array, lower: Array, upper: Array) -> Piece:
+    return Piece.whole(Shape.LINEAR, A.shape[1], A, lower, upper)
 
 
 def _check_slab(a: PyTree, lower: PyTree, upper: PyTree, name: str) -> None:

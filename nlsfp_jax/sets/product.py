@@ -7,8 +7,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from nlsfp_jax.conic.pieces import Piece
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.sets.base import ConvexSet, Projector
 from nlsfp_jax.tracing.layout import Layout
@@ -51,7 +53,7 @@ class Product(ConvexSet):
             for (path, factor), part in zip(keyed, below, strict=True)
         ]
 
-    def _capture(self, layout: Layout, axes: frozenset[str], batched: bool = False) -> ConvexSet:
+    def _capture(self, layout: Layout, axes: frozenset[str], batched: int = 0) -> ConvexSet:
         structure, parts = self._parts(layout)
         factors = structure.unflatten(
             factor._capture(part, axes, batched) for _, factor, part in parts
@@ -75,7 +77,11 @@ _ROLES = "C constrains x and Q constrains F(x): check that they are not swapped.
 def product(factors: Sequence[Projector], sizes: Sequence[int]) -> Projector:
     """The projector that applies each factor to its own run of entries."""
     if len(factors) <= 1:
-        return factors[0] if factors else Projector(lambda v: v, is_whole=True, is_box=True)
+        return (
+            factors[0]
+            if factors
+            else Projector(lambda v: v, is_whole=True, is_box=True, pieces=list)
+        )
     edges = itertools.pairwise(itertools.accumulate(sizes, initial=0))
     runs = [(factor, slice(*edge)) for factor, edge in zip(factors, edges, strict=True)]
 
@@ -85,7 +91,18 @@ def product(factors: Sequence[Projector], sizes: Sequence[int]) -> Projector:
     def sampler(uniforms: Array, like: Array) -> Array:
         return jnp.concatenate([factor.draw(uniforms[:, run], like[run]) for factor, run in runs])
 
-    blocks = tuple((run.start + a, run.start + b) for f, run in runs for a, b in f.blocks)
+    def places(run: slice) -> np.ndarray:
+        return np.arange(run.start, run.stop, dtype=np.int32)[None]
+
+    def pieces() -> list[Piece]:
+        return [
+            dataclasses.replace(piece, blocks=piece.blocks.moved(places(run)))
+            for factor, run in runs
+            if factor.pieces
+            for piece in factor.pieces()
+        ]
+
+    blocks = tuple(own.moved(places(run)) for factor, run in runs for own in factor.blocks)
     joined = Projector(
         project=project,
         blocks=blocks,
@@ -93,6 +110,7 @@ def product(factors: Sequence[Projector], sizes: Sequence[int]) -> Projector:
         is_point=all(f.is_point for f in factors),
         is_whole=all(f.is_whole for f in factors),
         is_box=all(f.is_box for f in factors),
+        pieces=pieces if all(f.pieces for f in factors) else None,
     )
     if known := [f.limits[0] for f in factors if f.limits]:
         each = [f.bounds(jnp.zeros(n, known[0].dtype)) for f, n in zip(factors, sizes, strict=True)]

@@ -5,7 +5,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from nlsfp_jax.conic.pieces import Piece
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, coupled, nan_unless, scalar
+from nlsfp_jax.sets.boxes import box_piece
+from nlsfp_jax.sets.linear import linear_piece
 from nlsfp_jax.tracing.layout import Layout, real_array
 
 
@@ -25,7 +28,12 @@ class Simplex(ConvexSet):
         def sampler(uniforms: Array, like: Array) -> Array:
             return total * jnp.log(uniforms[0]) / jnp.sum(jnp.log(uniforms[0]))
 
-        return coupled(lambda v: project_simplex(v, total), layout, sampler)
+        def pieces() -> list[Piece]:
+            zero, ones = 0 * total, jnp.ones((1, layout.size), layout.dtype)
+            positive = box_piece(zero, zero + jnp.inf, layout.size)
+            return [positive, linear_piece(ones, total[None], total[None])]
+
+        return coupled(lambda v: project_simplex(v, total), layout, pieces, sampler)
 
 
 def project_simplex(v: Array, total: Array) -> Array:

@@ -13,7 +13,7 @@ import scipy.sparse
 
 from nlsfp_jax.sparsity.dependence import Algebra, Entry, Matrix, TooDense, identity, places
 from nlsfp_jax.sparsity.rules import propagate
-from nlsfp_jax.tracing.jaxprs import bind, callee, opened, walk
+from nlsfp_jax.tracing.jaxprs import bind, callee, opened, scan_operands, walk
 
 _MOST_STEPWISE = 200_000  # equations, in a scan whose indices change and that is followed in full
 _MOST_SWEEPS = 20  # of a while loop, before its pattern is taken to keep spreading
@@ -91,15 +91,7 @@ class _Scan:
 
     @classmethod
     def of(cls, equation: Any, inputs: list[Entry]) -> "_Scan":
-        """Sliced operands lose an axis in the body, stacked results gain one, the carry neither."""
-        body = equation.params["jaxpr"]
-        jaxpr, constants = opened(body)
-
-        def unchanged(outer: Sequence, inner: Sequence) -> int:
-            return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-        last = unchanged(equation.invars, jaxpr.invars[len(constants) :])
-        first = last - unchanged(equation.outvars, jaxpr.outvars)
+        body, (first, last) = equation.params["jaxpr"], scan_operands(equation)
         order = range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]
         return cls(
             body=body, order=order, fixed=inputs[:first], carry=inputs[first:last], xs=inputs[last:]

@@ -84,7 +84,7 @@ class Monitor(NamedTuple):
         stricter = jnp.minimum(_STRICTER * self.strictness, 1)
         return self._replace(
             origin=jnp.where(status == DIVERGING, 0, self.origin),
-            strictness=jnp.where(status == DIVERGING, self.strictness, stricter),
+            strictness=jnp.where(status == CANDIDATE, stricter, self.strictness),
             status=0 * status + RUNNING,
         )
 

@@ -73,8 +73,8 @@ def _by_curvature(
     """Factors on the units of x, so that a stiff variable does not set the ridge of the others."""
     C, ones = nlp.problem.C, jnp.ones_like(g)
     held = C.holds_back(at.x, -g - derivatives.pull(multipliers))
-    for start, stop in C.blocks:
-        held = held.at[start:stop].set(True)
+    if C.blocks:
+        held |= C.in_blocks(held.size)
     # A slope counts as the curvature that would stop a variable within its own size. A variable
     # that is absent from the objective may have none, and keeps its units unless it is stiff.
     least = jnp.abs(g) / sizes

@@ -8,19 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count, select, when, while_loop
-from nlsfp_jax.engine import candidates, confirmation, jumps
+from nlsfp_jax.engine import candidates, confirmation, convex, jumps
 from nlsfp_jax.engine.loop import Loop, State
 from nlsfp_jax.engine.outcome import Outcome, unstarted
 from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.sqp.polishing import polish
 from nlsfp_jax.sqp.stepper import SQP, SQPPolicy
-from nlsfp_jax.status import CANDIDATE, DIVERGING, RUNNING, Status, code
+from nlsfp_jax.status import CANDIDATE, DIVERGING, RUNNING, UNMET, Status, code
 from nlsfp_jax.verdict import failure
 from nlsfp_jax.verdict.feasible import within
 from nlsfp_jax.verdict.optimal import KKTPoint
 
 _MOST_REFUSALS = 6  # candidates that the verdict may turn down
+_PAUSE = 12  # steps. Linear constraints that can be met nearly always are by then.
 
 
 class Minimum(NamedTuple):
@@ -65,12 +66,9 @@ class Search:
         return found._replace(outcome=self._diagnosed(found.outcome))
 
     def _loop(self, strictness: Array | float = 1.0) -> Loop:
-        return Loop(
-            problem=self.nlp.problem,
-            stepper=SQP(self.nlp),
-            policy=SQPPolicy(self.max_steps),
-            strictness=strictness,
-        )
+        problem = self.nlp.problem
+        policy = SQPPolicy(self.max_steps, _PAUSE if convex.is_suited(problem) else None)
+        return Loop(problem, SQP(self.nlp), policy, strictness=strictness)
 
     def _start(self, x0: Array | None) -> Array:
         problem, target = self.nlp.problem, self.nlp.target
@@ -87,6 +85,8 @@ class Search:
         loop = self._loop(jnp.maximum(now.state.memory.monitor.strictness, 1))
         end = loop.run(now.state, self.observe)
         found, offered = self._submit(end, origin), end.outcome.status == CANDIDATE
+        if convex.is_suited(self.nlp.problem):
+            found = found._replace(outcome=self._unless_infeasible(found.outcome))
 
         refusals, status = now.refusals + count(offered), found.outcome.status
         onward = code(end.outcome.steps < self.max_steps, RUNNING, Status.MAX_STEPS)
@@ -128,6 +128,15 @@ class Search:
         verified = (polished.blocked, polished.multipliers, polished.optimality)
         estimated = (estimate.blocked, multipliers, estimate.residual)
         return Minimum(outcome, *select(accurate, verified, estimated))
+
+    def _unless_infeasible(self, outcome: Outcome) -> Outcome:
+        """A convex problem whose constraints conflict ends at once, at the minimum of p."""
+        problem, status = self.nlp.problem, outcome.status
+        stalled = (status == int(Status.STALLED)) & ~within(problem, outcome.best, outcome.allowed)
+        x, _, conflict = convex.least_p(problem, outcome.best, stalled | (status == UNMET))
+        at = when(conflict, lambda _: problem.evaluate(x).unsized(), outcome.best)
+        outcome = confirmation.moved(outcome, at, outcome.allowed, conflict)
+        return outcome._replace(status=code(conflict, Status.STALLED, status))
 
     def _diagnosed(self, outcome: Outcome) -> Outcome:
         """A search that stalled at an infeasible point gets the status that `solve` would give."""

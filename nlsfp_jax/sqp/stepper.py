@@ -18,7 +18,7 @@ from nlsfp_jax.sqp import funnel
 from nlsfp_jax.sqp.direction import Arrival, Direction, compute
 from nlsfp_jax.sqp.monitor import LineSearch, Monitor, decide
 from nlsfp_jax.sqp.scaling import Evaluation, sizes_of
-from nlsfp_jax.status import RUNNING, Status, code
+from nlsfp_jax.status import RUNNING, UNMET, Status, code
 
 _BACKTRACK = 0.4
 # A projection is offered to the verdict 1/eps to this power times sooner. It is well conditioned.
@@ -157,6 +157,7 @@ class SQPPolicy:
     """The policy: the latest accepted point is the best, and the stepper says when to stop."""
 
     max_steps: Array
+    pause_at: int | None = None  # the step at which a run that is still infeasible ends as UNMET
     mode = StepMode.NORMAL
     wants_feasibility_only = False
 
@@ -170,6 +171,9 @@ class SQPPolicy:
 
     def choose(self, notes: None, now: Position, proposal: Proposal) -> Decision:
         status = code(now.steps >= self.max_steps, Status.MAX_STEPS, RUNNING)
+        if self.pause_at is not None:
+            due = (now.steps == self.pause_at) & ~proposal.memory.direction.feasible
+            status = code(due & (status == RUNNING), UNMET, status)
         monitor = proposal.memory.monitor
         return Decision(
             trial=proposal.x,

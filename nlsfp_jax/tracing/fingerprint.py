@@ -10,7 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nlsfp_jax.tracing.jaxprs import Equations, bind, callee, has_rule, is_jaxpr, opened, walk
+from nlsfp_jax.tracing.jaxprs import (
+    Equations,
+    bind,
+    callee,
+    has_rule,
+    is_inexact,
+    is_jaxpr,
+    opened,
+    walk,
+)
 
 # Rules that call functions with other rules are read to this depth. Beyond it, nothing is shared.
 _DEEPEST_RULE = 6
@@ -165,7 +174,3 @@ def _whole(closed: Any, within: tuple | None) -> Fingerprint:
         has_constants=found.has_constants or bool(constants),
         has_tracers=found.has_tracers or traced,
     )
-
-
-def is_inexact(aval: Any) -> bool:
-    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 # Primitives that hold a jaxpr, with the parameter that holds it.
@@ -125,3 +126,21 @@ def differentiated_equations(program: Any) -> Iterator[Any]:
         if equation.primitive.name != "custom_jvp_call":
             for inner in jaxprs_in_params(equation.params):
                 yield from differentiated_equations(inner)
+
+
+def scan_operands(equation: Any) -> tuple[int, int]:
+    """Where the carry begins and ends among the operands of a scan.
+
+    Sliced operands lose an axis in the body, stacked results gain one, and the carry does neither.
+    """
+    body, constants = opened(equation.params["jaxpr"])
+
+    def unchanged(outer: Sequence, inner: Sequence) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    last = unchanged(equation.invars, body.invars[len(constants) :])
+    return last - unchanged(equation.outvars, body.outvars), last
+
+
+def is_inexact(aval: Any) -> bool:
+    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)

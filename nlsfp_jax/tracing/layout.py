@@ -150,16 +150,16 @@ class Layout:
         parts = [jnp.ravel(replicated(leaf)).astype(self.dtype) for leaf in jax.tree.leaves(tree)]
         return parts[0] if len(parts) == 1 else jnp.concatenate(parts or [jnp.zeros(0, self.dtype)])
 
-    def unravel(self, flat: Array) -> PyTree:
+    def unravel(self, flat: Array | np.ndarray) -> PyTree:
         """The pytree for `flat`; leading axes of `flat` lead every leaf."""
         pairs = zip(self._parts(flat), self.dtypes, strict=True)
         return self.structure.unflatten(part.astype(dtype) for part, dtype in pairs)
 
-    def arrange(self, flat: Array) -> PyTree:
+    def arrange(self, flat: Array | np.ndarray) -> PyTree:
         """As `unravel`, but the leaves keep the dtype of `flat`."""
         return self.structure.unflatten(self._parts(flat))
 
-    def _parts(self, flat: Array) -> list[Array]:
+    def _parts(self, flat: Any) -> list[Array]:
         return [
             flat[..., stop - math.prod(shape) : stop].reshape(flat.shape[:-1] + shape)
             for stop, shape in zip(itertools.accumulate(self.sizes), self.shapes, strict=True)

@@ -11,7 +11,8 @@ from jax import Array
 
 from nlsfp_jax.control.compiled import MOST_KEPT, Recent, Transient
 from nlsfp_jax.tracing import guards
-from nlsfp_jax.tracing.fingerprint import fingerprint, is_inexact
+from nlsfp_jax.tracing.affine import Degree, degrees
+from nlsfp_jax.tracing.fingerprint import fingerprint
 from nlsfp_jax.tracing.guards import Guard
 from nlsfp_jax.tracing.jaxprs import (
     Equations,
@@ -19,6 +20,7 @@ from nlsfp_jax.tracing.jaxprs import (
     callee,
     differentiated_equations,
     has_rule,
+    is_inexact,
     opened,
     retraced,
     walk,
@@ -63,6 +65,13 @@ class Program:
             has_rule(equation) or equation.primitive.name == "stop_gradient"
             for equation in differentiated_equations(self.equations)
         )
+
+    @functools.cached_property
+    def is_affine(self) -> bool:
+        count, inputs = len(self.input.shapes), [Degree.CONSTANT] * len(self.equations.invars)
+        inputs[self.constants : self.constants + count] = [Degree.AFFINE] * count
+        results = degrees(self.equations, inputs)[: len(self.output.shapes)]
+        return all(degree <= Degree.AFFINE for degree in results)
 
     def run(self, x: Array, captured: list, args: list, guard: Guard | None = None) -> list[Any]:
         """The leaves of y and of aux. `captured` is the constants, then the loose literals."""

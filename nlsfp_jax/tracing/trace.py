@@ -21,13 +21,13 @@ class Call:
 
     Attributes:
         axes: The `shard_map` axes over which x varies.
-        batched: Whether the arrays in `args` carry a leading axis that the function does not see.
+        batched: How many leading axes the arrays in `args` have that the function does not see.
         has_aux: Whether the function returns a pair (y, aux).
     """
 
     args: tuple = ()
     axes: frozenset[str] = frozenset()
-    batched: bool = False
+    batched: int = 0
     has_aux: bool = False
 
 
@@ -72,9 +72,9 @@ def _trace(fn: Callable, layout: Layout, name: str, call: Call) -> Function:
     return Function(program=program, captured=captured, args=values, name=name)
 
 
-def _type(value: Any, batched: bool) -> jax.ShapeDtypeStruct:
+def _type(value: Any, batched: int) -> jax.ShapeDtypeStruct:
     aval = jax.typeof(value)
-    shape = aval.shape[1:] if batched else aval.shape
+    shape = aval.shape[batched:]
     if not varying_axes(value):
         return jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type)
     return jax.ShapeDtypeStruct(

@@ -76,8 +76,9 @@ class Linearisation(NamedTuple):
         precision = jnp.maximum(problem.x_eps.min(), problem.y_eps)
         terms = self.reach(sizes * (problem.x_eps / problem.x_eps.min()))
         error = precision * terms + problem.y_eps * _finite(jnp.abs(problem.Q.mask_free(self.y)))
-        for start, stop in problem.Q.blocks:
-            error = error.at[start:stop].set(_BLOCK * jnp.max(error[start:stop]))
+        if problem.Q.blocks:
+            shared = _BLOCK * problem.Q.block_max(error)
+            error = jnp.where(problem.Q.in_blocks(error.size), shared, error)
         return error
 
 
@@ -96,8 +97,8 @@ def correction(
     C, Q, r = problem.C, problem.Q, problem.Q.residual(slopes.y)
     slack = Q.derivative(Q.mask_free(slopes.y) + _at_least(Q, pressed[1], 2 * ROUNDINGS * rounding))
     active = Q.block_max(jnp.abs(Q.mask_free(1 - slack(jnp.ones_like(r))))) > 0
-    for start, stop in Q.blocks:
-        active = active.at[start:stop].set(True)
+    if Q.blocks:
+        active |= Q.in_blocks(active.size)
     rows = jnp.where(active, divide(1, jnp.maximum(rounding, epsilon(r) * jnp.abs(r))), 0)
     far = jnp.maximum(jnp.max(rows * jnp.abs(r)), 1)
 

@@ -1,0 +1,1 @@
+"""Sets as conic constraints, and the linear and conic solvers that work on those."""

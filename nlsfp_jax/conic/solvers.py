@@ -1,0 +1,93 @@
+"""Minimises ½xᵀPx + c·x subject to a `ConicForm`, by HiGHS or by Clarabel."""
+
+import enum
+from typing import Any, NamedTuple
+
+import clarabel
+import numpy as np
+import scipy.sparse
+
+from nlsfp_jax.conic.form import Cone, ConicForm, order_of
+
+
+class Finding(enum.Enum):
+    """What a solver claims. Nothing is reported to the user on its word alone."""
+
+    SOLVED = enum.auto()
+    INFEASIBLE = enum.auto()
+    UNDECIDED = enum.auto()
+
+
+class ConicSolution(NamedTuple):
+    finding: Finding
+    x: np.ndarray  # with the auxiliary variables at its end
+    z: np.ndarray  # the multipliers of the rows. From Clarabel, Farkas's if it is INFEASIBLE.
+
+
+_CLARABEL = {
+    "Solved": Finding.SOLVED,
+    "AlmostSolved": Finding.SOLVED,
+    "PrimalInfeasible": Finding.INFEASIBLE,
+    "AlmostPrimalInfeasible": Finding.INFEASIBLE,
+}
+
+
+def linear_programme(form: ConicForm, c: np.ndarray, seconds: float) -> ConicSolution:
+    """A vertex if the form is polyhedral, and else a point in the middle of the solutions."""
+    if not form.is_polyhedral:
+        return interior_point(form, c, time_limit=seconds)
+    import scipy.optimize  # It is slow to import.
+
+    equal, A = form.kind == Cone.ZERO, -form.matrix
+    found = scipy.optimize.linprog(
+        np.pad(c, (0, A.shape[1] - len(c))),
+        *(A[~equal], form.h[~equal], A[equal], form.h[equal]),
+        bounds=(None, None),
+        method="highs-ds",
+        options={
+            "time_limit": seconds,
+            "primal_feasibility_tolerance": 1e-9,
+            "dual_feasibility_tolerance": 1e-9,
+        },
+    )
+    z = np.zeros(len(form.h))
+    if found.status != 0:
+        finding = Finding.INFEASIBLE if found.status == 2 else Finding.UNDECIDED
+        return ConicSolution(finding, np.zeros(A.shape[1]), z)
+    z[~equal], z[equal] = -found.ineqlin.marginals, -found.eqlin.marginals
+    return ConicSolution(Finding.SOLVED, found.x, z)
+
+
+def interior_point(form: ConicForm, c: np.ndarray, P: Any = None, **options: Any) -> ConicSolution:
+    """`P` is positive semidefinite. It and c are padded with zeros to the size of x."""
+    A = scipy.sparse.csc_matrix(-form.matrix)
+    size, settings = A.shape[1], clarabel.DefaultSettings()
+    for name, value in ({"verbose": False, "max_threads": 1} | options).items():
+        setattr(settings, name, value)
+    upper = scipy.sparse.csc_matrix((size, size) if P is None else scipy.sparse.triu(P))
+    upper.resize((size, size))
+    c = np.pad(c, (0, size - len(c)))
+    try:
+        found = clarabel.DefaultSolver(upper, c, A, form.h, _cones(form), settings).solve()
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException:  # A panic in its Rust code is no `Exception`.
+        return ConicSolution(Finding.UNDECIDED, np.full(size, np.nan), np.full(len(form.h), np.nan))
+    finding = _CLARABEL.get(str(found.status), Finding.UNDECIDED)
+    return ConicSolution(finding, np.array(found.x), np.array(found.z))
+
+
+def _cones(form: ConicForm) -> list[Any]:
+    """Adjacent scalar rows of one kind make one cone."""
+    scalar, changes = form.kind <= Cone.NONNEGATIVE, np.diff(form.kind, prepend=-1) != 0
+    starts = np.flatnonzero(np.where(scalar, changes, form.first))
+    makers = {
+        Cone.ZERO: clarabel.ZeroConeT,
+        Cone.NONNEGATIVE: clarabel.NonnegativeConeT,
+        Cone.SECOND_ORDER: lambda size: (
+            clarabel.SecondOrderConeT(size) if size > 1 else clarabel.NonnegativeConeT(1)
+        ),
+        Cone.SEMIDEFINITE: lambda size: clarabel.PSDTriangleConeT(order_of(size)),
+    }
+    sizes = np.diff(starts, append=len(form.h)).tolist()
+    return [makers[kind](size) for kind, size in zip(form.kind[starts], sizes, strict=True)]
