@@ -16,6 +16,13 @@ class Timed(NamedTuple):
     warm: float  # the median of the later ones
 
 
+class Comparison(NamedTuple):
+    ours: Timed  # whose result is a `Solution`
+    other: Timed
+    peer: str
+    note: str
+
+
 def timed(call: Callable[[], Any], repeats: int = 5) -> Timed:
     seconds = []
     for _ in range(repeats + 1):

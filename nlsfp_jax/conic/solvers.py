@@ -9,6 +9,10 @@ import scipy.sparse
 
 from nlsfp_jax.conic.form import Cone, ConicForm, order_of
 
+# Clarabel holds a dense square matrix of this order for a semidefinite cone: one of 120 × 120 takes
+# over a gigabyte.
+_MOST_TRIANGLE = 120 * 121 // 2
+
 
 class Finding(enum.Enum):
     """What a solver claims. Nothing is reported to the user on its word alone."""
@@ -62,6 +66,12 @@ def interior_point(form: ConicForm, c: np.ndarray, P: Any = None, **options: Any
     """`P` is positive semidefinite. It and c are padded with zeros to the size of x."""
     A = scipy.sparse.csc_matrix(-form.matrix)
     size, settings = A.shape[1], clarabel.DefaultSettings()
+    none = ConicSolution(Finding.UNDECIDED, np.full(size, np.nan), np.full(len(form.h), np.nan))
+    if (
+        np.max(np.bincount(np.cumsum(form.first)[form.kind == Cone.SEMIDEFINITE]), initial=0)
+        > _MOST_TRIANGLE
+    ):
+        return none
     for name, value in ({"verbose": False, "max_threads": 1} | options).items():
         setattr(settings, name, value)
     upper = scipy.sparse.csc_matrix((size, size) if P is None else scipy.sparse.triu(P))
@@ -72,7 +82,7 @@ def interior_point(form: ConicForm, c: np.ndarray, P: Any = None, **options: Any
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException:  # A panic in its Rust code is no `Exception`.
-        return ConicSolution(Finding.UNDECIDED, np.full(size, np.nan), np.full(len(form.h), np.nan))
+        return none
     finding = _CLARABEL.get(str(found.status), Finding.UNDECIDED)
     return ConicSolution(finding, np.array(found.x), np.array(found.z))
 

@@ -83,7 +83,7 @@ def least_squares(
 
 def least_distance(model: Linearised, weights: np.ndarray, size: float) -> tuple[np.ndarray, bool]:
     """The same with no damping, refined until it settles, and whether a distance remains."""
-    start = model.x
+    start, remains = model.x, False
     for refinement in range(_MOST_REFINEMENTS):
         reach = max(np.linalg.norm(model.x), size / np.max(weights * row_norms(model.J)))
         try:
@@ -93,10 +93,10 @@ def least_distance(model: Linearised, weights: np.ndarray, size: float) -> tuple
                 raise
             break
         model, terms = model.moved(s), abs(model.J) @ np.abs(model.x + s) + np.abs(model.y)
-        if new <= _ZERO * np.linalg.norm(weights * terms):
+        vanished = new <= _ZERO * np.linalg.norm(weights * terms)
+        remains = bool(new > size / 2 and not vanished)
+        if vanished or abs(new - size) <= _SETTLED * size:
             break
-        if abs(new - size) <= _SETTLED * size:
-            return model.x - start, True
         # Below its tolerance, Clarabel's residual is no longer the true one.
         size = max(new, _SETTLED * size)
-    return model.x - start, False
+    return model.x - start, remains

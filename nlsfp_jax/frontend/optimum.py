@@ -22,13 +22,10 @@ from nlsfp_jax.problems.guard_check import has_sure_slopes
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.solution import ALGEBRAS, Solution
+from nlsfp_jax.sqp.choice import algebra_for
 from nlsfp_jax.sqp.search import Search
 from nlsfp_jax.tracing.attach import Push, Rule, attach
-
-# A step here takes many solves with an ill-conditioned matrix, so a dense one pays for longer
-# than in `solve`: up to these many unknowns and operations.
-_MOST_DENSE_COLUMNS, _MOST_DENSE_WORK = 1500, 5e9
-_FEW_ROWS = 10  # With this many times fewer rows than columns, conjugate gradients end at once.
+from nlsfp_jax.tracing.degree import Degree
 
 
 class _Goal(NamedTuple):
@@ -67,27 +64,22 @@ def optimum(spec: Spec, x0: PyTree, z: PyTree, max_steps: Array, *, settings: Se
 
 
 def _nlp(settings: Settings, goal: _Goal) -> NLP:
-    problem, target = goal.spec.problem(), goal.target
-    n, m, matrix_free = problem.n, problem.m, getattr(settings.method, "matrix_free", None)
-    affordable = n <= _MOST_DENSE_COLUMNS and m * n**2 <= _MOST_DENSE_WORK
-    dense = affordable and (problem.is_small or target is None or _FEW_ROWS * m > n)
-    algebra = (
-        "dense"
-        if not problem.reverse or (dense if matrix_free is None else not matrix_free)
-        else "matrix-free"
-    )
-    if (
-        problem.sparsity is not None
-        and problem.C.is_box
-        and problem.Q.is_box
-        and matrix_free is None
-    ):
-        algebra = "sparse"
+    spec, target = goal
+    problem = spec.problem()
 
     def objective(x: Array) -> Array:
-        return goal.spec.objective(x)[0] if target is None else jnp.sum((x - target) ** 2) / 2
+        return spec.objective(x)[0] if target is None else jnp.sum((x - target) ** 2) / 2
 
-    return NLP(problem, objective, target, algebra)
+    quadratic = target is not None or spec.objective.program.degree <= Degree.QUADRATIC
+    return NLP(
+        problem=problem,
+        objective=objective,
+        target=target,
+        algebra=algebra_for(
+            problem, target is not None, getattr(settings.method, "matrix_free", None)
+        ),
+        is_quadratic=problem.is_affine and quadratic,
+    )
 
 
 def _search(settings: Settings, goal: _Goal, start: Array | None, max_steps: Array) -> Solution:

@@ -38,10 +38,11 @@ def _bits(array: Array) -> Array:
 def _call(*operands: Array, fn: Callable[..., Any], size: int) -> Array:
     dtype = operands[0].dtype
     like = jax.eval_shape(_bits, jax.ShapeDtypeStruct((size + 1,), dtype))
+    cuts = np.cumsum([operand.size for operand in operands])[:-1]
 
-    def callback(*words: Any) -> np.ndarray:
-        needed, *arrays = (
-            np.asarray(w).view(dtype).ravel().astype(float, copy=False) for w in words
+    def callback(words: Any) -> np.ndarray:
+        needed, *arrays = np.split(
+            np.asarray(words).view(dtype).ravel().astype(float, copy=False), cuts
         )
         result = np.zeros(size + 1, dtype)
         try:
@@ -56,7 +57,9 @@ def _call(*operands: Array, fn: Callable[..., Any], size: int) -> Array:
             .reshape(like.shape)
         )
 
-    return lax.bitcast_convert_type(jax.pure_callback(callback, like, *map(_bits, operands)), dtype)
+    # A callback pays a fixed cost for each operand, so they go as one.
+    words = _bits(jnp.concatenate(operands))
+    return lax.bitcast_convert_type(jax.pure_callback(callback, like, words), dtype)
 
 
 def _absent(*operands: Array, fn: Callable[..., Any], size: int) -> Array:

@@ -156,3 +156,14 @@ def equilibrate(A: Any) -> tuple[np.ndarray, np.ndarray]:
 def row_norms(A: Any) -> np.ndarray:
     squares = scipy.sparse.csr_array((A.data**2, A.indices, A.indptr), A.shape)
     return np.sqrt(squares @ np.ones(A.shape[1]))
+
+
+def is_definite(H: Any, shift: float) -> bool:
+    """Whether H + shift·I is positive definite. A dominant diagonal spares the factorisation."""
+    if np.all(2 * H.diagonal() + shift > abs(H) @ np.ones(H.shape[0])):
+        return True
+    upper = scipy.sparse.triu(H + shift * scipy.sparse.eye_array(H.shape[0]), format="csc")
+    try:
+        return bool(np.all(qdldl.Solver(upper, upper=True).factors()[1] > 0))
+    except RuntimeError:  # a zero pivot
+        return False

@@ -3,6 +3,7 @@
 Each service also tells whether it succeeded, and each caller has a way to do without it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -62,20 +63,21 @@ class Jacobian(NamedTuple):
 
     def reproduces(self, operator: Map, rows: Array, columns: Array) -> Array:
         """Whether `operator` is A."""
-        slack = _AGREES * epsilon(columns)
-        return matches(self.structure.jacobian, self.products, operator, (rows, columns), slack)
+        compare = functools.partial(agrees, self.structure.jacobian, _AGREES * epsilon(columns))
+        return on_host(compare, 1, True, self.products, *probe(operator, (rows, columns)))[0][0] > 0
 
 
-def matches(
-    pattern: Pattern, products: Array, operator: Map, sides: tuple[Array, Array], slack: float
-) -> Array:
-    """Whether `operator` is the matrix of `products` between two diagonals, by a random vector."""
+def probe(operator: Map, sides: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    """What `agrees` needs to test whether `operator` is a matrix between these two diagonals."""
     rows, columns = sides
     v = jitter(1, columns) * jnp.ones_like(columns)
+    return rows, columns * v, operator(v)
 
-    def compare(products: np.ndarray, rows: np.ndarray, v: np.ndarray, image: np.ndarray) -> bool:
-        A = pattern.expand(products)
-        size = np.abs(rows) * (abs(A) @ np.abs(v))
-        return bool(np.all(np.abs(rows * (A @ v) - image) <= slack * (size + slack * size.max())))
 
-    return on_host(compare, 1, True, products, rows, columns * v, operator(v))[0][0] > 0
+def agrees(pattern: Pattern, slack: float, *arrays: np.ndarray) -> bool:
+    """On the host, for the pattern's products and then a `probe`."""
+    A, (rows, v, image) = pattern.expand(arrays[0]), arrays[1:]
+    size = np.abs(rows) * (abs(A) @ np.abs(v))
+    return bool(
+        np.all(np.abs(rows * (A @ v) - image) <= slack * (size + slack * size.max(initial=0)))
+    )

@@ -1,5 +1,6 @@
-"""The step of a minimisation with boxes, and solves with its KKT matrix."""
+"""The step of a minimisation with boxes, and solves with a sparse KKT matrix."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse
 from nlsfp_jax.host.factors import DenseSaddle, Saddle, Solve, row_norms, scaled
 from nlsfp_jax.host.interior import LEAST_SOFTNESS, BoxQP, iterates
 from nlsfp_jax.host.workspace import Workspace
+from nlsfp_jax.linalg.blocks import Blocks
 
 _FIRST_SLACK = 0.1  # in units where x and the curvature are about 1
 # The multipliers start at this times the gradient. Those of a limit on a second difference are
@@ -17,6 +19,7 @@ _LEAST_FORCE = 1e-6
 _GAP = 1e-3  # It stops when its gap is this share of the change that the step promises,
 _FINEST = 1e-15  # or of the objective's own scale
 _INTERIOR = 1e-9  # and this share of its first infeasibility remains.
+_FAINTEST = 1e-14  # Smaller eigenvalues, beside the largest of their block, are rounding errors.
 
 
 def dense_step(Jt: np.ndarray, H: np.ndarray, g: np.ndarray, *data: np.ndarray) -> np.ndarray:
@@ -62,24 +65,56 @@ def _step(saddle: Saddle | DenseSaddle, J: Any, H: Any, *data: np.ndarray) -> np
     return result
 
 
-def solve(workspace: Workspace, *data: np.ndarray) -> np.ndarray:
-    solve, (top, rows, b) = workspace.remembered(_factors, *data[:-1]), data[-3:]
-    n, roots = len(top), np.sqrt(rows * LEAST_SOFTNESS)
-    v = solve(np.r_[b[:n], -LEAST_SOFTNESS * b[n:] / np.where(rows > 0, roots, 1)])
-    return np.r_[v[:n], roots * v[n:]]
+def solve(factors: "Factors", workspace: Workspace, *data: np.ndarray) -> np.ndarray:
+    """For the last two arrays a and c: the s with Ks = a − Jᵀc, and then c + on_y J s."""
+    return workspace.remembered(factors, *data[:-2])(*data[-2:])
 
 
-def _factors(
-    workspace: Workspace,
-    products: np.ndarray,
-    hessian: np.ndarray,
-    top: np.ndarray,
-    rows: np.ndarray,
-) -> Solve:
-    assert workspace.hessian is not None
-    J = scaled(
-        workspace.jacobian.expand(products), np.sqrt(rows * LEAST_SOFTNESS), np.ones(len(top))
+@dataclasses.dataclass(frozen=True)
+class Factors:
+    """Factorises K = H + on_x + Jᵀ on_y J, whose two penalties have these blocks."""
+
+    of_x: tuple[Blocks, ...]
+    of_y: tuple[Blocks, ...]
+
+    def __call__(self, workspace: Workspace, *arrays: np.ndarray) -> Solve:
+        assert workspace.hessian is not None
+        J, H = workspace.jacobian.expand(arrays[0]), workspace.hessian.expand(arrays[1])
+        (m, n), (top, rows), basis = J.shape, arrays[2:], None
+        if self.of_x:
+            top, turn = _diagonalised(self.of_x, top.reshape(-1, n))
+            top, H = np.zeros(n), (H + turn @ scipy.sparse.diags_array(top) @ turn.T).tocsr()
+        if self.of_y:
+            rows, basis = _diagonalised(self.of_y, rows.reshape(-1, m))
+            J = (basis.T @ J).tocsr()
+        saddle = Saddle(J, H) if self.of_x or self.of_y else workspace.kkt
+        roots, Jt = np.sqrt(rows * LEAST_SOFTNESS), J.T
+        factors = saddle.factorise(scaled(J, roots, np.ones(n)), top, np.full(m, LEAST_SOFTNESS), H)
+
+        def solve(a: np.ndarray, c: np.ndarray) -> np.ndarray:
+            # The multipliers come from the factors too. As c + ρJs they would cancel.
+            c = c if basis is None else basis.T @ c
+            loose = np.where(rows > 0, 0, c)
+            tight = -LEAST_SOFTNESS * (c - loose) / np.where(rows > 0, roots, 1)
+            v = factors(np.concatenate([a - Jt @ loose, tight]))
+            pulls = roots * v[n:] + loose
+            return np.concatenate([v[:n], pulls if basis is None else basis @ pulls])
+
+        return solve
+
+
+def _diagonalised(groups: tuple[Blocks, ...], columns: np.ndarray) -> tuple[np.ndarray, Any]:
+    """The eigenvalues and eigenvectors of a semidefinite matrix, from the columns of its blocks."""
+    values, alone, entries = columns[0].copy(), np.ones(columns.shape[1], bool), []
+    for index in (blocks.index for blocks in groups):
+        matrices = np.moveaxis(columns[: index.shape[1], index], 0, -1)
+        found, vectors = np.linalg.eigh(matrices + matrices.mT)
+        values[index] = np.where(found > _FAINTEST * found[:, -1:], found / 2, 0)
+        alone[index] = False
+        entries.append(np.broadcast_arrays(vectors, index[:, :, None], index[:, None]))
+    places = np.flatnonzero(alone)
+    entries.append((np.ones(len(places)), places, places))
+    data, i, j = (
+        np.concatenate([part.ravel() for part in parts]) for parts in zip(*entries, strict=True)
     )
-    return workspace.kkt.factorise(
-        J, top, np.full(len(rows), LEAST_SOFTNESS), workspace.hessian.expand(hessian)
-    )
+    return values, scipy.sparse.csr_array((data, (i, j)), (len(values),) * 2)

@@ -55,7 +55,7 @@ def tangent(
         )
 
     zeros = jnp.zeros_like(jnp.concatenate([still, still, y]))
-    accuracy = _ACCURACY["boxes" if problem.C.is_box and problem.Q.is_box else "curved"]
+    accuracy = _ACCURACY["boxes" if problem.has_boxes else "curved"]
     dz = lax.custom_linear_solve(
         jax.linearize(lambda z: conditions(nlp, z), zeros)[1],
         -push(lambda nlp: conditions(nlp, zeros)),

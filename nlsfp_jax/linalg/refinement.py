@@ -1,7 +1,7 @@
 """Iterative refinement, accelerated by the generalised conjugate residual method."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,11 +18,15 @@ _PATIENCE = 16  # steps in which the residual must halve
 
 
 class LinearSystem(NamedTuple):
-    """product(z) = b, with an approximate inverse, and a map to the residual that counts."""
+    """product(z) = b, with an approximate inverse, and a map to the residual that counts.
+
+    `separate` marks the entries that `weigh` treats one by one. Only those can be ignored singly.
+    """
 
     product: Map
     correct: Map
     weigh: Map = lambda r: r
+    separate: Any = True
 
 
 class Refined(NamedTuple):
@@ -70,13 +74,14 @@ def refine(
     `bounds(z)` gives the residual that is allowed, and the smaller one that is only rounding and
     must not distract from the other entries. It takes at least `least` steps.
     """
-    product, correct, weigh = equations
+    product, correct, weigh, separate = equations
 
     def advance(state: _State) -> _State:
         r, (allowed, negligible) = b - product(state.z), bounds(state.z)
         size = jnp.abs(weigh(r))
         solved = jnp.all(size <= allowed) & (state.steps >= least)
-        r, excess = jnp.where(size <= negligible, 0, r), norm(jnp.maximum(size - allowed, 0))
+        excess = norm(jnp.maximum(size - allowed, 0))
+        r = jnp.where(separate & (size <= negligible), 0, r)
 
         idle = jnp.where(excess < state.mark / 2, 0, state.idle + 1)
         idle = jnp.where(jnp.isnan(excess), _PATIENCE, idle)

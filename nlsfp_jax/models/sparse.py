@@ -86,7 +86,7 @@ def _host_step(region: Region, jacobian: Jacobian, needed: Array) -> tuple[Array
     """The step, its image under the host's matrix, and whether it was found."""
     problem, at = region.problem, region.at
     C, Q, n = problem.C, problem.Q, problem.n
-    if (C.is_box and Q.is_box) or C.pieces is None or Q.pieces is None:
+    if problem.has_boxes or C.pieces is None or Q.pieces is None:
         return jacobian.step(needed, *_bounded_model(region))
     sets, unpack = step.packed((C.pieces(), Q.pieces()), at.x, Q.mask_free(at.y))
 

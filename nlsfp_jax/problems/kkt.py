@@ -13,6 +13,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nlsfp_jax.control.loops import fori_loop, stored
@@ -53,8 +54,13 @@ class PrimalDualPair(NamedTuple):
         )
         pressed = stored(pressed)  # The penalty would magnify any difference between two roundings.
         on = stored(S.project(pressed))
-        normal = jnp.where(leans, force, jnp.where(bounded, 0, (pressed - on) * scale * scale))
-        return cls(jnp.where(leans, bound, on), normal, jnp.where(leans, force, pressed - on))
+        side = pressed - on
+        if S.blocks:  # Under a large force `on` is off the boundary by the force's rounding error.
+            far = S.block_max(jnp.abs(side))
+            share = jnp.minimum(divide(S.block_max(jnp.abs(on)), far), 1)
+            on = stored(S.project(on + share * side))
+        normal = jnp.where(leans, force, jnp.where(bounded, 0, side * scale * scale))
+        return cls(jnp.where(leans, bound, on), normal, jnp.where(leans, force, side))
 
 
 def _outside(S: Projector, point: Array, side: Array, distance: Array | float, eps: float) -> Array:
@@ -117,6 +123,24 @@ class LinearisedSet(NamedTuple):
 
     def stiffness(self, v: Array) -> Array:
         return self.penalty * (v - self.tangent(v))
+
+    def resolvent(self, S: Projector, h: Array | float) -> Map:
+        """Nearly (h + ρN)⁻¹, for an h that is equal within each active block.
+
+        It comes from the Jacobian of the projection, at the distance force/h.
+        """
+        tangent = self.tangent
+        if S.blocks:
+            distance = S.block_max(jnp.abs(self.pair.force / self.scale)) / self.scale / h
+            tangent = S.derivative(
+                _outside(S, self.pair.point, self.pair.side, distance, epsilon(distance))
+            )
+
+        def solve(v: Array) -> Array:
+            along = jnp.where(self.active, tangent(v), v)
+            return along / h + (v - along) / (h + self.penalty)
+
+        return solve
 
     def equation(self, move: Array, force: Array) -> Array:
         return self.tangent(force) - self.stiffness(move)
@@ -201,7 +225,13 @@ class KKTSystem:
             s, pulls = inverse(a - b, c)
             return jnp.concatenate([s, b + self.on_x.stiffness(s), pulls])
 
-        return LinearSystem(product or self.product, correct, self.weigh)
+        problem = nlp.problem
+        coupled = [
+            np.zeros(problem.n, bool),
+            problem.C.in_blocks(problem.n),
+            problem.Q.in_blocks(problem.m),
+        ]
+        return LinearSystem(product or self.product, correct, self.weigh, ~np.concatenate(coupled))
 
     def transposed(self, nlp: NLP, product: Map) -> LinearSystem:
         inverse, on_y = self._inverse(nlp), self.on_y
@@ -216,7 +246,14 @@ class KKTSystem:
 
     def _inverse(self, nlp: NLP) -> Inverse:
         """A dense one is NaN unless the Hessian is positive along the active constraints."""
-        problem, penalty = nlp.problem, Penalty(self.on_x.stiffness, self.on_y.stiffness)
+        problem, k = nlp.problem, self.derivatives
+        if nlp.algebra == "matrix-free" and nlp.is_linear_projection and problem.Q.is_box:
+            return k.range_space_inverse(
+                self.on_x.resolvent(problem.C, self.units**2), self.on_y.stiffness
+            )
+        iterates = problem.C.blocks and nlp.algebra != "dense"
+        soften = self.on_x.resolvent(problem.C, 1.0) if iterates else None
+        penalty = Penalty(self.on_x.stiffness, self.on_y.stiffness, soften)
         # The ridge covers the rounding error of each diagonal entry.
         load = self.derivatives.norms().columns(
             jnp.sqrt(jnp.where(self.on_y.active, self.on_y.penalty, 0))
@@ -225,7 +262,7 @@ class KKTSystem:
             load += jnp.sqrt(jnp.where(problem.C.bounded(load), 0, self.on_x.penalty))
         ridge = 8 * (1 + load**2)
         if nlp.algebra == "sparse":  # The host works in float64.
-            return sparse_kkt.inverse(problem.sparsity, self.derivatives, penalty, 2.0**-52 * ridge)
+            return sparse_kkt.inverse(problem, self.derivatives, penalty, 2.0**-52 * ridge)
         return self.derivatives.inverse(penalty, problem.eps * ridge)
 
 

@@ -11,8 +11,8 @@ from jax import Array
 from nlsfp_jax.control.loops import stored
 from nlsfp_jax.linalg.dense import cholesky, cholesky_solve
 from nlsfp_jax.linalg.equilibration import Norms
-from nlsfp_jax.linalg.krylov import reach_of_rows, row_norms, truncated_cg
-from nlsfp_jax.linalg.numerics import epsilon, identity, largest, norm
+from nlsfp_jax.linalg.krylov import Truncated, reach_of_rows, row_norms, truncated_cg
+from nlsfp_jax.linalg.numerics import divide, epsilon, identity, largest, norm
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sets.base import Map, Projector
 from nlsfp_jax.sparsity.choice import FEWEST_UNKNOWNS
@@ -29,12 +29,19 @@ class NLP:
     Attributes:
         target: z, if the objective is ½‖x − z‖², whose Hessian is known.
         algebra: "dense", "sparse" or "matrix-free".
+        is_quadratic: Whether F is affine and the objective quadratic, so that the model is exact.
     """
 
     problem: Problem
     objective: Callable[[Array], Array]
     target: Array | None
     algebra: str
+    is_quadratic: bool = False
+
+    @property
+    def is_linear_projection(self) -> bool:
+        """Whether the Hessian of the Lagrangian is the identity."""
+        return self.target is not None and self.is_quadratic
 
     @property
     def is_interior(self) -> bool:
@@ -45,7 +52,7 @@ class NLP:
         """
         problem = self.problem
         large = self.algebra == "dense" and self.target is None and problem.n > FEWEST_UNKNOWNS
-        return (large or self.algebra == "sparse") and problem.C.is_box and problem.Q.is_box
+        return (large or self.algebra == "sparse") and problem.has_boxes
 
     def slope(self, x: Array) -> Array:
         return jax.grad(self.objective)(x) if self.target is None else x - self.target
@@ -59,6 +66,7 @@ class Penalty(NamedTuple):
 
     on_x: Map
     on_y: Map
+    resolvent: Map | None = None  # near (I + on_x)⁻¹, if that is known
 
 
 @dataclasses.dataclass(frozen=True)
@@ -198,22 +206,45 @@ class Derivatives:
 
         return solve
 
+    def range_space_inverse(self, resolvent: Map, on_y: Map) -> Inverse:
+        """The same, from `resolvent` = (H + on_x)⁻¹ and a diagonal `on_y`.
+
+        Conjugate gradients then find the multipliers, and the penalties do not slow them.
+        """
+        penalty = on_y(jnp.ones_like(self.rows))
+
+        def image(force: Array) -> Array:
+            return jnp.where(penalty > 0, self.push(resolvent(force)), 0)
+
+        def solve(a: Array, c: Array) -> tuple[Array, Array]:
+            # A multiplier has no large part to cancel if c counts as a move of its row.
+            loose = jnp.where(penalty > 0, 0, c)
+            b = image(a - self.pull(loose)) + divide(c, penalty)
+            found = _conjugate_gradients(lambda u: image(self.pull(u)) + divide(u, penalty), b)
+            return resolvent(a - self.pull(loose + found.w)), loose + found.w
+
+        return solve
+
     def _iterate(self, penalty: Penalty, ridge: Array, b: Array) -> tuple[Array, Array]:
         def product(s: Array) -> Array:
             return self.hvp(s) + ridge * s + penalty.on_x(s) + self.pull(penalty.on_y(self.push(s)))
 
         # Bounds put huge entries on the diagonal. A set of another kind gets a constant here.
         diagonal = self.size + ridge + jnp.abs(penalty.on_x(jnp.ones_like(b)))
-        found = truncated_cg(
-            product,
-            -b,
-            offset=jnp.zeros_like(b),
-            radius=jnp.inf,
-            rtol=epsilon(b) ** 0.6,
-            limit=min(4 * b.size + 10, _MOST_PRODUCTS),
-            precondition=lambda v: v / diagonal,
-        )
+        found = _conjugate_gradients(product, b, penalty.resolvent or (lambda v: v / diagonal))
         return found.w, ~found.curved
+
+
+def _conjugate_gradients(product: Map, b: Array, precondition: Map | None = None) -> Truncated:
+    return truncated_cg(
+        product,
+        -b,
+        offset=jnp.zeros_like(b),
+        radius=jnp.inf,
+        rtol=epsilon(b) ** 0.6,
+        limit=min(4 * b.size + 10, _MOST_PRODUCTS),
+        precondition=precondition,
+    )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -92,6 +92,10 @@ class Problem:
         return float(max(self.x_eps.max(), self.y_eps.max()))
 
     @property
+    def has_boxes(self) -> bool:
+        return self.C.is_box and self.Q.is_box
+
+    @property
     def is_conic(self) -> bool:
         """Whether both sets have a conic form."""
         return self.C.pieces is not None and self.Q.pieces is not None

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import ConvexSet
+from nlsfp_jax.tracing.degree import Degree
 from nlsfp_jax.tracing.function import Composite, Function, Style, functions, has_guards, restyled
 from nlsfp_jax.tracing.guards import Guard
 
@@ -68,7 +69,7 @@ class Spec:
             sparsity=self.sparsity,
             has_rules=any(f.program.has_rules for f in functions((F, self.objective))),
             has_guards=has_guards((F, self.objective)),
-            is_affine=isinstance(F, Function) and F.program.is_affine,
+            is_affine=isinstance(F, Function) and F.program.degree <= Degree.AFFINE,
             representable=lambda x: F.input.ravel(F.input.unravel(x)) if mixed else x,
         )
 

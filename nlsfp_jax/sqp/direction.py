@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import select
+from nlsfp_jax.control.loops import count, select
 from nlsfp_jax.linalg.numerics import divide, largest, norm, tiny
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate
-from nlsfp_jax.sqp import interior, optimality, subproblem
+from nlsfp_jax.sqp import choice, conic, dual, interior, optimality, subproblem
 from nlsfp_jax.sqp.funnel import Prediction
 from nlsfp_jax.sqp.optimality import Optimality
 from nlsfp_jax.sqp.scaling import Evaluation, ScaledModel, scaled_model
@@ -54,10 +54,13 @@ class Direction(NamedTuple):
     regularisation: Regularisation
     sizes: Array  # the typical magnitude of each variable
     first_gradient: Array  # the size of the gradient when the run began
+    final: Array  # whether the step ends as near to a minimum as its solver can come
+    wait: Array  # steps until the conic solver has its turn
 
     @classmethod
-    def none(cls, x: Array, m: int) -> "Direction":
+    def none(cls, nlp: NLP, x: Array) -> "Direction":
         zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.bool_(False)
+        m = nlp.problem.m
         return cls(
             step=zeros,
             duals=jnp.zeros(x.size + m, x.dtype),
@@ -75,6 +78,8 @@ class Direction(NamedTuple):
             regularisation=Regularisation(zero, zero, zero),
             sizes=zeros,
             first_gradient=zero,
+            final=no,
+            wait=count(choice.first_wait(nlp)),
         )
 
 
@@ -95,12 +100,18 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
     ridge, typical = _ridge(nlp, model, last.regularisation, how)
     first_gradient = jnp.where(how.anew, model.incline * model.reach, last.first_gradient)
     near = optimality.measure(nlp, at, model, (typical, first_gradient), restoring)
+    arrived = last.final & ~how.anew & (how.length == 1)
+    near = near._replace(error=jnp.where(arrived, 0, near.error))
+    how = how._replace(feasible=how.feasible | arrived)
 
     # At a point that looks optimal, the QP is only factorised, to tell a minimum from a saddle.
     probing = (near.error <= 1) & (how.feasible | restoring)
     stiffness = jnp.maximum(last.regularisation.stiffness, _first_stiffness(nlp))
     qp = _qp(nlp, at, model, near, restoring, (jnp.where(probing, 0, ridge), stiffness, typical))
-    solution = _solve(nlp, qp, probing)
+    turns = _Turns(
+        needed=~arrived | last.saddle, probing=probing, restoring=restoring, conic=last.wait <= 0
+    )
+    solution, final = _solve(nlp, qp, model.reach, turns)
     s = solution.s + solution.duals[: problem.n] / qp.penalty[: problem.n]
     step = problem.C.project(at.x + model.units * s) - at.x
 
@@ -126,12 +137,14 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
         ),
         sizes=model.sizes,
         first_gradient=first_gradient,
+        final=final,
+        wait=jnp.where(arrived, choice.next_wait(nlp), last.wait - 1),
     )
 
 
 def _estimates(at: Iterate, last: Direction, restoring: Array, gradient: Array) -> Array:
     """The multipliers for the Hessian. `gradient` is the size of the objective's."""
-    credible = jnp.fmin(_MOST_PULL * gradient / last.pull, 1)
+    credible = jnp.where(last.final, 1, jnp.fmin(_MOST_PULL * gradient / last.pull, 1))
     previous = jnp.where(last.restoring, 0, credible * last.duals[at.x.size :])
     return jnp.where(restoring, at.r, previous)
 
@@ -151,7 +164,7 @@ def _ridge(nlp: NLP, model: ScaledModel, last: Regularisation, how: Arrival) -> 
 
 
 def _first_stiffness(nlp: NLP) -> float:
-    exact = nlp.problem.C.is_box and nlp.problem.Q.is_box and nlp.algebra != "matrix-free"
+    exact = nlp.problem.has_boxes and nlp.algebra != "matrix-free"
     return nlp.problem.eps ** -(_FIRST_STIFFNESS if exact else _GENTLE_STIFFNESS)
 
 
@@ -185,11 +198,28 @@ def _qp(
     )
 
 
-def _solve(nlp: NLP, qp: QP, probing: Array) -> QPSolution:
-    if not nlp.is_interior:
-        return subproblem.solve(qp, jnp.bool_(True), probing)
-    solution, found = interior.solve(nlp.problem.sparsity if nlp.algebra == "sparse" else None, qp)
-    return select(found, solution, subproblem.solve(qp, ~found, probing))
+class _Turns(NamedTuple):
+    needed: Array
+    probing: Array
+    restoring: Array
+    conic: Array
+
+
+def _solve(nlp: NLP, qp: QP, reach: Array, turns: _Turns) -> tuple[QPSolution, Array]:
+    """The step of the first solver that suits the QP and succeeds, and whether it is final."""
+    solution, needed, final = QPSolution.none(qp), turns.needed, jnp.bool_(False)
+    if choice.suits_dual(nlp):
+        new, found = dual.solve(qp, needed & turns.conic & ~turns.probing & ~turns.restoring)
+        solution, needed, final = select(found, new, solution), needed & ~found, found
+    if choice.suits_conic(nlp):
+        wanted = needed & turns.conic & ~turns.probing
+        new, found, last = conic.solve(nlp, qp, reach, turns.restoring, wanted)
+        solution, needed, final = select(found, new, solution), needed & ~found, final | last
+    if nlp.is_interior:
+        structure = nlp.problem.sparsity if nlp.algebra == "sparse" else None
+        new, found = interior.solve(structure, qp, needed)
+        solution, needed = select(found, new, solution), needed & ~found
+    return select(needed, subproblem.solve(qp, needed, turns.probing), solution), final
 
 
 def _linearised_violation(

@@ -5,14 +5,13 @@ from jax import Array
 
 from nlsfp_jax.host import kkt
 from nlsfp_jax.host.call import on_host
-from nlsfp_jax.host.jacobian import Jacobian
 from nlsfp_jax.linalg.numerics import divide
-from nlsfp_jax.problems.sparse_kkt import are_whole
+from nlsfp_jax.problems.sparse_kkt import compressed
 from nlsfp_jax.sparsity.structure import Structure
 from nlsfp_jax.sqp.subproblem import QP, QPSolution
 
 
-def solve(structure: Structure | None, qp: QP) -> tuple[QPSolution, Array]:
+def solve(structure: Structure | None, qp: QP, needed: Array) -> tuple[QPSolution, Array]:
     """The step by an interior-point method, and whether it was found. No `structure` is dense."""
     n, m, derivatives = qp.g.size, qp.derivatives.rows.size, qp.derivatives
     lower, upper = (
@@ -30,13 +29,12 @@ def solve(structure: Structure | None, qp: QP) -> tuple[QPSolution, Array]:
     if structure is None:
         assert derivatives.Jt is not None and derivatives.H is not None
         result, found = on_host(
-            kkt.dense_step, n + m + 1, True, derivatives.Jt, derivatives.H / qp.typical, *data
+            kkt.dense_step, n + m + 1, needed, derivatives.Jt, derivatives.H / qp.typical, *data
         )
     else:
-        assert structure.hessian is not None
-        hessian = structure.hessian.compress(derivatives.hvp, qp.g, symmetric=True) / qp.typical
-        jacobian = Jacobian.of(structure, derivatives.push, qp.g)
-        exact = are_whole(jacobian, hessian * qp.typical, derivatives, qp.g)
-        result, found = jacobian.call(kkt.sparse_step, n + m + 1, exact, hessian, *data)
+        jacobian, hessian, whole = compressed(structure, derivatives, qp.g, needed)
+        result, found = jacobian.call(
+            kkt.sparse_step, n + m + 1, whole, hessian / qp.typical, *data
+        )
     s, multipliers, extra = result[:n], qp.typical * result[n:-1], qp.typical * result[-1]
     return QPSolution(s, jnp.concatenate([jnp.zeros_like(s), multipliers]), extra), found

@@ -66,6 +66,7 @@ def polish(nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Arra
         idle = jnp.where(jnp.any(sizes < _PROGRESS * state.marks) | pivoted, 0, state.idle + 1)
         running = ~found.accurate & (idle < _PATIENCE) & (steps < _MOST_STEPS)
         running &= jnp.isfinite(jnp.sum(sizes)) & (may_move | (steps == 0))
+        running &= found.error <= jnp.maximum(state.marks[1], 1) / nlp.problem.eps**0.5  # diverged
         marks = jnp.minimum(sizes, state.marks)
         return _State(
             point=select(may_move, onward, here),

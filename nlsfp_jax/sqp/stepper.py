@@ -46,7 +46,7 @@ class SQP:
     def init(self, x: Array) -> SQPMemory:
         zero, peaks = jnp.zeros((), x.dtype), jnp.zeros(self.nlp.problem.m, x.dtype)
         eager = 1.0 if self.nlp.target is None else self.nlp.problem.eps**-_EAGER
-        blank, pair = Direction.none(x, peaks.size), funnel.FilterPair(zero, zero)
+        blank, pair = Direction.none(self.nlp, x), funnel.FilterPair(zero, zero)
         return SQPMemory(
             direction=blank,
             length=zero,
@@ -80,7 +80,8 @@ class SQP:
         prediction = prediction._replace(decrease=memory.length * prediction.decrease)
         pair = _filter_pair(trial, memory.peaks, restoring)
         good, width = funnel.judge(memory.width, memory.pair, pair, prediction, restoring)
-        accepted = trial.fresh | (good & usable)
+        exact = memory.direction.final & self.nlp.is_quadratic
+        accepted = trial.fresh | ((good | exact) & usable)
 
         moved = self._arrive(
             memory, trial, jnp.where(trial.fresh, memory.width, width), accepted & usable

@@ -91,6 +91,10 @@ class QPSolution(NamedTuple):
     duals: Array
     extra: Array  # the ridge that had to be added for convexity
 
+    @classmethod
+    def none(cls, qp: QP) -> "QPSolution":
+        return cls(jnp.zeros_like(qp.g), qp.duals, jnp.zeros_like(qp.ridge))
+
 
 class _Iteration(NamedTuple):
     solution: QPSolution
@@ -165,7 +169,7 @@ def solve(qp: QP, needed: Array, probing: Array) -> QPSolution:
         return select(convex, moved, again)
 
     zero = jnp.zeros_like(qp.ridge)
-    none, full_steps = QPSolution(0 * qp.g, qp.duals, zero), jnp.asarray(_FULL_STEPS, jnp.int32)
+    none, full_steps = QPSolution.none(qp), jnp.asarray(_FULL_STEPS, jnp.int32)
     start = _Iteration(
         solution=none,
         shift=qp.duals,

@@ -11,7 +11,7 @@ from jax import Array
 
 from nlsfp_jax.control.compiled import MOST_KEPT, Recent, Transient
 from nlsfp_jax.tracing import guards
-from nlsfp_jax.tracing.affine import Degree, degrees
+from nlsfp_jax.tracing.degree import Degree, degrees
 from nlsfp_jax.tracing.fingerprint import fingerprint
 from nlsfp_jax.tracing.guards import Guard
 from nlsfp_jax.tracing.jaxprs import (
@@ -67,11 +67,12 @@ class Program:
         )
 
     @functools.cached_property
-    def is_affine(self) -> bool:
+    def degree(self) -> Degree:
+        """In x."""
         count, inputs = len(self.input.shapes), [Degree.CONSTANT] * len(self.equations.invars)
         inputs[self.constants : self.constants + count] = [Degree.AFFINE] * count
         results = degrees(self.equations, inputs)[: len(self.output.shapes)]
-        return all(degree <= Degree.AFFINE for degree in results)
+        return max(results, default=Degree.CONSTANT)
 
     def run(self, x: Array, captured: list, args: list, guard: Guard | None = None) -> list[Any]:
         """The leaves of y and of aux. `captured` is the constants, then the loose literals."""

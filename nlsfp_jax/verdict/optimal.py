@@ -116,7 +116,9 @@ def examine(nlp: NLP, point: KKTPoint, last: Array, first: Array) -> KKTCheck:
     on_q = GAP * (rounding.outputs + system.on_y.turning(Q)) + noise[n:]
     on_q += 0 if problem.tol is None else rows * problem.tol
     left = jnp.concatenate([in_gradient, on_c, on_q]) * jnp.where(met, NOISES, jnp.ones_like(error))
-    newton = _newton(nlp, system, residual, left, first & (problem.tol is None))
+    # Along a curved set that is more than conditions 1 and 2 allow across it.
+    stuck = ~met & jnp.all(jnp.abs(system.weigh(residual)) <= left) & (not problem.has_boxes)
+    newton = _newton(nlp, system, residual, left, stuck | (first & (problem.tol is None)))
 
     length, active = jnp.abs(newton.z[:n]), jnp.where(multipliers != 0, rounding.outputs, 0)
     blur = rounding.x + rounding.terms + rounding.bent + system.derivatives.reach_back(active)

@@ -1,4 +1,4 @@
-"""Tells whether a program is affine in x, from its equations alone.
+"""Tells whether a program is affine or quadratic in x, from its equations alone.
 
 It errs only on one side: an operation that is not listed here counts as nonlinear.
 """
@@ -12,7 +12,8 @@ from nlsfp_jax.tracing.jaxprs import callee, is_inexact, scan_operands, walk
 class Degree(enum.IntEnum):
     CONSTANT = 0
     AFFINE = 1
-    NONLINEAR = 2
+    QUADRATIC = 2
+    NONLINEAR = 3
 
 
 # For each linear primitive, how many leading operands it is jointly affine in. None is all. The
@@ -53,24 +54,28 @@ def _apply(equation: Any, operands: list[Degree]) -> list[Degree]:
         return _scan(equation, operands)
     # Converting to an integer rounds.
     smooth = all(is_inexact(var.aval) for var in equation.outvars)
-    return [
-        max(operands) if _is_linear(equation, operands) and smooth else Degree.NONLINEAR
-    ] * count
+    return [_degree(equation, operands) if smooth else Degree.NONLINEAR] * count
+
+
+def _degree(equation: Any, operands: list[Degree]) -> Degree:
+    name = equation.primitive.name
+    power = {"square": 2, "integer_pow": equation.params.get("y", 0)}.get(name, 0)
+    if name in _PRODUCTS or power > 0:
+        return Degree(min(max(power, 1) * sum(operands), Degree.NONLINEAR))
+    return max(operands) if _is_linear(equation, operands) else Degree.NONLINEAR
 
 
 def _is_linear(equation: Any, operands: list[Degree]) -> bool:
     name = equation.primitive.name
     if name in _LINEAR:
         return _LINEAR[name] is None or not any(operands[_LINEAR[name] :])
-    if name in _PRODUCTS:
-        return sum(map(bool, operands)) == 1
     if name in _SCATTERS:
         return not operands[1]
     if name in ("select_n", "triangular_solve"):
         return not operands[0]
     if name == "custom_linear_solve":  # The right sides come last.
         return not any(operands[: sum(equation.params["const_lengths"])])
-    return name == "integer_pow" and equation.params["y"] == 1
+    return False
 
 
 def _scan(equation: Any, operands: list[Degree]) -> list[Degree]:

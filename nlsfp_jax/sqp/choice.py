@@ -1,0 +1,62 @@
+"""Which linear algebra, and which solvers of the QP, serve a minimisation."""
+
+from nlsfp_jax.problems.nlp import NLP
+from nlsfp_jax.problems.problem import Problem
+from nlsfp_jax.sets.base import Projector
+
+# A step here takes many solves with an ill-conditioned matrix, so a dense one pays for longer
+# than in `solve`: up to these many unknowns and operations.
+_MOST_DENSE_COLUMNS, _MOST_DENSE_WORK = 1500, 5e9
+_FEW_ROWS = 10  # With this many times fewer rows than columns, conjugate gradients end at once.
+_LARGEST_SPARSE_BLOCK = 64  # A block of a set is a dense block of the KKT matrix.
+# With fewer variables and outputs than this, Newton's method on the penalties is as quick as a call
+# to the conic solver. That takes over only after so many steps.
+_SMALL, _PATIENCE, _NEVER = 200, 12, 2**30
+
+
+def algebra_for(problem: Problem, projects: bool, matrix_free: bool | None) -> str:
+    """`projects` tells whether the objective is the distance to a point."""
+    n, m, largest = problem.n, problem.m, max(map(_largest_block, (problem.C, problem.Q)))
+    separable = problem.has_boxes or (problem.is_conic and largest <= _LARGEST_SPARSE_BLOCK)
+    if matrix_free is None and problem.sparsity is not None and separable:
+        return "sparse"
+    if matrix_free is None:
+        affordable = n <= _MOST_DENSE_COLUMNS and m * n**2 <= _MOST_DENSE_WORK
+        few_rows = projects and _FEW_ROWS * m <= n and not problem.is_small
+        costly_set = (
+            projects and problem.is_affine and _largest_block(problem.C) > _LARGEST_SPARSE_BLOCK
+        )
+        matrix_free = not affordable or few_rows or (costly_set and m < n)
+    return "matrix-free" if matrix_free and problem.reverse else "dense"
+
+
+def suits_dual(nlp: NLP) -> bool:
+    """A projection under linear rows, where iterating on their multipliers is the cheapest way."""
+    iterates = nlp.algebra == "matrix-free" or (nlp.algebra == "sparse" and nlp.problem.C.blocks)
+    return nlp.is_linear_projection and bool(iterates)
+
+
+def suits_conic(nlp: NLP) -> bool:
+    """With boxes, our interior-point method is the better one unless the model is exact.
+
+    It corrects the inertia as it goes, where Clarabel needs a model that is convex everywhere.
+    """
+    problem = nlp.problem
+    if problem.has_boxes:
+        return nlp.algebra == "sparse" and nlp.is_quadratic
+    return problem.is_conic and (nlp.algebra == "dense" or problem.sparsity is not None)
+
+
+def first_wait(nlp: NLP) -> int:
+    """The steps before the dual method or the conic solver is tried."""
+    small = nlp.problem.n + nlp.problem.m < _SMALL or nlp.target is not None
+    return _PATIENCE if nlp.algebra == "dense" and small else 0
+
+
+def next_wait(nlp: NLP) -> int:
+    """The same after the verdict has had their answer. To an exact model they have no other."""
+    return _NEVER if nlp.is_quadratic else _PATIENCE
+
+
+def _largest_block(S: Projector) -> int:
+    return max((blocks.index.shape[1] for blocks in S.blocks), default=1)
