@@ -1,9 +1,10 @@
-"""Linear and quadratic programmes from public collections, started at zero.
+"""Linear, quadratic and semidefinite programmes from public collections, started at zero.
 
-python benchmarks/public_collections.py DATA [maros_meszaros] [netlib] [netlib_infeasible]
+python benchmarks/public_collections.py DATA [maros_meszaros] [netlib] [netlib_infeasible] [sdplib]
 
 DATA holds a folder of `.mat` files for each collection, as converted in ClarabelBenchmarks. The
 credit is Maros and Mészáros's, netlib's and John Chinneck's. Clarabel gives the least values.
+The folder `sdplib` holds files of Brian Borchers's SDPLIB, whose optima are published.
 """
 
 import sys
@@ -12,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import clarabel
+import conic_problems
 import jax
 import numpy as np
 import scipy.io
@@ -21,6 +23,16 @@ from timing import header, row
 import nlsfp_jax as nl
 
 INFINITE = 5e19
+SDPLIB = {
+    "control1": 17.78463,
+    "control2": 8.3,
+    "hinf1": 2.0326,
+    "infp1": np.nan,
+    "qap5": -436.0,
+    "theta1": 23.0,
+    "truss1": -8.999996,
+    "truss3": -9.109996,
+}
 
 
 def read(path: Path) -> dict:
@@ -61,17 +73,23 @@ def linear(path: Path) -> tuple[nl.Solution, str]:
     return nl.solve(d["A"], np.zeros(len(d["lo"])), nl.Box(d["lo"], d["hi"]), nl.Point(d["b"])), ""
 
 
+def semidefinite(path: Path) -> tuple[nl.Solution, float]:
+    sol, least = nl.minimize(*conic_problems.sdplib(path)), SDPLIB[path.stem]
+    return sol, (float(sol.objective) - least) / abs(least)
+
+
 COLLECTIONS: dict[str, Callable] = {
     "maros_meszaros": quadratic,
     "netlib": linear,
     "netlib_infeasible": linear,
+    "sdplib": semidefinite,
 }
 
 if __name__ == "__main__":
     for choice in sys.argv[2:] or COLLECTIONS:
         name, _, pattern = choice.partition("/")
         header(name, ["problem", "status", "steps", "seconds", "violation", "above the optimum"])
-        for path in sorted(Path(sys.argv[1], name).glob(f"{pattern or '*'}.mat")):
+        for path in sorted(Path(sys.argv[1], name).glob(f"{pattern or '*'}.*at*")):
             began = time.perf_counter()
             sol, excess = COLLECTIONS[name](path)
             status, seconds = nl.Status(int(sol.status)).name, time.perf_counter() - began

@@ -22,7 +22,7 @@ from nlsfp_jax.problems.guard_check import has_sure_slopes
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.solution import ALGEBRAS, Solution
-from nlsfp_jax.sqp.choice import algebra_for
+from nlsfp_jax.sqp.choice import algebra_for, suits_quasi_newton
 from nlsfp_jax.sqp.search import Search
 from nlsfp_jax.tracing.attach import Push, Rule, attach
 from nlsfp_jax.tracing.degree import Degree
@@ -75,11 +75,13 @@ def _nlp(settings: Settings, goal: _Goal) -> NLP:
         problem=problem,
         objective=objective,
         target=target,
-        algebra=algebra_for(
-            problem, target is not None, getattr(settings.method, "matrix_free", None)
-        ),
+        algebra=algebra_for(problem, target is not None, _matrix_free(settings)),
         is_quadratic=problem.is_affine and quadratic,
     )
+
+
+def _matrix_free(settings: Settings) -> bool | None:
+    return getattr(settings.method, "matrix_free", None)
 
 
 def _search(settings: Settings, goal: _Goal, start: Array | None, max_steps: Array) -> Solution:
@@ -92,7 +94,12 @@ def _search(settings: Settings, goal: _Goal, start: Array | None, max_steps: Arr
     )
     observe = functools.partial(show_solve, max_steps) if settings.progress else None
     found = Search(
-        nlp=nlp, unguarded=unguarded, is_sure=is_sure, max_steps=max_steps, observe=observe
+        nlp=nlp,
+        unguarded=unguarded,
+        is_sure=is_sure,
+        max_steps=max_steps,
+        observe=observe,
+        opens=_matrix_free(settings) is None and suits_quasi_newton(nlp),
     )(start, settings.rows)
     return dataclasses.replace(
         conclude(goal.spec, settings, found.outcome),

@@ -23,7 +23,8 @@ def with_sparsity(spec: Spec, method: Method, one: Spec | None = None) -> Spec:
 
 def with_curvature(spec: Spec, method: Method) -> Spec:
     """The same for a minimisation, which also needs the pattern of the Lagrangian's Hessian."""
-    if (jacobian := jacobian_pattern(spec, method)) is None:
+    fewest = choice.FEWEST_UNKNOWNS if spec.objective is None else choice.FEWEST_TO_MINIMISE
+    if (jacobian := jacobian_pattern(spec, method, fewest)) is None:
         return spec
     (m, n), dtype = jacobian.shape, spec.F.input.dtype
     parts = (spec.F, spec.objective, jax.ShapeDtypeStruct((m,), dtype))
@@ -37,7 +38,9 @@ def _lagrangian_gradient(x: Array, parts: tuple) -> Array:
     return slope + jax.vjp(F, x)[1](multipliers)[0]
 
 
-def jacobian_pattern(spec: Spec, method: Method) -> Pattern | None:
+def jacobian_pattern(
+    spec: Spec, method: Method, fewest: int = choice.FEWEST_UNKNOWNS
+) -> Pattern | None:
     if not isinstance(method, TrustRegion) or method.sparsity is False:
         return None
     n, m = spec.F.input.size, spec.F.output.size
@@ -51,7 +54,7 @@ def jacobian_pattern(spec: Spec, method: Method) -> Pattern | None:
     automatic = method.matrix_free is None and method.preconditioner is None
     if not automatic or method.model not in ("auto", "gauss_newton"):
         return None
-    if not choice.FEWEST_UNKNOWNS < n <= choice.MOST_UNKNOWNS:
+    if not fewest < n <= choice.MOST_UNKNOWNS:
         return None
     x = jax.ShapeDtypeStruct((n,), spec.F.input.dtype)
     return choice.find(_value, x, restyled(spec.F, Style.RAW), m)

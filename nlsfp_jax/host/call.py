@@ -5,6 +5,7 @@ reports failure, and the caller takes the path that it has for any failure.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -38,12 +39,11 @@ def _bits(array: Array) -> Array:
 def _call(*operands: Array, fn: Callable[..., Any], size: int) -> Array:
     dtype = operands[0].dtype
     like = jax.eval_shape(_bits, jax.ShapeDtypeStruct((size + 1,), dtype))
-    cuts = np.cumsum([operand.size for operand in operands])[:-1]
+    edges = list(itertools.pairwise(itertools.accumulate((a.size for a in operands), initial=0)))
 
     def callback(words: Any) -> np.ndarray:
-        needed, *arrays = np.split(
-            np.asarray(words).view(dtype).ravel().astype(float, copy=False), cuts
-        )
+        flat = np.asarray(words).view(dtype).ravel().astype(float, copy=False)
+        needed, *arrays = (flat[start:stop] for start, stop in edges)
         result = np.zeros(size + 1, dtype)
         try:
             with np.errstate(all="ignore"):

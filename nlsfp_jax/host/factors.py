@@ -9,6 +9,7 @@ import scipy.linalg
 import scipy.sparse
 
 from nlsfp_jax.host.superlu import LU
+from nlsfp_jax.sparsity.pattern import with_values
 
 Solve = Callable[..., np.ndarray]
 
@@ -135,8 +136,8 @@ def _dominant(pattern: Any) -> Any:
 
 def scaled(A: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
     """diag(rows)·A·diag(columns), with every stored entry of the CSR matrix A kept."""
-    values = A.data * np.repeat(rows, np.diff(A.indptr)) * columns[A.indices]
-    return scipy.sparse.csr_array((values, A.indices, A.indptr), A.shape)
+    values = A.data * rows.repeat(A.indptr[1:] - A.indptr[:-1]) * columns[A.indices]
+    return with_values(A, values)
 
 
 def equilibrate(A: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -145,7 +146,7 @@ def equilibrate(A: Any) -> tuple[np.ndarray, np.ndarray]:
     def inverse_root(squares: np.ndarray) -> np.ndarray:
         return np.divide(1, np.sqrt(squares), out=np.zeros(len(squares)), where=squares > 0)
 
-    squares = scipy.sparse.csr_array((A.data**2, A.indices, A.indptr), A.shape)
+    squares = with_values(A, A.data**2)
     rows = inverse_root(squares @ np.ones(A.shape[1]))
     for _ in range(_SWEEPS):
         columns = inverse_root(rows**2 @ squares)
@@ -154,8 +155,7 @@ def equilibrate(A: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def row_norms(A: Any) -> np.ndarray:
-    squares = scipy.sparse.csr_array((A.data**2, A.indices, A.indptr), A.shape)
-    return np.sqrt(squares @ np.ones(A.shape[1]))
+    return np.sqrt(with_values(A, A.data**2) @ np.ones(A.shape[1]))
 
 
 def is_definite(H: Any, shift: float) -> bool:

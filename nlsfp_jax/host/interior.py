@@ -52,7 +52,7 @@ def iterates(
     bound = np.r_[qp.lower[below], qp.upper[above]]
     free, moving = ~(np.isfinite(qp.lower) | np.isfinite(qp.upper))[n:], ~fixed[:n]
     J = scaled(qp.J, ~free, moving)
-    H = None if qp.H is None else scaled(qp.H, moving, moving)
+    Jt, H = J.T, None if qp.H is None else scaled(qp.H, moving, moving)
     softness = np.where(free, 1, np.maximum(qp.softness, LEAST_SOFTNESS))
 
     v = np.clip(np.zeros(n + m), qp.lower, qp.upper)
@@ -67,15 +67,15 @@ def iterates(
             saddle, J, top, softness + give, H, shift / _SHIFT_DECAY if shift > _FIRST_SHIFT else 0
         )
         s, off = v[:n], sign * (v[where] - bound) + slack
-        slope = qp.g + qp.ridge * s + (0 if qp.H is None else qp.H @ s) + J.T @ multipliers
+        slope = qp.g + qp.ridge * s + (0 if qp.H is None else qp.H @ s) + Jt @ multipliers
         misfit = qp.J @ s - v[n:] - qp.softness * multipliers
 
         def direction(target: Any) -> tuple[np.ndarray, ...]:
             """The Newton step towards slack · dual = target."""
             push = np.bincount(where, sign * (target + dual * off) / slack, n + m)  # noqa: B023
             pull = (multipliers - push[n:]) * give  # noqa: B023
-            step = solve(np.r_[-(slope + push[:n]) * moving, (pull - misfit) * ~free])  # noqa: B023
-            dv = np.r_[step[:n], pull + step[n:] * give]  # noqa: B023
+            step = solve(np.append(-(slope + push[:n]) * moving, (pull - misfit) * ~free))  # noqa: B023
+            dv = np.append(step[:n], pull + step[n:] * give)  # noqa: B023
             dslack = -off - sign * dv[where]  # noqa: B023
             return dv, step[n:], dslack, (target - dual * dslack) / slack - dual  # noqa: B023
 

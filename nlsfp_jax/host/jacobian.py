@@ -15,7 +15,7 @@ from nlsfp_jax.host import gauss_newton, pseudoinverse
 from nlsfp_jax.host.call import on_host
 from nlsfp_jax.host.workspace import in_workspace
 from nlsfp_jax.linalg.numerics import epsilon, jitter
-from nlsfp_jax.sparsity.pattern import Pattern
+from nlsfp_jax.sparsity.pattern import Pattern, with_values
 from nlsfp_jax.sparsity.structure import Structure
 
 Map = Callable[[Array], Array]
@@ -77,7 +77,7 @@ def probe(operator: Map, sides: tuple[Array, Array]) -> tuple[Array, Array, Arra
 def agrees(pattern: Pattern, slack: float, *arrays: np.ndarray) -> bool:
     """On the host, for the pattern's products and then a `probe`."""
     A, (rows, v, image) = pattern.expand(arrays[0]), arrays[1:]
-    size = np.abs(rows) * (abs(A) @ np.abs(v))
+    size = np.abs(rows) * (with_values(A, np.abs(A.data)) @ np.abs(v))
     return bool(
         np.all(np.abs(rows * (A @ v) - image) <= slack * (size + slack * size.max(initial=0)))
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from nlsfp_jax.host import active_set
 from nlsfp_jax.host.factors import DenseSaddle, Saddle, Solve, row_norms, scaled
 from nlsfp_jax.host.interior import LEAST_SOFTNESS, BoxQP, iterates
 from nlsfp_jax.host.workspace import Workspace
@@ -38,10 +39,11 @@ def sparse_step(
 
 
 def _step(saddle: Saddle | DenseSaddle, J: Any, H: Any, *data: np.ndarray) -> np.ndarray:
-    g, ridge, penalty, lower, upper = data
+    """The step, the multipliers, the shift for convexity, and whether the active set is exact."""
+    g, ridge, penalty, lower, upper, forces = data
     n, norms = len(g), row_norms(J)
-    ignored = np.r_[np.zeros(n, bool), (norms == 0) | (penalty == 0)]
-    units = np.r_[np.ones(n), 1 / np.where(ignored[n:], 1, norms)]
+    ignored = np.append(np.zeros(n, bool), (norms == 0) | (penalty == 0))
+    units = np.append(np.ones(n), 1 / np.where(ignored[n:], 1, norms))
     lower, upper = (
         np.where(ignored, -np.inf, lower * units),
         np.where(ignored, np.inf, upper * units),
@@ -56,9 +58,11 @@ def _step(saddle: Saddle | DenseSaddle, J: Any, H: Any, *data: np.ndarray) -> np
         g=g,
         H=H,
     )
+    if (found := active_set.minimum(qp, saddle, forces / units)) is not None:
+        return np.concatenate([found[0], found[1] * units[n:], [0.0, 1.0]])
     force, result = max(np.abs(g).max(), _LEAST_FORCE), np.array(np.nan)
     for point in iterates(qp, saddle, _FIRST_SLACK, _FIRST_FORCE * force):
-        s, result = point.s, np.r_[point.s, point.multipliers * units[n:], point.shift]
+        s, result = point.s, np.r_[point.s, point.multipliers * units[n:], point.shift, 0.0]
         promise = abs(g @ s) + abs(s @ (H @ s))
         if point.infeasibility <= _INTERIOR and point.gap <= _GAP * promise + _FINEST * force * n:
             break

@@ -19,7 +19,7 @@ _CHUNK = 64  # tiles in one trip of the loop that skips zeros
 
 class Tiles(NamedTuple):
     values: Array  # (T, K, R)
-    columns: Array  # (T, K)
+    columns: Array  # (T, K), unsigned so that a gather has no sign to test
     bands: Array  # (T,), ascending
 
     @classmethod
@@ -45,12 +45,19 @@ class Tiles(NamedTuple):
         with jax.ensure_compile_time_eval():
             return cls(
                 jnp.asarray(values.reshape(total, width, height)),
-                jnp.asarray(columns.reshape(total, width), jnp.int32),
+                jnp.asarray(columns.reshape(total, width), jnp.uint32),
                 jnp.asarray(bands, jnp.int32),
             )
 
     def times(self, x: Array, rows: int) -> Array:
         """The product with a vector or a matrix, in the dtype of x."""
+        if x.ndim == 1 and self.values.shape[2] == 1:  # XLA fuses a gather that is read once.
+            terms = [
+                self.values[:, k].astype(x.dtype)
+                * x.at[self.columns[:, k : k + 1]].get(mode="promise_in_bounds")
+                for k in range(self.values.shape[1])
+            ]
+            return self._summed(sum(terms[1:], terms[0]), rows)
         gathered = x.at[self.columns].get(mode="promise_in_bounds")
         return self._summed(_products(self.values, gathered), rows)
 
@@ -99,7 +106,7 @@ def _products(values: Array, gathered: Array) -> Array:
             "tkr,tkb->trb", values.astype(gathered.dtype), gathered, precision="highest"
         )
     # Written out, the sum is one pass over the values, which converts them as it reads.
-    gathered = gathered if values.shape[2] == 1 else stored(gathered)
+    gathered = stored(gathered)
     terms = [
         values[:, k].astype(gathered.dtype) * gathered[:, k, None] for k in range(values.shape[1])
     ]
@@ -118,11 +125,11 @@ def _banded(csr: Any, height: int) -> Any:
 def _best_height(csr: Any) -> int:
     """The band height with the fastest product, judged on a sample of the rows.
 
-    On a CPU, gathering an entry of x takes about as long as ten stored values do.
+    On a CPU, gathering an entry of x takes about as long as reading 24 bytes of values.
     """
     starts = np.unique(np.linspace(0, csr.shape[0] // 16, 64, endpoint=False).astype(int)) * 16
     rows = (starts[:, None] + np.arange(16)).ravel()
     sample = csr[rows[rows < csr.shape[0]]]
     gathers = {height: len(_banded(sample, height).indices) for height in (1, 8, 16)}
     compact = [height for height in gathers if height * gathers[height] <= 4 * sample.nnz]
-    return min(compact, key=lambda height: gathers[height] * (height + 10))
+    return min(compact, key=lambda height: gathers[height] * (height * csr.dtype.itemsize + 24))

@@ -24,7 +24,12 @@ def choose(name: str, problem: Problem, matrix_free: bool | None, scaling: bool)
         return SparseGaussNewton(problem)
     large = problem.reverse and not problem.is_small
     plain = matrix_free is None and problem.preconditioner is None
-    if name == "auto" and plain and large and problem.m > problem.n and not problem.Q.is_point:
+    if (
+        name == "auto"
+        and plain
+        and large
+        and (problem.Q.blocks or (problem.m > problem.n and not problem.Q.is_point))
+    ):
         return Hybrid(problem)
     if matrix_free or (matrix_free is None and (large or problem.preconditioner)):
         return MatrixFreeGaussNewton(problem, scaled=scaling and not problem.preconditioner)

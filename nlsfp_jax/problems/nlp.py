@@ -28,7 +28,7 @@ class NLP:
 
     Attributes:
         target: z, if the objective is ½‖x − z‖², whose Hessian is known.
-        algebra: "dense", "sparse" or "matrix-free".
+        algebra: "dense", "sparse" or "matrix-free"; or "quasi-newton", for the search alone.
         is_quadratic: Whether F is affine and the objective quadratic, so that the model is exact.
     """
 

@@ -15,6 +15,7 @@ from nlsfp_jax.sparsity.structure import Structure
 from nlsfp_jax.tracing.fingerprint import digest
 
 FEWEST_UNKNOWNS = 200  # Up to here a dense factorisation takes less than a call to the host.
+FEWEST_TO_MINIMISE = 100  # A dense step of `minimize` takes several, and a Hessian.
 MOST_UNKNOWNS = 500_000  # Beyond, looking for a pattern takes longer than an easy solve.
 _MOST_PER_LINE = 50  # entries for each row and column, on average
 _INTERMEDIATE = 4  # Arrays inside F may have this many times more.

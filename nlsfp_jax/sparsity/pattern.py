@@ -1,5 +1,6 @@
 """A sparsity pattern, coloured so that a few products give every entry."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -103,5 +104,12 @@ class Pattern:
 
     def expand(self, products: np.ndarray) -> Any:
         """The matrix, on the host. It keeps every entry of the pattern, zero or not."""
-        values = np.nan_to_num(products[self._places].astype(np.float64), posinf=0, neginf=0)
-        return scipy.sparse.csr_array((values, self.csr.indices, self.csr.indptr), self.shape)
+        values = products[self._places].astype(np.float64, copy=False)
+        return with_values(self.csr, np.where(np.isfinite(values), values, 0))
+
+
+def with_values(A: Any, values: np.ndarray) -> Any:
+    """A with other entries. SciPy's constructor would take longer than a small factorisation."""
+    new = copy.copy(A)
+    new.data = values
+    return new

@@ -8,6 +8,7 @@ from nlsfp_jax.sets.base import Projector
 # than in `solve`: up to these many unknowns and operations.
 _MOST_DENSE_COLUMNS, _MOST_DENSE_WORK = 1500, 5e9
 _FEW_ROWS = 10  # With this many times fewer rows than columns, conjugate gradients end at once.
+_MOST_HELD_ROWS = 20  # of J, each of which costs a gradient at every quasi-Newton step
 _LARGEST_SPARSE_BLOCK = 64  # A block of a set is a dense block of the KKT matrix.
 # With fewer variables and outputs than this, Newton's method on the penalties is as quick as a call
 # to the conic solver. That takes over only after so many steps.
@@ -30,6 +31,13 @@ def algebra_for(problem: Problem, projects: bool, matrix_free: bool | None) -> s
     return "matrix-free" if matrix_free and problem.reverse else "dense"
 
 
+def suits_quasi_newton(nlp: NLP) -> bool:
+    """A large problem with bounds or few constraints, whose Hessian is not sparse."""
+    problem = nlp.problem
+    large = problem.n > _SMALL and nlp.algebra != "sparse" and nlp.target is None
+    return large and problem.reverse and problem.C.is_box and problem.m <= _MOST_HELD_ROWS
+
+
 def suits_dual(nlp: NLP) -> bool:
     """A projection under linear rows, where iterating on their multipliers is the cheapest way."""
     iterates = nlp.algebra == "matrix-free" or (nlp.algebra == "sparse" and nlp.problem.C.blocks)
@@ -42,6 +50,8 @@ def suits_conic(nlp: NLP) -> bool:
     It corrects the inertia as it goes, where Clarabel needs a model that is convex everywhere.
     """
     problem = nlp.problem
+    if nlp.algebra == "quasi-newton":
+        return False
     if problem.has_boxes:
         return nlp.algebra == "sparse" and nlp.is_quadratic
     return problem.is_conic and (nlp.algebra == "dense" or problem.sparsity is not None)

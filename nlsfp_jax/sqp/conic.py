@@ -7,17 +7,12 @@ from jax import Array
 
 from nlsfp_jax.conic import quadratic, step
 from nlsfp_jax.host.call import on_host
-from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.sparse_kkt import compressed
 from nlsfp_jax.sqp.subproblem import QP, QPSolution
 
-_SHORT = 1e-4  # of x. Clarabel finds a minimiser to about the root of its tolerance.
 
-
-def solve(
-    nlp: NLP, qp: QP, reach: Array, restoring: Array, needed: Array
-) -> tuple[QPSolution, Array, Array]:
+def solve(nlp: NLP, qp: QP, restoring: Array, needed: Array) -> tuple[QPSolution, Array, Array]:
     """The step, whether it was found, and whether Clarabel could come no nearer to a minimum."""
     problem, derivatives, (on_c, on_q) = nlp.problem, qp.derivatives, qp.sets
     n, m, structure = problem.n, problem.m, None if nlp.algebra == "dense" else problem.sparsity
@@ -43,7 +38,5 @@ def solve(
     result, found = on_host(minimise, n + m + 3, needed, Jt, H / qp.typical, sets, *data)
     s, multipliers, (shift, met, exact) = result[:n], qp.typical * result[n:-3], result[-3:]
 
-    extra, forces = qp.typical * shift, largest(qp.g) + largest(derivatives.hvp(s))
-    short = (largest(s) <= _SHORT * reach) & ((qp.ridge + extra) * largest(s) <= _SHORT * forces)
-    solution = QPSolution(s, jnp.concatenate([jnp.zeros_like(s), multipliers]), extra)
-    return solution, found, (exact > 0) | ((met > 0) & short)
+    solution = QPSolution(s, jnp.concatenate([jnp.zeros_like(s), multipliers]), qp.typical * shift)
+    return solution, found, (exact > 0) | ((met > 0) & qp.is_last(solution))

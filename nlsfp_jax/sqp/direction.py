@@ -111,12 +111,13 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
     turns = _Turns(
         needed=~arrived | last.saddle, probing=probing, restoring=restoring, conic=last.wait <= 0
     )
-    solution, final = _solve(nlp, qp, model.reach, turns)
+    solution, final = _solve(nlp, qp, turns)
     s = solution.s + solution.duals[: problem.n] / qp.penalty[: problem.n]
     step = problem.C.project(at.x + model.units * s) - at.x
 
     s = step / model.units
     unmet, conflicting = _linearised_violation(nlp, at, model, qp, s, how)
+    final &= ~unmet
     hs, harder = (
         model.derivatives.hvp(s),
         jnp.minimum(10 * stiffness, problem.eps**-_MOST_STIFFNESS),
@@ -195,6 +196,7 @@ def _qp(
         duals=jnp.concatenate(duals),
         stiffness=stiffness,
         typical=typical,
+        reach=model.reach,
     )
 
 
@@ -205,7 +207,7 @@ class _Turns(NamedTuple):
     conic: Array
 
 
-def _solve(nlp: NLP, qp: QP, reach: Array, turns: _Turns) -> tuple[QPSolution, Array]:
+def _solve(nlp: NLP, qp: QP, turns: _Turns) -> tuple[QPSolution, Array]:
     """The step of the first solver that suits the QP and succeeds, and whether it is final."""
     solution, needed, final = QPSolution.none(qp), turns.needed, jnp.bool_(False)
     if choice.suits_dual(nlp):
@@ -213,12 +215,13 @@ def _solve(nlp: NLP, qp: QP, reach: Array, turns: _Turns) -> tuple[QPSolution, A
         solution, needed, final = select(found, new, solution), needed & ~found, found
     if choice.suits_conic(nlp):
         wanted = needed & turns.conic & ~turns.probing
-        new, found, last = conic.solve(nlp, qp, reach, turns.restoring, wanted)
+        new, found, last = conic.solve(nlp, qp, turns.restoring, wanted)
         solution, needed, final = select(found, new, solution), needed & ~found, final | last
     if nlp.is_interior:
         structure = nlp.problem.sparsity if nlp.algebra == "sparse" else None
-        new, found = interior.solve(structure, qp, needed)
+        new, found, last = interior.solve(structure, qp, needed)
         solution, needed = select(found, new, solution), needed & ~found
+        final |= last & ~turns.restoring & ~turns.probing
     return select(needed, subproblem.solve(qp, needed, turns.probing), solution), final
 
 

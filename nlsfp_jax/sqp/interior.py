@@ -1,4 +1,4 @@
-"""The step of a large problem with boxes, by the host's interior-point method."""
+"""The step of a large problem with boxes, by an active-set or an interior-point method."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,8 +11,8 @@ from nlsfp_jax.sparsity.structure import Structure
 from nlsfp_jax.sqp.subproblem import QP, QPSolution
 
 
-def solve(structure: Structure | None, qp: QP, needed: Array) -> tuple[QPSolution, Array]:
-    """The step by an interior-point method, and whether it was found. No `structure` is dense."""
+def solve(structure: Structure | None, qp: QP, needed: Array) -> tuple[QPSolution, Array, Array]:
+    """The step, whether it was found, and whether it is final. No `structure` is dense."""
     n, m, derivatives = qp.g.size, qp.derivatives.rows.size, qp.derivatives
     lower, upper = (
         jnp.concatenate([(w.S.bounds(w.point)[side] - w.point) / w.units for w in qp.sets])
@@ -25,16 +25,18 @@ def solve(structure: Structure | None, qp: QP, needed: Array) -> tuple[QPSolutio
         qp.penalty[n:] / qp.typical,
         lower - shift,
         upper - shift,
+        qp.duals / qp.typical,
     )
     if structure is None:
         assert derivatives.Jt is not None and derivatives.H is not None
         result, found = on_host(
-            kkt.dense_step, n + m + 1, needed, derivatives.Jt, derivatives.H / qp.typical, *data
+            kkt.dense_step, n + m + 2, needed, derivatives.Jt, derivatives.H / qp.typical, *data
         )
     else:
         jacobian, hessian, whole = compressed(structure, derivatives, qp.g, needed)
         result, found = jacobian.call(
-            kkt.sparse_step, n + m + 1, whole, hessian / qp.typical, *data
+            kkt.sparse_step, n + m + 2, whole, hessian / qp.typical, *data
         )
-    s, multipliers, extra = result[:n], qp.typical * result[n:-1], qp.typical * result[-1]
-    return QPSolution(s, jnp.concatenate([jnp.zeros_like(s), multipliers]), extra), found
+    s, multipliers, extra = result[:n], qp.typical * result[n:-2], qp.typical * result[-2]
+    solution = QPSolution(s, jnp.concatenate([jnp.zeros_like(s), multipliers]), extra)
+    return solution, found, (result[-1] > 0) & qp.is_last(solution)

@@ -10,6 +10,7 @@ from nlsfp_jax.linalg.numerics import divide, largest
 from nlsfp_jax.problems import kkt
 from nlsfp_jax.problems.nlp import NLP, Derivatives
 from nlsfp_jax.problems.problem import Iterate
+from nlsfp_jax.sqp.quasi_newton import Secants
 
 _ORDINARY = (0.1, 10.0)  # Variables of these sizes keep their units.
 _FORGET = 2.0  # The size of a variable falls by no more than this in a step.
@@ -23,6 +24,7 @@ class Evaluation(NamedTuple):
     slope: Array  # its gradient
     Jt: Array | None
     rows: Array  # the norms of the rows of J
+    secants: Secants | None = None  # which stand in for the Hessian, once the point is accepted
 
 
 class ScaledModel(NamedTuple):
@@ -50,8 +52,11 @@ def scaled_model(
     sizes = jnp.maximum(last_sizes / _FORGET, sizes_of(nlp, at.x, values.slope))
     units = problem.C.block_max(divide(sizes, jnp.clip(sizes, *_ORDINARY)))
     multipliers = estimates(largest(units * values.slope))
-    derivatives = Derivatives.at(nlp, at, values.Jt, (weight, multipliers), units)
-    if nlp.target is None:
+    if values.secants is not None:
+        derivatives = values.secants.derivatives(problem.Q, units)
+    else:
+        derivatives = Derivatives.at(nlp, at, values.Jt, (weight, multipliers), units)
+    if nlp.target is None and values.secants is None:
         g = weight * units * values.slope
         factors = _by_curvature(nlp, at, derivatives, g, multipliers, sizes / units)
         units, derivatives = units * factors, derivatives.rescaled(factors, problem.Q)

@@ -13,6 +13,7 @@ from nlsfp_jax.engine.loop import Loop, State
 from nlsfp_jax.engine.outcome import Outcome, unstarted
 from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.nlp import NLP
+from nlsfp_jax.sqp.opening import opened
 from nlsfp_jax.sqp.polishing import polish
 from nlsfp_jax.sqp.stepper import SQP, SQPPolicy
 from nlsfp_jax.status import CANDIDATE, DIVERGING, RUNNING, UNMET, Status, code
@@ -48,6 +49,7 @@ class Search:
     is_sure: Callable[[Array, Array], Array]
     max_steps: Array
     observe: Callable[[Outcome], None] | None
+    opens: bool  # whether quasi-Newton steps come first
 
     def __call__(self, x0: Array | None, rows: int) -> Minimum:
         outcome = unstarted(self.nlp.problem, self._start(x0), rows)
@@ -58,10 +60,13 @@ class Search:
             multipliers=jnp.zeros_like(outcome.allowed),
             optimality=outcome.best.p,
         )
+        state = self._loop().start(outcome)
+        if self.opens:
+            state = opened(self.nlp, state, self.max_steps, self.observe)
         found = while_loop(
             lambda now: now.found.outcome.status == RUNNING,
             lambda now: self._advance(now, origin),
-            _Round(self._loop().start(outcome), none, jnp.int32(0)),
+            _Round(state, none, jnp.int32(0)),
         ).found
         return found._replace(outcome=self._diagnosed(found.outcome))
 

@@ -17,6 +17,7 @@ from nlsfp_jax.problems.problem import Iterate
 from nlsfp_jax.sqp import funnel
 from nlsfp_jax.sqp.direction import Arrival, Direction, compute
 from nlsfp_jax.sqp.monitor import LineSearch, Monitor, decide
+from nlsfp_jax.sqp.quasi_newton import Secants
 from nlsfp_jax.sqp.scaling import Evaluation, sizes_of
 from nlsfp_jax.status import RUNNING, UNMET, Status, code
 
@@ -34,6 +35,7 @@ class SQPMemory(NamedTuple):
     width: Array  # of the funnel
     peaks: Array  # the largest norm that each row of J has had
     monitor: Monitor
+    secants: Secants | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,11 +57,12 @@ class SQP:
             width=zero,
             peaks=peaks,
             monitor=Monitor.blank(x, eager),
+            secants=Secants.none(x, peaks.size) if self.nlp.algebra == "quasi-newton" else None,
         )
 
     def evaluate(self, x: Array) -> tuple[Iterate, Evaluation]:
         nlp, problem = self.nlp, self.nlp.problem
-        if nlp.algebra == "dense":
+        if nlp.algebra in ("dense", "quasi-newton"):
             at, Jt = problem.linearise(x)
             rows = norm(Jt, 0)
         else:
@@ -110,6 +113,10 @@ class SQP:
         restored = was_restoring & (trial.feasible | (violation <= monitor.goal))
         restoring, anew = was_restoring & ~restored, trial.fresh | restored
         how = Arrival(restoring=restoring, anew=anew, length=memory.length, feasible=trial.feasible)
+        if memory.secants is not None:
+            multipliers = memory.direction.duals[new.x.size :]
+            secants = memory.secants.moved(new.x, values.slope, values.Jt, multipliers, ~anew)
+            values = values._replace(secants=secants)
         direction = when(
             needed, lambda last: compute(self.nlp, new, values, last, how), memory.direction
         )
@@ -131,6 +138,7 @@ class SQP:
             width=width,
             peaks=peaks,
             monitor=monitor,
+            secants=values.secants,
         )
 
     def propose(self, memory: SQPMemory, at: Iterate, active: Array) -> Proposal:

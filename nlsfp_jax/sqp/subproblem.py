@@ -30,6 +30,9 @@ _SLIGHT_RIDGE, _FAST, _SLOW = 1e-3, 100.0, 2.0
 # An active set that is met on the way may need far more of it than the last one does, and the step
 # would crawl. So once the step is found, the ridge is lowered by this for as long as K allows.
 _EASING = 4.0
+# After a step of this share of x, the verdict's own Newton steps can finish. Clarabel finds a
+# minimiser no more closely.
+_SHORT = 1e-4
 
 
 class ShiftedSet(NamedTuple):
@@ -69,6 +72,17 @@ class QP(NamedTuple):
     duals: Array
     stiffness: Array  # the penalty relative to `typical`
     typical: Array  # the typical curvature
+    reach: Array  # the size of x
+
+    def is_last(self, solution: "QPSolution") -> Array:
+        """Whether the step is short, and not because of the ridge."""
+        length, forces = (
+            largest(solution.s),
+            largest(self.g) + largest(self.derivatives.hvp(solution.s)),
+        )
+        return (length <= _SHORT * self.reach) & (
+            (self.ridge + solution.extra) * length <= _SHORT * forces
+        )
 
     def image(self, s: Array) -> Array:
         return jnp.concatenate([s, self.derivatives.push(s)])
@@ -119,7 +133,7 @@ def solve(qp: QP, needed: Array, probing: Array) -> QPSolution:
         duals, hessians = penalty * qp.residual(move), qp.hessians(move, penalty)
         smooth = qp.g + derivatives.hvp(s) + ridge * s
         slope = smooth + duals[:n] + derivatives.pull(duals[n:])
-        if derivatives.H is None:  # An iteration sees only the directions that its right side has.
+        if derivatives.Jt is None:  # An iteration sees only the directions that its right side has.
             slope = jnp.where(probing, jitter(0, slope), slope)
         d, convex = derivatives.factorise(hessians, ridge)(-slope)
 
