@@ -29,6 +29,7 @@ from nlsfp_jax.sets.base import Map, Projector
 # and conjugate gradients and curved sets bear less of it.
 _STIFFNESS = {"dense": 0.45, "sparse": 0.45, "matrix-free": 0.3, "curved": 0.3}
 _ULPS = 16  # A point must be this far outside a curved set for N to show its shape.
+_BLOCK_ERROR = 100  # The Jacobian of a projection that couples its entries rounds this much more.
 _SWEEPS = 3
 _FAINTEST = 1e-4  # the least curvature that counts, relative to the objective's slope
 
@@ -75,7 +76,7 @@ def _active(S: Projector, point: Array, force: Array, eps: float) -> Array:
     if S.is_box:
         return (side != 0) | jnp.equal(*S.bounds(point))
     probe = jitter(0, point) * jnp.ones_like(point)
-    across = probe - S.derivative(_outside(S, point, side, 0, eps))(probe)
+    across = probe - S.fixed_derivative(_outside(S, point, side, 0, eps))(probe)
     return S.block_max(jnp.abs(across) + jnp.abs(side)) > 0
 
 
@@ -111,7 +112,7 @@ class LinearisedSet(NamedTuple):
                 outside=outside,
                 tangent=lambda v: jnp.where(active, 0, v),
             )
-        tangent = S.derivative(outside)
+        tangent = S.fixed_derivative(outside)
         return cls(
             pair=pair,
             active=active,
@@ -132,7 +133,7 @@ class LinearisedSet(NamedTuple):
         tangent = self.tangent
         if S.blocks:
             distance = S.block_max(jnp.abs(self.pair.force / self.scale)) / self.scale / h
-            tangent = S.derivative(
+            tangent = S.fixed_derivative(
                 _outside(S, self.pair.point, self.pair.side, distance, epsilon(distance))
             )
 
@@ -217,8 +218,17 @@ class KKTSystem:
         a, b, c = self.parts(r)
         return jnp.concatenate([a, self.on_x.weigh(b), self.on_y.weigh(c)])
 
-    def equations(self, nlp: NLP, product: Map | None = None) -> LinearSystem:
-        inverse = self._inverse(nlp)
+    def equations(
+        self, nlp: NLP, product: Map | None = None, damping: Array | None = None
+    ) -> LinearSystem:
+        """`damping` is added to the Hessian."""
+        inverse = self._inverse(nlp, 0.0 if damping is None else damping)
+
+        def damped(z: Array) -> Array:
+            n = self.units.size
+            return (
+                self.product(z) if damping is None else self.product(z).at[:n].add(damping * z[:n])
+            )
 
         def correct(r: Array) -> Array:
             a, b, c = self.parts(r)
@@ -231,7 +241,7 @@ class KKTSystem:
             problem.C.in_blocks(problem.n),
             problem.Q.in_blocks(problem.m),
         ]
-        return LinearSystem(product or self.product, correct, self.weigh, ~np.concatenate(coupled))
+        return LinearSystem(product or damped, correct, self.weigh, ~np.concatenate(coupled))
 
     def transposed(self, nlp: NLP, product: Map) -> LinearSystem:
         inverse, on_y = self._inverse(nlp), self.on_y
@@ -244,12 +254,12 @@ class KKTSystem:
 
         return LinearSystem(product, correct)
 
-    def _inverse(self, nlp: NLP) -> Inverse:
+    def _inverse(self, nlp: NLP, damping: Array | float = 0.0) -> Inverse:
         """A dense one is NaN unless the Hessian is positive along the active constraints."""
         problem, k = nlp.problem, self.derivatives
         if nlp.algebra == "matrix-free" and nlp.is_linear_projection and problem.Q.is_box:
             return k.range_space_inverse(
-                self.on_x.resolvent(problem.C, self.units**2), self.on_y.stiffness
+                self.on_x.resolvent(problem.C, self.units**2 + damping), self.on_y.stiffness
             )
         iterates = problem.C.blocks and nlp.algebra != "dense"
         soften = self.on_x.resolvent(problem.C, 1.0) if iterates else None
@@ -260,10 +270,12 @@ class KKTSystem:
         )
         if problem.C.blocks:
             load += jnp.sqrt(jnp.where(problem.C.bounded(load), 0, self.on_x.penalty))
-        ridge = 8 * (1 + load**2)
+        ridge = 8 * (1 + load**2 * (1 if problem.has_boxes else _BLOCK_ERROR))
         if nlp.algebra == "sparse":  # The host works in float64.
-            return sparse_kkt.inverse(problem, self.derivatives, penalty, 2.0**-52 * ridge)
-        return self.derivatives.inverse(penalty, problem.eps * ridge)
+            return sparse_kkt.inverse(
+                problem, self.derivatives, penalty, 2.0**-52 * ridge + damping
+            )
+        return self.derivatives.inverse(penalty, problem.eps * ridge + damping)
 
 
 def scales(

@@ -39,6 +39,8 @@ class Projector:
             one scalar for all entries.
         pieces: Gives the simple sets whose intersection it is, and so its conic form and its
             support function. None if it is known only by its projection.
+        jacobian: Gives `derivative` more cheaply or more exactly, if the set knows how. It need
+            not be differentiable in the point.
     """
 
     project: Map
@@ -50,6 +52,7 @@ class Projector:
     limits: tuple[Array, Array] | None = None
     free: Array | None = None  # the entries that it leaves unconstrained, if there may be any
     pieces: Callable[[], list[Piece]] | None = None
+    jacobian: Callable[[Array], Map] | None = None
 
     def residual(self, v: Array) -> Array:
         return self.mask_free(v - self.project(v))
@@ -91,6 +94,10 @@ class Projector:
             diagonal = jax.jvp(self.project, (v,), (jnp.ones_like(v),))[1]
             return lambda w: diagonal * w
         return jax.linearize(self.project, v)[1]
+
+    def fixed_derivative(self, v: Array) -> Map:
+        """`derivative`, at a point that is not differentiated."""
+        return (self.jacobian or self.derivative)(jax.lax.stop_gradient(v))
 
     def block_max(self, values: Array) -> Array:
         """`values`, with the largest of each block standing for the whole block."""

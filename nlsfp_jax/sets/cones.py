@@ -8,7 +8,7 @@ from jax import Array, lax
 from nlsfp_jax.conic.pieces import Piece, Shape
 from nlsfp_jax.linalg.blocks import Blocks
 from nlsfp_jax.linalg.numerics import divide, epsilon, largest, norm
-from nlsfp_jax.sets.base import ConvexSet, Projector, coupled
+from nlsfp_jax.sets.base import ConvexSet, Map, Projector, coupled
 from nlsfp_jax.tracing.layout import Layout
 
 
@@ -37,11 +37,32 @@ class PSDCone(ConvexSet):
             for index, shape in zip(places, layout.shapes, strict=True)
             if index.size
         )
+
+        def jacobian(v: Array) -> Map:
+            maps = [_positive_part_slope(X) for X in jax.tree.leaves(layout.unravel(v))]
+            return lambda w: jnp.concatenate(
+                [
+                    slope(dX).ravel()
+                    for slope, dX in zip(maps, jax.tree.leaves(layout.unravel(w)), strict=True)
+                ]
+            ).astype(w.dtype)
+
         return Projector(
             lambda v: layout.ravel(jax.tree.map(each, layout.unravel(v))),
             blocks,
             pieces=lambda: [Piece(Shape.SEMIDEFINITE, matrices) for matrices in blocks],
+            jacobian=jacobian,
         )
+
+
+def _positive_part_slope(X: Array) -> Map:
+    """By divided differences of the eigenvalues, which stay exact where two are near zero."""
+    values, basis = jnp.linalg.eigh(X)
+    sizes, parts = (
+        v[..., None] + v[..., None, :] for v in (jnp.abs(values), jnp.maximum(values, 0))
+    )
+    shares = jnp.where(sizes > 0, divide(parts, sizes), 0.5)
+    return lambda dX: basis @ (basis.mT @ ((dX + dX.mT) / 2) @ basis * shares) @ basis.mT
 
 
 @jax.custom_jvp

@@ -114,6 +114,7 @@ class Each(ConvexSet):
             limits=limits,
             free=free,
             pieces=pieces if one.pieces else None,
+            jacobian=None,
         )
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from nlsfp_jax.conic.pieces import Piece
 from nlsfp_jax.control.trees import PyTree
-from nlsfp_jax.sets.base import ConvexSet, Projector
+from nlsfp_jax.sets.base import ConvexSet, Map, Projector
 from nlsfp_jax.tracing.layout import Layout
 
 
@@ -91,6 +91,10 @@ def product(factors: Sequence[Projector], sizes: Sequence[int]) -> Projector:
     def sampler(uniforms: Array, like: Array) -> Array:
         return jnp.concatenate([factor.draw(uniforms[:, run], like[run]) for factor, run in runs])
 
+    def jacobian(v: Array) -> Map:
+        maps = [(factor.fixed_derivative(v[run]), run) for factor, run in runs]
+        return lambda w: jnp.concatenate([each(w[run]) for each, run in maps])
+
     def places(run: slice) -> np.ndarray:
         return np.arange(run.start, run.stop, dtype=np.int32)[None]
 
@@ -111,6 +115,7 @@ def product(factors: Sequence[Projector], sizes: Sequence[int]) -> Projector:
         is_whole=all(f.is_whole for f in factors),
         is_box=all(f.is_box for f in factors),
         pieces=pieces if all(f.pieces for f in factors) else None,
+        jacobian=jacobian if any(f.jacobian for f in factors) else None,
     )
     if known := [f.limits[0] for f in factors if f.limits]:
         each = [f.bounds(jnp.zeros(n, known[0].dtype)) for f, n in zip(factors, sizes, strict=True)]

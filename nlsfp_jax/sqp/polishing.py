@@ -2,6 +2,9 @@
 
 This is the primal-dual active-set method: a constraint that a step crosses is taken up, and one
 whose multiplier changes sign is dropped. The verdict examines each point, and gives the next step.
+
+On curved sets a minimum is often not isolated, and Newton's steps then slide far along the others.
+If one fails, polishing begins again with damped steps, which converge to a minimum nearby.
 """
 
 from typing import NamedTuple
@@ -20,6 +23,7 @@ from nlsfp_jax.verdict.rounding import cancelled
 
 _MOST_STEPS = 60  # At a minimum as flat as x⁴, each gains only a third of the way.
 _PATIENCE, _PROGRESS = 5, 0.8  # The step or the residual must fall to this share in so many steps.
+_WORSE = 1e3  # A step that raises the residual by this factor has failed.
 _VANISHED = 1e-4  # A variable that creeps to this share of its first size is tried at zero.
 _OVERSHOOT, _LEAST_PIVOT = 1.001, 1e-12  # A pivot goes a little past the limit that it meets.
 
@@ -43,12 +47,13 @@ class _State(NamedTuple):
     marks: Array  # the least step and the least residual so far
     idle: Array
     running: Array
+    damp: Array
 
 
 def polish(nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Array) -> Polished:
     def advance(state: _State) -> _State:
         here, steps = state.point, state.result.steps
-        found = examine(nlp, here, state.last, steps == 0)
+        found = examine(nlp, here, state.last, steps == 0, state.damp)
         result = Polished(
             accurate=found.accurate,
             at=found.at.unsized(),
@@ -62,20 +67,27 @@ def polish(nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Arra
         sizes = jnp.stack([largest(onward.x - here.x), found.error])
         changed = _has_other_constraints(here, onward)
         pivoted, taken = ~found.newton.solved & changed, found.newton.solved & ~changed & may_move
+        taken &= ~found.damped
         last = jnp.where(taken, found.system.units * found.newton.z[: here.x.size], jnp.inf)
         idle = jnp.where(jnp.any(sizes < _PROGRESS * state.marks) | pivoted, 0, state.idle + 1)
         running = ~found.accurate & (idle < _PATIENCE) & (steps < _MOST_STEPS)
         running &= jnp.isfinite(jnp.sum(sizes)) & (may_move | (steps == 0))
         running &= found.error <= jnp.maximum(state.marks[1], 1) / nlp.problem.eps**0.5  # diverged
         marks = jnp.minimum(sizes, state.marks)
-        return _State(
+        new = _State(
             point=select(may_move, onward, here),
             last=last,
             result=result,
             marks=marks,
             idle=idle,
             running=running,
+            damp=state.damp,
         )
+        if nlp.problem.has_boxes:
+            return new
+        failed = ~found.newton.solved | (found.error > _WORSE * state.marks[1]) | ~running
+        again = failed & ~found.accurate & ~state.damp & may_move
+        return select(again, start._replace(result=result, damp=again), new)
 
     none, zeros = jnp.int32(0), jnp.zeros_like(point.multipliers)
     blank = Polished(
@@ -94,6 +106,7 @@ def polish(nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Arra
         marks=jnp.full(2, jnp.inf, at.x.dtype),
         idle=none,
         running=needed,
+        damp=none > 0,
     )
     return while_loop(lambda state: state.running, advance, start).result
 

@@ -54,7 +54,7 @@ class ShiftedSet(NamedTuple):
             lower, upper = self.S.bounds(self.point)
             active = (self.residual(move) != 0) | (lower == upper)
             return lambda w: jnp.where(active, w, 0)
-        tangent = self.S.derivative(self.point + self.units * move)
+        tangent = self.S.fixed_derivative(self.point + self.units * move)
         return lambda w: w - tangent(w)
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count, fori_loop, when
-from nlsfp_jax.linalg.numerics import jitter, largest
+from nlsfp_jax.linalg.numerics import divide, jitter, largest
 from nlsfp_jax.linalg.refinement import Refined, refine
 from nlsfp_jax.problems.kkt import KKTSystem
 from nlsfp_jax.problems.nlp import NLP, Derivatives
@@ -23,6 +23,8 @@ from nlsfp_jax.verdict.feasible import tolerance
 from nlsfp_jax.verdict.rounding import GAP, NOISES, ROUNDINGS
 
 _STOPPED = 0.9  # Newton's steps shrink faster than this even at a minimum as flat as x⁸.
+_DAMPING = 10.0  # times the relative error, after Levenberg and Marquardt
+_ROUGH = 1e-2  # A damped step may leave this share of the residual.
 _HOPS, _LOST = 3, 4  # how far rounding errors are followed through J, and the ulps that they hide
 
 
@@ -43,6 +45,7 @@ class KKTCheck(NamedTuple):
     error: Array  # the largest residual, in the equilibrated units
     system: KKTSystem
     newton: Refined  # its step, as the unknowns of `system`
+    damped: Array  # whether that is not Newton's own
 
 
 class _Errors(NamedTuple):
@@ -61,14 +64,18 @@ class _Errors(NamedTuple):
         size, terms = jnp.abs(at.x / system.units), jnp.abs(system.units * slope)
         size = jnp.where(system.on_x.active, problem.C.block_max(size), size)
         # Huge multipliers that cancel would make any error look like rounding, so they are capped.
-        terms += jnp.minimum(k.reach_back(jnp.abs(pulls / rows)), largest(terms) / eps**0.5)
+        pulls = problem.Q.block_max(jnp.abs(pulls / rows))
+        terms += jnp.minimum(k.reach_back(pulls), largest(terms) / eps**0.5)
         outputs = problem.Q.block_max(k.reach(size) + jnp.abs(rows * problem.Q.mask_free(at.y)))
         floored = _floored(k, (terms, outputs), system.on_y.active, eps)
         return cls(eps * size, eps * k.hessian_reach(size), *floored)
 
 
-def examine(nlp: NLP, point: KKTPoint, last: Array, first: Array) -> KKTCheck:
-    """`last` is the Newton step in x that led to the point, or infinite if none did."""
+def examine(nlp: NLP, point: KKTPoint, last: Array, first: Array, damp: Array) -> KKTCheck:
+    """`last` is the Newton step in x that led to the point, or infinite if none did.
+
+    If `damp`, a point that fails condition 1 or 2 gets a damped step. No other does.
+    """
     problem, (x, held, multipliers) = nlp.problem, point
     C, Q, n, inside = problem.C, problem.Q, problem.n, problem.inside(point.x)
     at, plain = Derivatives.plain(nlp, inside, multipliers)
@@ -118,7 +125,10 @@ def examine(nlp: NLP, point: KKTPoint, last: Array, first: Array) -> KKTCheck:
     left = jnp.concatenate([in_gradient, on_c, on_q]) * jnp.where(met, NOISES, jnp.ones_like(error))
     # Along a curved set that is more than conditions 1 and 2 allow across it.
     stuck = ~met & jnp.all(jnp.abs(system.weigh(residual)) <= left) & (not problem.has_boxes)
-    newton = _newton(nlp, system, residual, left, stuck | (first & (problem.tol is None)))
+    damping = jnp.where(damp & ~met, _DAMPING * divide(error, largest(x / units) + error), 0)
+    left = jnp.maximum(left, jnp.where(damping > 0, _ROUGH * error, 0))
+    forced = stuck | (first & (problem.tol is None))
+    newton = _newton(nlp, system, residual, left, forced, None if problem.has_boxes else damping)
 
     length, active = jnp.abs(newton.z[:n]), jnp.where(multipliers != 0, rounding.outputs, 0)
     blur = rounding.x + rounding.terms + rounding.bent + system.derivatives.reach_back(active)
@@ -135,10 +145,13 @@ def examine(nlp: NLP, point: KKTPoint, last: Array, first: Array) -> KKTCheck:
         error=error,
         system=system,
         newton=newton,
+        damped=damping > 0,
     )
 
 
-def _newton(nlp: NLP, system: KKTSystem, residual: Array, left: Array, forced: Array) -> Refined:
+def _newton(
+    nlp: NLP, system: KKTSystem, residual: Array, left: Array, forced: Array, damping: Array | None
+) -> Refined:
     """The step that brings the residual within `left`. Unless `forced`, it may be no step."""
 
     def bounds(z: Array) -> tuple[Array, Array]:
@@ -146,7 +159,7 @@ def _newton(nlp: NLP, system: KKTSystem, residual: Array, left: Array, forced: A
         return left + own, jnp.where(forced, 0, left / NOISES)
 
     def solve(_: Refined) -> Refined:
-        return refine(system.equations(nlp), -residual, bounds, count(forced))
+        return refine(system.equations(nlp, damping=damping), -residual, bounds, count(forced))
 
     needless = jnp.all(jnp.abs(system.weigh(residual)) <= left) & ~forced
     zeros = jnp.zeros_like(residual)
