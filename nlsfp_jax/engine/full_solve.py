@@ -55,7 +55,9 @@ class FullSolve:
             Schedule(problem=self.problem, traits=self.traits, start=given.best.x, origin=origin),
             jnp.bool_(False),
         )
-        nothing = Findings(improved=no, settled=no, misled=given.misled, plateau=no, root=no)
+        nothing = Findings(
+            improved=no, settled=no, misled=given.misled, plateau=no, root=no, interrupted=no
+        )
         search = while_loop(
             lambda search: search.outcome.status < 0,
             lambda search: self._advance(schedule, search),
@@ -105,6 +107,7 @@ class FullSolve:
             behind=run.behind,
             probing=run.probing,
             polishing=run.polishing,
+            watched=self.traits.watchdog & (run.counts.runs == 0),
             may_hand_over=(run.counts.conic == 0) if schedule.hands_over else None,
             replaceable=schedule.waiting(run.counts, search.found.misled),
         )
@@ -164,4 +167,5 @@ class FullSolve:
             misled=past.misled | end.notes.misled,
             plateau=~improved & jnp.where(run.probing, unmoved, past.plateau),
             root=root,
+            interrupted=end.notes.interrupted | (past.interrupted & (run.counts.runs == 1)),
         )

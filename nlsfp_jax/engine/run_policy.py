@@ -28,6 +28,7 @@ _RETURNING = 0.1  # A probe ends once a step covers all but this share of its wa
 
 # Factorised steps cost about as much as the conic solver, so they get only this many to halve p.
 _FACTORISED_PATIENCE = 4
+_WATCHED_PATIENCE = _UNDAMPED_STEPS  # So the undamped steps cost no more than was spent in vain.
 CONVERGED, ABANDONED = Status.STATIONARY, Status.STALLED
 
 
@@ -40,6 +41,7 @@ class RunNotes(NamedTuple):
     idle: Array  # and the steps since
     behind: Array  # whether it has yet to beat the incumbent
     misled: Array  # whether the model ever predicted badly
+    interrupted: Array  # whether it ended only so that undamped steps can be tried
 
 
 def out_of_range(at: Iterate) -> Array:
@@ -56,6 +58,7 @@ class RunPolicy:
         behind: Whether this run counts only if it beats the incumbent, the best point so far.
         probing: Whether it began near the incumbent, to see if that is a saddle.
         polishing: Whether it began at the global minimum of p.
+        watched: Whether it is interrupted if it is slow, and the model has predicted badly.
         may_hand_over: Whether a conic solver can still take over; None if it never could.
         replaceable: Whether another kind of run could follow: first if the model never predicts
             badly, and then if it does.
@@ -68,6 +71,7 @@ class RunPolicy:
     behind: Array
     probing: Array
     polishing: Array
+    watched: Array
     may_hand_over: Array | None
     replaceable: tuple[Array, Array]
     wants_feasibility_only = True
@@ -83,6 +87,7 @@ class RunPolicy:
             idle=zero,
             behind=self.behind,
             misled=jnp.bool_(False),
+            interrupted=jnp.bool_(False),
         )
 
     def compare(
@@ -124,11 +129,16 @@ class RunPolicy:
             | (replaceable & too_slow_for(at.p))
             | (self.traits.rescales & out_of_range(at))
         )
+        halved = at.p <= notes.mark / 2
+        notes = notes._replace(
+            mark=jnp.where(halved, at.p, notes.mark), idle=jnp.where(halved, 0, notes.idle + 1)
+        )
+        slow = self.watched & notes.misled & (notes.idle >= _WATCHED_PATIENCE)
+        notes, abandoned = (
+            notes._replace(interrupted=slow & ~abandoned & ~converged),
+            abandoned | slow,
+        )
         if self.may_hand_over is not None:
-            halved = at.p <= notes.mark / 2
-            notes = notes._replace(
-                mark=jnp.where(halved, at.p, notes.mark), idle=jnp.where(halved, 0, notes.idle + 1)
-            )
             patience = _WINDOW if self.problem.sparsity is None else _FACTORISED_PATIENCE
             abandoned |= self.may_hand_over & (notes.idle >= patience)
             converged |= self.polishing & (notes.idle >= _FACTORISED_PATIENCE) & at.is_smooth

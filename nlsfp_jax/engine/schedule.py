@@ -12,7 +12,8 @@ order of priority,
 5. from the start, with undamped and then with short steps, if the model ever misled the method;
 6. at the best point, if no run converged there;
 
-and otherwise there is none.
+and otherwise there is none. But a first run that crawls is interrupted for the undamped steps of
+rule 5 at once, and then taken up again.
 """
 
 import dataclasses
@@ -69,6 +70,7 @@ class Findings(NamedTuple):
     misled: Array  # whether the model ever predicted badly
     plateau: Array  # whether the last probe left p as it was
     root: Array  # whether the best point is one to rounding
+    interrupted: Array  # whether the first run was, and has yet to be taken up again
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,7 +142,9 @@ class Schedule:
         if problem.is_convex:  # Then p has no saddle.
             probes = jnp.int32(0)
         turns = jnp.where(~smooth | found.plateau, len(jumps.SIZES), probes)
-        rescale, onward, conic, rebalance, jump, retry, resume = _first_of(
+        early, again, rescale, onward, conic, rebalance, jump, retry, resume = _first_of(
+            found.interrupted & (counts.runs == 0),
+            found.interrupted,
             traits.rescales & out_of_range(best) & (top > tiny(top)) & (last.factor != 1 / top),
             smooth & (counts.spells < self.spells),
             smooth & self.hands_over & (counts.conic == 0),
@@ -149,6 +153,7 @@ class Schedule:
             smooth & traits.retries & found.misled & (counts.retries < _RETRIES),
             smooth & ~found.settled,
         )
+        retry |= early
 
         x = jnp.where(jump, jumps.jump(problem.C, best.x, counts.failures, counts.jumps), best.x)
         x = jnp.where(retry, self.origin, jnp.where(rebalance, self.start, x))
@@ -186,7 +191,7 @@ class Schedule:
             ),
             extragradient=lifted,
         )
-        return run, rescale | onward | conic | rebalance | jump | retry | resume, 2 * steps
+        return run, again | rescale | onward | conic | rebalance | jump | retry | resume, 2 * steps
 
 
 def _first_of(*wishes: Array) -> list[Array]:

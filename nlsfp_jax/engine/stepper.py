@@ -56,6 +56,7 @@ class Traits(NamedTuple):
 
     escapes: bool = True  # whether to probe around a stationary point before reporting it
     retries: bool = False  # whether to retry a failed run with other modes
+    watchdog: bool = False  # whether to interrupt a slow first run to try undamped steps
     hands_over: bool = False  # whether a slow run on a convex problem may call a conic solver
     rescales: bool = False  # whether p may be multiplied by a constant, or its rows balanced
     quick: bool = False  # whether a run that is going well halves p every few steps

@@ -44,6 +44,7 @@ class Minimisation:
         return Traits(
             escapes=self.k.escape,
             retries=self.k.retry and self.model.worth_retrying,
+            watchdog=self.k.retry and self.model.algebra != "matrix-free",
             hands_over=self.k.retry and not self.k.matrix_free and self.k.model == "auto",
             rescales=self.k.scaling,
             quick=self.k.model in ("auto", "gauss_newton", "newton"),
