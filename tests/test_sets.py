@@ -94,6 +94,19 @@ def test_few_steps_on_any_set(name, role):
     assert sol.steps <= 30
 
 
+def test_each_row_has_its_own_set():
+    x, radii = np.random.default_rng(3).normal(size=(3, 4)), np.array([0.5, 9, 1])
+    balls = nl.Each(nl.Ball(a, radii), by_row="radius")
+    expected = [nl.Ball(a, r).project(row) for r, row in zip(radii, x, strict=True)]
+    assert_allclose(balls.project(x), expected)
+    assert_allclose(nl.Each(nl.Simplex()).project(x).sum(axis=1), 1)
+    pairs = nl.Each({"u": nl.Ball(), "t": nl.Box(0, 1)}).project({"u": 9 * x, "t": radii})
+    assert_allclose([np.linalg.norm(pairs["u"], axis=1), pairs["t"]], [[1, 1, 1], [0.5, 1, 1]])
+    check_jacobian(lambda r: nl.Each(nl.Ball(a, r), by_row="radius").project(x).ravel(), radii)
+    with pytest.raises(ValueError, match="entry for each of the 2 rows"):
+        balls.project(x[:2])
+
+
 def test_psd_cone():
     X = np.random.default_rng(2).normal(size=(3, 3))
     p = nl.PSDCone().project(X)

@@ -55,7 +55,7 @@ class Direction(NamedTuple):
     sizes: Array  # the typical magnitude of each variable
     first_gradient: Array  # the size of the gradient when the run began
     final: Array  # whether the step ends as near to a minimum as its solver can come
-    wait: Array  # steps until the conic solver has its turn
+    wait: Array  # steps until a final one may be sought, by the dual method or the conic solver
 
     @classmethod
     def none(cls, nlp: NLP, x: Array) -> "Direction":
@@ -108,10 +108,13 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
     probing = (near.error <= 1) & (how.feasible | restoring)
     stiffness = jnp.maximum(last.regularisation.stiffness, _first_stiffness(nlp))
     qp = _qp(nlp, at, model, near, restoring, (jnp.where(probing, 0, ridge), stiffness, typical))
-    turns = _Turns(
-        needed=~arrived | last.saddle, probing=probing, restoring=restoring, conic=last.wait <= 0
+    request = _Request(
+        needed=~arrived | last.saddle,
+        probing=probing,
+        restoring=restoring,
+        may_finish=last.wait <= 0,
     )
-    solution, final = _solve(nlp, qp, turns)
+    solution, final = _solve(nlp, qp, request)
     s = solution.s + solution.duals[: problem.n] / qp.penalty[: problem.n]
     step = problem.C.project(at.x + model.units * s) - at.x
 
@@ -200,29 +203,33 @@ def _qp(
     )
 
 
-class _Turns(NamedTuple):
+class _Request(NamedTuple):
+    """What is asked of the solvers of the QP."""
+
     needed: Array
     probing: Array
     restoring: Array
-    conic: Array
+    may_finish: Array  # whether `Direction.wait` is over
 
 
-def _solve(nlp: NLP, qp: QP, turns: _Turns) -> tuple[QPSolution, Array]:
+def _solve(nlp: NLP, qp: QP, request: _Request) -> tuple[QPSolution, Array]:
     """The step of the first solver that suits the QP and succeeds, and whether it is final."""
-    solution, needed, final = QPSolution.none(qp), turns.needed, jnp.bool_(False)
+    solution, needed, final = QPSolution.none(qp), request.needed, jnp.bool_(False)
     if choice.suits_dual(nlp):
-        new, found = dual.solve(qp, needed & turns.conic & ~turns.probing & ~turns.restoring)
+        new, found = dual.solve(
+            qp, needed & request.may_finish & ~request.probing & ~request.restoring
+        )
         solution, needed, final = select(found, new, solution), needed & ~found, found
     if choice.suits_conic(nlp):
-        wanted = needed & turns.conic & ~turns.probing
-        new, found, last = conic.solve(nlp, qp, turns.restoring, wanted)
+        wanted = needed & request.may_finish & ~request.probing
+        new, found, last = conic.solve(nlp, qp, request.restoring, wanted)
         solution, needed, final = select(found, new, solution), needed & ~found, final | last
     if nlp.is_interior:
         structure = nlp.problem.sparsity if nlp.algebra == "sparse" else None
         new, found, last = interior.solve(structure, qp, needed)
         solution, needed = select(found, new, solution), needed & ~found
-        final |= last & ~turns.restoring & ~turns.probing
-    return select(needed, subproblem.solve(qp, needed, turns.probing), solution), final
+        final |= last & request.may_finish & ~request.restoring & ~request.probing
+    return select(needed, subproblem.solve(qp, needed, request.probing), solution), final
 
 
 def _linearised_violation(
