@@ -29,7 +29,7 @@ def minimum(
         v, forces = found
         excess = np.where(side != 0, 0, v - np.clip(v, qp.lower, qp.upper))
         released = ~fixed & (side * forces < 0)
-        changes, before = np.count_nonzero(excess) + np.count_nonzero(released), changes
+        changes, before = int(np.count_nonzero((excess != 0) | released)), changes
         if not changes:
             return v[: len(qp.g)], forces[len(qp.g) :]
         if changes <= _FEW:

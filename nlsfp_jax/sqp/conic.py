@@ -34,7 +34,8 @@ def solve(nlp: NLP, qp: QP, restoring: Array, needed: Array) -> tuple[QPSolution
     if structure is not None:
         (_, Jt), H, needed = compressed(structure, derivatives, qp.g, needed)
     assert Jt is not None and H is not None
-    data = (on_c.units, *(v / qp.typical for v in (qp.g, qp.penalty[n:], qp.ridge)), restoring)
+    scaled = [v / qp.typical for v in (qp.g, qp.penalty[n:], qp.ridge)]
+    data = (jnp.asarray(on_c.units), *scaled, restoring)
     result, found = on_host(minimise, n + m + 3, needed, Jt, H / qp.typical, sets, *data)
     s, multipliers, (shift, met, exact) = result[:n], qp.typical * result[n:-3], result[-3:]
 
