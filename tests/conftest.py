@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -14,6 +15,13 @@ os.environ.setdefault(
 )
 jax.config.update("jax_num_cpu_devices", 2)
 gc.set_threshold(100_000)  # Tracing makes so many objects that collecting them takes a tenth of it.
+VARIANTS = set(Path(__file__).with_name("variants.txt").read_text().splitlines())
+
+
+def pytest_itemcollected(item):
+    """`variants.txt` lists slow tests that repeat another on other inputs. `-m ""` runs them."""
+    if f"{item.path.name}::{item.name}" in VARIANTS:
+        item.add_marker("variant")
 
 
 @pytest.fixture(autouse=True)
