@@ -43,7 +43,6 @@ OF_SOLVE = {
 }
 OF_MINIMIZE = {
     "Scaling by curvature": (sqp_scaling, "_ALIKE", 1e100),
-    "Remembering the sizes of variables": (sqp_scaling, "_FORGET", 1e100),
     "The first ridge": (direction, "_FIRST_REACH", 1e100),
     "The cap on multipliers": (direction, "_MOST_PULL", 1e100),
     "Raising the penalty": (direction, "_MOST_STIFFNESS", 0.42),

@@ -52,7 +52,6 @@ class Direction(NamedTuple):
     feasible: Array
     restoring: Array  # whether the step minimises p, and not the objective
     regularisation: Regularisation
-    sizes: Array  # the typical magnitude of each variable
     first_gradient: Array  # the size of the gradient when the run began
     final: Array  # whether the step ends as near to a minimum as its solver can come
     wait: Array  # steps until a final one may be sought, by the dual method or the conic solver
@@ -76,7 +75,6 @@ class Direction(NamedTuple):
             feasible=no,
             restoring=no,
             regularisation=Regularisation(zero, zero, zero),
-            sizes=zeros,
             first_gradient=zero,
             final=no,
             wait=count(choice.first_wait(nlp)),
@@ -95,7 +93,7 @@ class Arrival(NamedTuple):
 def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arrival) -> Direction:
     problem, restoring = nlp.problem, how.restoring
     model = scaled_model(
-        nlp, at, values, last.sizes, restoring, lambda size: _estimates(at, last, restoring, size)
+        nlp, at, values, restoring, lambda size: _estimates(at, last, restoring, size)
     )
     ridge, typical = _ridge(nlp, model, last.regularisation, how)
     first_gradient = jnp.where(how.anew, model.incline * model.reach, last.first_gradient)
@@ -139,7 +137,6 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
             along=divide(jnp.abs(s @ hs), s @ s) + solution.extra,
             stiffness=jnp.where(unmet, harder, stiffness),
         ),
-        sizes=model.sizes,
         first_gradient=first_gradient,
         final=final,
         wait=jnp.where(arrived, choice.next_wait(nlp), last.wait - 1),

@@ -13,7 +13,6 @@ from nlsfp_jax.problems.problem import Iterate
 from nlsfp_jax.sqp.quasi_newton import Secants
 
 _ORDINARY = (0.1, 10.0)  # Variables of these sizes keep their units.
-_FORGET = 2.0  # The size of a variable falls by no more than this in a step.
 _ALIKE = 10.0  # Units that the curvature would change by less than this are left as they are.
 
 
@@ -30,7 +29,6 @@ class Evaluation(NamedTuple):
 class ScaledModel(NamedTuple):
     """The model in the variables x / units. While feasibility is restored, it has no objective."""
 
-    sizes: Array  # the typical magnitude of each variable
     units: Array
     derivatives: Derivatives
     g: Array
@@ -43,13 +41,12 @@ def scaled_model(
     nlp: NLP,
     at: Iterate,
     values: Evaluation,
-    last_sizes: Array,
     restoring: Array,
     estimates: Callable[[Array], Array],
 ) -> ScaledModel:
     """`estimates` gives the multipliers, from the size of the objective's scaled gradient."""
     problem, weight = nlp.problem, jnp.where(restoring, 0, jnp.ones_like(at.p))
-    sizes = jnp.maximum(last_sizes / _FORGET, sizes_of(nlp, at.x, values.slope))
+    sizes = sizes_of(nlp, at.x, values.slope)
     units = problem.C.block_max(divide(sizes, jnp.clip(sizes, *_ORDINARY)))
     multipliers = estimates(largest(units * values.slope))
     if values.secants is not None:
@@ -62,7 +59,6 @@ def scaled_model(
         units, derivatives = units * factors, derivatives.rescaled(factors, problem.Q)
     g, reach = weight * units * values.slope, largest(jnp.maximum(jnp.abs(at.x), sizes) / units)
     return ScaledModel(
-        sizes=sizes,
         units=units,
         derivatives=derivatives,
         g=g,
