@@ -18,6 +18,7 @@ from timing import header, row, timed
 import nlsfp_jax as nl
 
 rng = np.random.default_rng(0)
+QUICK = nl.ProjectedNewton()
 
 
 def kepler() -> tuple:
@@ -69,6 +70,10 @@ def first_calls() -> None:
     calls = {
         "Levenberg-Marquardt": theirs,
         "solve": lambda p: nl.solve(pair, X0, C, args=(p,)).x[0],
+        "ProjectedNewton": lambda p: nl.solve(pair, X0, C, args=(p,), method=QUICK).x[0],
+        "the same, with a tol": lambda p: nl.solve(
+            pair, X0, C, args=(p,), method=QUICK, tol=1e-8
+        ).x[0],
         "nearest": lambda p: nl.nearest(lambda x: x @ x, X0, Q=nl.Point(p)).x[0],
     }
 

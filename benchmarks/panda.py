@@ -53,6 +53,11 @@ def throughput() -> None:
     line("the same, mesh", lambda: panda.solve_all(STARTS, TARGETS, restarts=0, mesh=mesh).x)
     some_too_far = TARGETS.at[::100, 0].add(2)
     line("nlsfp_jax, 1% out of reach", lambda: panda.solve_all(STARTS, some_too_far).x)
+    far, quick = TARGETS.at[::10, 0].add(2), nl.ProjectedNewton()
+    line(
+        "ProjectedNewton, 10% out of reach",
+        lambda: panda.solve_all(STARTS, far, 50, method=quick).x,
+    )
     single = (STARTS.astype("float32"), TARGETS.astype("float32"))
     line("nlsfp_jax, float32, tol 1e-5", lambda: panda.solve_all(*single, tol=1e-5).x, 1.1e-5)
     print(f"\n{ours / best:.1f} times Optimistix on one device, {meshed / best:.1f} with a mesh")

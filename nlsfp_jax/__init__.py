@@ -15,6 +15,7 @@ from nlsfp_jax.explanation.result import Explanation
 from nlsfp_jax.linalg.sparse_matrix import SparseMatrix
 from nlsfp_jax.methods.censor_gibali_reich import CensorGibaliReich
 from nlsfp_jax.methods.projected_gradient import CQ, SelfAdaptive
+from nlsfp_jax.methods.projected_newton import ProjectedNewton
 from nlsfp_jax.methods.trust_region import TrustRegion
 from nlsfp_jax.sets.balls import Ball, Ellipsoid
 from nlsfp_jax.sets.boxes import Box, NonNegative, Point, Reals
@@ -47,6 +48,7 @@ __all__ = [
     "PSDCone",
     "Point",
     "Polyhedron",
+    "ProjectedNewton",
     "Projection",
     "Reals",
     "SecondOrderCone",

@@ -5,6 +5,7 @@ import time
 
 import jax
 
+import nlsfp_jax as nl
 from nlsfp_jax.examples import panda
 
 
@@ -20,7 +21,7 @@ def main() -> None:
     seconds = []
     for _ in range(2):
         began = time.perf_counter()
-        sol = jax.block_until_ready(panda.solve_all(starts, targets))
+        sol = jax.block_until_ready(panda.solve_all(starts, targets, method=nl.ProjectedNewton()))
         seconds.append(time.perf_counter() - began)
     print(sol)
     print(f"First call {seconds[0]:.1f} s with compilation, then {1e3 * seconds[1]:.0f} ms.")

@@ -20,8 +20,9 @@ _MEANINGS = {
         "not affine, multistart may find a solution.",
     ),
     Status.STALLED: (
-        "no representable step makes progress",
-        "Raise tol, or leave it unset. If the violation is large, look for a kink in F.",
+        "the method's steps make no more progress",
+        "Raise tol, or leave it unset. If the violation is large, look for a kink in F, "
+        "and use the default method.",
     ),
     Status.MAX_STEPS: (
         "the step budget ran out",

@@ -12,7 +12,7 @@ from nlsfp_jax.batch.pool import Pool
 from nlsfp_jax.batch.queue import Queue
 from nlsfp_jax.engine.outcome import Outcome
 from nlsfp_jax.engine.progress import show_batch
-from nlsfp_jax.engine.stages import before_any, has_opening, solve_job
+from nlsfp_jax.engine.stages import before_any, given_up, has_opening, solve_job
 
 _ALONE = Shard()
 
@@ -30,9 +30,10 @@ def solve_queue(queue: Queue, plan: Plan, shard: Shard = _ALONE, thorough: bool 
         results = jax.lax.map(lambda own: solve_job(queue.job(own), quiet, False), queue.own)
     else:
         results = confirmed(queue, plan, shard, Pool(queue, plan, shard).run())
-    if not thorough and not settings.progress:
-        return results
-    results = Fallback(queue, plan, shard).solve(results)
+    if settings.method._opens_only:
+        results = jax.vmap(lambda own, one: given_up(queue.job(own), one))(queue.own, results)
+    elif thorough or settings.progress:
+        results = Fallback(queue, plan, shard).solve(results)
     if settings.progress:
         show_batch(jnp.sum(results.success), queue.size, shard.offset, False)
     return results

@@ -24,13 +24,23 @@ def solve_job(job: Job, settings: Settings, thorough: bool = True) -> Outcome:
     loop = opening(job.spec.problem(), settings, job.max_steps)
     if loop is not None:
         outcome = after_opening(loop.run(loop.start(outcome), _observer(job, settings)).outcome)
-    if thorough or loop is None:
+    if loop is None or (thorough and not settings.method._opens_only):
         return finish(job, settings, outcome)
-    if job.spec.tol is not None:
-        return outcome
-    problem = job.spec.unguarded().problem()
-    found = confirmation.examine(problem, outcome, job.max_steps, outcome.status == CANDIDATE)
-    return confirmation.recorded(problem, outcome, found)
+    if job.spec.tol is None:
+        problem = job.spec.unguarded().problem()
+        found = confirmation.examine(problem, outcome, job.max_steps, outcome.status == CANDIDATE)
+        outcome = confirmation.recorded(problem, outcome, found)
+    return given_up(job, outcome) if settings.method._opens_only else outcome
+
+
+def given_up(job: Job, outcome: Outcome) -> Outcome:
+    """The status of a solve that the opening has left RUNNING, if nothing follows it."""
+    problem, best = job.spec.problem(), outcome.best
+    status = code(
+        jnp.all(jnp.isfinite(problem.Q.mask_free(best.y))), Status.STALLED, Status.NONFINITE
+    )
+    status = code(failure.has_empty_target(problem, best), Status.INVALID_SET, status)
+    return outcome._replace(status=code(outcome.status == RUNNING, status, outcome.status))
 
 
 def before_any(job: Job, settings: Settings) -> Outcome:

@@ -85,6 +85,7 @@ class Method:
     """The settings of an algorithm: immutable, hashable, and static under `jit`."""
 
     _default_steps: ClassVar[int] = 1000
+    _opens_only: ClassVar[bool] = False  # whether no full solve follows an opening that fails
 
     def _bind(self, problem: Problem) -> Stepper:
         raise NotImplementedError

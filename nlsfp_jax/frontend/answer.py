@@ -84,9 +84,9 @@ def answer(job: Job, settings: Settings, outcome: Outcome) -> Solution:
     flat = conclude(jax.lax.stop_gradient(job.spec), settings, outcome)
     applies = (flat.success | outcome.is_root, flat.status == int(Status.STATIONARY))
     parameters = (job.spec.unguarded(), job.x0, flat.tolerances)
-    return with_aux(
-        job.spec, settings, attach(_RULES, applies, Values.of(flat), parameters).into(flat)
-    )
+    used = slice(1 if settings.method._opens_only else None)  # It never ends at a minimum of p.
+    values = attach(_RULES[used], applies[used], Values.of(flat), parameters)
+    return with_aux(job.spec, settings, values.into(flat))
 
 
 def with_aux(spec: Spec, settings: Settings, flat: Solution) -> Solution:

@@ -77,7 +77,7 @@ def run(
     solve: Callable = functools.partial(
         solve_job, settings=settings, thorough=thorough or settings.progress
     )
-    if not settings.progress and has_opening(job, settings):
+    if not settings.progress and not settings.method._opens_only and has_opening(job, settings):
         solve = mapped_by(functools.partial(_as_batch, settings, thorough), solve)
     return unflatten(spec, answer(job, settings, solve(lax.stop_gradient(job))))
 

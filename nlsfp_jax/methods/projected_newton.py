@@ -1,7 +1,7 @@
 """Projected Newton steps, which solve easy problems before Algorithm 3.2 is needed.
 
 A step costs one F, one J and one factorisation, and holds no inner loop. It has no guarantee: a
-run that does not converge quickly hands its best point to the trust-region method.
+run that does not converge quickly hands its best point to the trust-region method, or gives up.
 """
 
 import dataclasses
@@ -12,7 +12,7 @@ from jax import Array
 
 from nlsfp_jax.control.loops import select
 from nlsfp_jax.engine import scaling
-from nlsfp_jax.engine.stepper import Acceptance, Proposal, StepMode, Traits, Trial
+from nlsfp_jax.engine.stepper import Acceptance, Method, Proposal, StepMode, Traits, Trial
 from nlsfp_jax.linalg.dense import damping_floor, quick_least_squares
 from nlsfp_jax.linalg.numerics import divide, norm
 from nlsfp_jax.problems.problem import Iterate, Problem
@@ -29,6 +29,37 @@ _GOOD_RATIO, _POOR_RATIO = 0.75, 0.25
 _EXACT = 0.01  # A ratio this near 1 shows F to be linear over the step,
 _LEAP = 100.0  # so the radius and the caution change by this factor.
 _LEAST_GAIN = 0.05  # A short step that promises less than this share of p is near a minimum.
+
+
+@dataclasses.dataclass(frozen=True)
+class ProjectedNewton(Method):
+    """Projected Newton steps alone: quick to compile, and quick to give up.
+
+    Success means what it does for the default. A run that stops halving p ends as STALLED, which
+    says nothing about the problem. C and Q must be boxes, and the Jacobian is dense.
+
+    Example:
+        >>> sol = solve(lambda x: x**2 - 2, 1.0, method=ProjectedNewton())
+        >>> round(float(sol.x), 4)
+        1.4142
+    """
+
+    _opens_only = True
+
+    def _bind(self, problem: Problem) -> "NewtonStepper":
+        for name, S in {"C": problem.C, "Q": problem.Q}.items():
+            if not S.is_box:
+                raise ValueError(
+                    f"method=ProjectedNewton() needs boxes, but {name} holds another set. "
+                    "Leave method unset."
+                )
+        return NewtonStepper(problem)
+
+    def _opening(self, problem: Problem) -> "NewtonStepper":
+        return self._bind(problem)
+
+    def _algebra(self, problem: Problem) -> str:
+        return "dense"
 
 
 class _Memory(NamedTuple):
