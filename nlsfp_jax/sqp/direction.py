@@ -25,6 +25,7 @@ _MET = (
 _FIRST_REACH = 10.0  # The first ridge keeps a step down a plain slope within this times |x|.
 _RELAX = 10.0  # The ridge falls by this after a full step,
 _SHORT = 0.3  # and rises after one that the line search cut below this share.
+_FAILED = 1e-2  # After a conic step that was cut to this share, a small problem waits again.
 _LEAST_RIDGE = 1e-3  # times the rounding error of the penalised Hessian
 # At a minimum Jᵀλ is as large as the objective's gradient. Multipliers that make it over this many
 # times larger come from the ridge. They would inflate H, call for a larger ridge, and run away.
@@ -119,6 +120,8 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
     s = step / model.units
     unmet, conflicting = _linearised_violation(nlp, at, model, qp, s, how)
     final &= ~unmet
+    failed = (last.wait < 0) & (how.length < _FAILED) & ~how.anew
+    wait = jnp.where(failed, choice.first_wait(nlp), last.wait - 1)
     hs, harder = (
         model.derivatives.hvp(s),
         jnp.minimum(10 * stiffness, problem.eps**-_MOST_STIFFNESS),
@@ -139,7 +142,7 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
         ),
         first_gradient=first_gradient,
         final=final,
-        wait=jnp.where(arrived, choice.next_wait(nlp), last.wait - 1),
+        wait=jnp.where(arrived, choice.next_wait(nlp), wait),
     )
 
 

@@ -83,8 +83,8 @@ class SQP:
         prediction = prediction._replace(decrease=memory.length * prediction.decrease)
         pair = _filter_pair(trial, memory.peaks, restoring)
         good, width = funnel.judge(memory.width, memory.pair, pair, prediction, restoring)
-        exact = memory.direction.final & self.nlp.is_quadratic
-        accepted = trial.fresh | ((good | exact) & usable)
+        # A final step is exact, or too short for the funnel to judge.
+        accepted = trial.fresh | ((good | memory.direction.final) & usable)
 
         moved = self._arrive(
             memory, trial, jnp.where(trial.fresh, memory.width, width), accepted & usable
