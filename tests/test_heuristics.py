@@ -9,7 +9,7 @@ import pytest
 import nlsfp_jax as nl
 
 RNG = np.random.default_rng(0)
-TALL = RNG.normal(size=(6, 3)) * [1, 0.3, 0.1]
+TALL, DATA = RNG.normal(size=(6, 3)) * [1, 0.5, 0.2], RNG.normal(size=6)
 
 
 def rosenbrock(x):
@@ -27,7 +27,7 @@ def graded(x):
 PROBLEMS = {
     "Its uphill steps": (rosenbrock, [-2.1, 2.8], {}),
     "Its long steps where F is linear": (nearly_parallel, [1.0, 2.0], {}),
-    "Ending at a standstill": (TALL, np.zeros(3), {"Q": nl.Point(1), "method": nl.CQ()}),
+    "Ending at a standstill": (TALL, np.zeros(3), {"Q": nl.Point(DATA), "method": nl.CQ()}),
     "Fast growth of the radius": (
         lambda x: x - 1e9,
         1.0,

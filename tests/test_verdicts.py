@@ -30,6 +30,14 @@ def test_planted_answers(family, dtype):
     assert [name for name, _ in missed] in allowed, missed
 
 
+def test_a_variable_on_a_bound_stays_there_in_the_derivative():
+    """Its small coefficient gives it large units, in which the solve's error would show."""
+    family = planted.FAMILIES["linear programme"]
+    case = planted.draw(family, "float64", 2112, 297)
+    slope = planted.with_slopes(family)(case.x0, case.data)[2][0]
+    assert_allclose(slope / case.data["scale"], case.slope, rtol=1e-6, atol=1e-15)
+
+
 def test_one_variable_does_not_hide_another():
     sol = nl.minimize(lambda v: (v[0] - 1e5) ** 2 + (v[1] - 3) ** 2, None, [1.2e5, 0])
     assert sol.success

@@ -74,7 +74,14 @@ def tangent(
 
     image = problem.Q.mask_free(nlp.problem.F(x + inward))
     ds, _, dpulls = system.parts(dz)
-    return units * ds, rows * dpulls, push(lagrangian)
+    dx = units * ds
+    if problem.C.limits is not None:
+        # A variable on a bound moves with it exactly. The solve would add the error of its force.
+        on_bound = system.on_x.active & problem.C.bounded(still) & (system.on_x.pair.side != 0)
+        above = system.on_x.pair.side > 0
+        moves = push(lambda nlp: jnp.where(above, *nlp.problem.C.bounds(still)[::-1]))
+        dx = jnp.where(on_bound, moves + 0 * dx, dx)  # NaN stays NaN.
+    return dx, rows * dpulls, push(lagrangian)
 
 
 def _pressed(constraint: LinearisedSet, move: Array, change: Array) -> Array:
