@@ -57,6 +57,11 @@ def suits_conic(nlp: NLP) -> bool:
     return problem.is_conic and (nlp.algebra == "dense" or problem.sparsity is not None)
 
 
+def relies_on_conic(nlp: NLP) -> bool:
+    """Whether the only other solver of the QP is an iteration, which may take minutes."""
+    return nlp.algebra == "sparse" and not nlp.problem.has_boxes
+
+
 def first_wait(nlp: NLP) -> int:
     """The steps before the dual method or the conic solver is tried."""
     small = nlp.problem.n + nlp.problem.m < _SMALL or nlp.target is not None
@@ -65,6 +70,8 @@ def first_wait(nlp: NLP) -> int:
 
 def next_wait(nlp: NLP) -> int:
     """The same after the verdict has had their answer. To an exact model they have no other."""
+    if relies_on_conic(nlp):
+        return 0
     return _NEVER if nlp.is_quadratic else _PATIENCE
 
 

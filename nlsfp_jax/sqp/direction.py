@@ -111,6 +111,7 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
         needed=~arrived | last.saddle,
         probing=probing,
         restoring=restoring,
+        convex=~last.saddle,
         may_finish=last.wait <= 0,
     )
     solution, final = _solve(nlp, qp, request)
@@ -209,6 +210,7 @@ class _Request(NamedTuple):
     needed: Array
     probing: Array
     restoring: Array
+    convex: Array  # whether the last QP was
     may_finish: Array  # whether `Direction.wait` is over
 
 
@@ -221,7 +223,8 @@ def _solve(nlp: NLP, qp: QP, request: _Request) -> tuple[QPSolution, Array]:
         )
         solution, needed, final = select(found, new, solution), needed & ~found, found
     if choice.suits_conic(nlp):
-        wanted = needed & request.may_finish & ~request.probing
+        wanted = needed & request.may_finish
+        wanted &= ~request.probing | (request.convex & choice.relies_on_conic(nlp))
         new, found, last = conic.solve(nlp, qp, request.restoring, wanted)
         solution, needed, final = select(found, new, solution), needed & ~found, final | last
     if nlp.is_interior:

@@ -3,16 +3,19 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from nlsfp_jax.linalg.numerics import divide, largest
+from nlsfp_jax.linalg.numerics import divide, jitter, largest
 from nlsfp_jax.problems import kkt
 from nlsfp_jax.problems.nlp import NLP, Derivatives
 from nlsfp_jax.problems.problem import Iterate
 from nlsfp_jax.sqp.quasi_newton import Secants
 
 _ORDINARY = (0.1, 10.0)  # Variables of these sizes keep their units.
+_NARROW = 1e-2  # A set is small if unit moves to either side project within this of each other.
 _ALIKE = 10.0  # Units that the curvature would change by less than this are left as they are.
 
 
@@ -88,12 +91,20 @@ def _by_curvature(
 
 
 def sizes_of(nlp: NLP, x: Array, slope: Array) -> Array:
-    """A small variable has small units only if its bounds or the objective's slope say so."""
+    """A small variable has small units only if the width of C or the objective's slope say so."""
     if nlp.target is not None:
         return jnp.ones_like(x)
-    lower, upper = nlp.problem.C.bounds(x)
+    C = nlp.problem.C
+    lower, upper = C.bounds(x)
+    width = upper - lower
+    if C.blocks:
+        ahead, behind = jax.vmap(C.project)(
+            x[None] + jitter(0, x)[None] * np.array([[1], [-1]], x.dtype)
+        )
+        chord = C.block_max(jnp.abs(ahead - behind))
+        width = jnp.where(C.in_blocks(x.size) & (chord < _NARROW), chord, width)
     felt = divide(jnp.abs(slope) @ jnp.abs(x), jnp.abs(slope))
     least = jnp.minimum(
-        jnp.where(felt > 0, jnp.minimum(felt, 1), 1), jnp.where(lower < upper, upper - lower, 1)
+        jnp.where(felt > 0, jnp.minimum(felt, 1), 1), jnp.where(width > 0, width, 1)
     )
     return jnp.maximum(jnp.abs(x), least)

@@ -123,10 +123,10 @@ def examine(nlp: NLP, point: KKTPoint, last: Array, first: Array, damp: Array) -
     on_q = GAP * (rounding.outputs + system.on_y.turning(Q)) + noise[n:]
     on_q += 0 if problem.tol is None else rows * problem.tol
     left = jnp.concatenate([in_gradient, on_c, on_q]) * jnp.where(met, NOISES, jnp.ones_like(error))
-    # Along a curved set that is more than conditions 1 and 2 allow across it.
-    stuck = ~met & jnp.all(jnp.abs(system.weigh(residual)) <= left) & (not problem.has_boxes)
     damping = jnp.where(damp & ~met, _DAMPING * divide(error, largest(x / units) + error), 0)
     left = jnp.maximum(left, jnp.where(damping > 0, _ROUGH * error, 0))
+    # Along a curved set that is more than conditions 1 and 2 allow across it.
+    stuck = ~met & jnp.all(jnp.abs(system.weigh(residual)) <= left) & (not problem.has_boxes)
     forced = stuck | (first & (problem.tol is None))
     newton = _newton(nlp, system, residual, left, forced, None if problem.has_boxes else damping)
 
