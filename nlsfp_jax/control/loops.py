@@ -26,6 +26,16 @@ def vary(tree: T, axes: frozenset[str]) -> T:
     return jax.tree.map(mark, tree) if axes else tree
 
 
+def zeros_of(types: T) -> T:
+    """Zeros that vary as `types` do. `zeros_like` fails if `shard_map` takes only some axes."""
+
+    def zeros(like: Any) -> Array:
+        manual = like.manual_axis_type
+        return vary(jnp.zeros(like.shape, like.dtype), manual.varying if manual else frozenset())
+
+    return jax.tree.map(zeros, types)
+
+
 def while_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T, like: Any = None) -> T:
     """`lax.while_loop`, with a carry that varies over every axis that it or `like` does."""
     axes = varying_axes((init, like))

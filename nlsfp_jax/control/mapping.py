@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from nlsfp_jax.control.compiled import is_transient
 from nlsfp_jax.control.trees import PyTree, is_split, replicated
 
 
@@ -32,7 +33,11 @@ def mapped_by(
             results = jax.reshard(results, jax.NamedSharding(mesh, jax.P(spec[0])))
         return results, jax.tree.map(lambda _: True, results)
 
-    return wrapped
+    def call(values: PyTree) -> PyTree:
+        # A user's derivative rule may close over a lane's value, which `many` could not reach.
+        return (one if is_transient(jax.tree.structure(values)) else wrapped)(values)
+
+    return call
 
 
 def one_by_one(one: Callable[[PyTree], PyTree]) -> Callable:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlsfp_jax.control.compiled import compiled
+from nlsfp_jax.control.loops import vary, varying_axes
 from nlsfp_jax.control.mapping import one_by_one
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.engine.job import Settings
@@ -55,7 +56,7 @@ def optimum(spec: Spec, x0: PyTree, z: PyTree, max_steps: Array, *, settings: Se
     flat = (search if settings.progress else one_by_one(search))(
         lax.stop_gradient((goal, start, max_steps))
     )
-    known = _Known(Values.of(flat), flat.objective, flat.multipliers)
+    known = vary(_Known(Values.of(flat), flat.objective, flat.multipliers), varying_axes(flat))
     rule = Rule(functools.partial(_tangent, settings), holds=_has_sure_slopes)
     parameters = (goal._replace(spec=spec.unguarded()), flat.blocked)
     values, objective, multipliers = attach((rule,), (flat.success,), known, parameters)

@@ -51,7 +51,7 @@ def uniform(seed: ArrayLike, size: int, dtype: np.dtype) -> Array:
 def jitter(seed: ArrayLike, like: Array) -> Array:
     """A pseudo-random vector with entries of either sign and magnitude in (1/2, 1)."""
     centred = uniform(seed, like.size, like.dtype) - 0.5
-    return centred + 0.5 * jnp.sign(centred)
+    return vary(centred + 0.5 * jnp.sign(centred), varying_axes(like))
 
 
 def identity(like: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import while_loop
+from nlsfp_jax.control.loops import while_loop, zeros_of
 from nlsfp_jax.linalg.numerics import divide, norm, tiny
 from nlsfp_jax.methods.constants import Constants
 from nlsfp_jax.models.base import LocalModel, ModelPoint, Region
@@ -70,7 +70,7 @@ def search(region: Region, model: LocalModel, k: Constants, guess: Array) -> Arc
         )
 
     zero = jnp.zeros_like(at.p)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(model.change, at.x)[1])
+    blank = zeros_of(jax.eval_shape(model.change, at.x)[1])
     # With no guess, take the t at which a parabola with this slope would touch p = 0.
     guess = jnp.where(guess > 0, guess, divide(2 * at.p, jnp.sum((at.g / scale) ** 2)))
     first = jnp.minimum(guess, longest)

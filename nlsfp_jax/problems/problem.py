@@ -160,8 +160,8 @@ class Problem:
         if self.reverse and (not self.forward or 2 * self.m < self.n):
             y, pull = jax.vjp(self.native, x)
             return y, jax.vmap(pull, out_axes=1)(identity(y))[0]
-        push = jax.vmap(lambda v: jax.jvp(self.native, (x,), (v,)), out_axes=(None, 0))
-        return push(identity(x))
+        y, Jt = jax.vmap(lambda v: jax.jvp(self.native, (x,), (v,)))(identity(x))
+        return y[0], Jt  # A ref in F gives even y a copy for each direction.
 
     def inside(self, x: Array) -> Array:
         """Where to take derivatives: just off the bounds, if they may be singular there."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.compiled import MOST_KEPT, Recent, Transient
+from nlsfp_jax.control.loops import vary
 from nlsfp_jax.tracing import guards
 from nlsfp_jax.tracing.degree import Degree, degrees
 from nlsfp_jax.tracing.fingerprint import fingerprint
@@ -79,6 +80,9 @@ class Program:
         position = itertools.count()
         loose = dict(zip(self.loose, captured[self.constants :], strict=True))
         inputs = [*captured[: self.constants], *jax.tree.leaves(self.input.unravel(x)), *args]
+        # Under `shard_map`, the equations fit only inputs that vary as those that were traced.
+        types = [var.aval for var in self.equations.invars]
+        inputs = [vary(v, t.manual_axis_type.varying) for v, t in zip(inputs, types, strict=True)]
         apply = functools.partial(guards.apply, guard) if guard else _unchanged
         return walk(self.equations, inputs, apply, lambda v, _: loose.get(next(position), v))
 

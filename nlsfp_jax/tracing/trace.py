@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from nlsfp_jax.control.loops import vary, varying_axes
 from nlsfp_jax.control.trees import PyTree, flatten, replicated
+from nlsfp_jax.tracing import restrictions
 from nlsfp_jax.tracing.function import Function
 from nlsfp_jax.tracing.layout import Layout, freeze, freeze_modules, is_numeric, real_tree, thaw
 from nlsfp_jax.tracing.program import intern
@@ -68,6 +69,7 @@ def _trace(fn: Callable, layout: Layout, name: str, call: Call) -> Function:
         x = [_type(vary(jnp.zeros(leaf.shape, leaf.dtype), call.axes), False) for leaf in x]
     with jax.default_matmul_precision("highest"):
         closed = jax.make_jaxpr(on_leaves)(x, [_type(value, call.batched) for value in values])
+        restrictions.check(closed, name)
         program, captured = intern(closed, layout, *found)
     return Function(program=program, captured=captured, args=values, name=name)
 

@@ -1,0 +1,52 @@
+"""What a user's function may not hold, since a solver calls it in loops of its own."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import jaxprs_in_params
+
+from nlsfp_jax.tracing.jaxprs import opened
+
+# These name an axis of devices or lanes, but exchange nothing along it.
+_LOCAL = frozenset(["axis_index", "pvary"])
+# These own the axes and the refs that their bodies use.
+_SELF_CONTAINED = frozenset(["shard_map", "xla_pmap", "pallas_call"])
+
+
+def check(program: Any, name: str) -> None:
+    """Raise an error with the remedy if the traced function `name` cannot be solved for."""
+    if any(isinstance(var.aval, jax.ref.AbstractRef) for var in opened(program)[0].invars):
+        raise TypeError(
+            f"{name} uses a ref that was made outside it. Read the ref first, as ref[...], and "
+            "pass the array. To get values out, use has_aux=True."
+        )
+    for equation in _equations(program):
+        if axes := _collective_axes(equation):
+            raise ValueError(
+                f"{name} communicates over the axis {axes[0]!r}, by {equation.primitive.name}. "
+                "Each device or lane solves its own problem in its own number of steps, so they "
+                f"cannot meet inside {name}. Do that before the solve and pass the result. For one "
+                f"problem on several devices, put the shard_map or the vmap inside {name}."
+            )
+        if equation.primitive.name == "check" and not equation.params["debug"]:
+            raise TypeError(
+                f"{name} calls checkify.check, which would also fail at the points that the solver "
+                "tries and rejects. State the condition in C, or check the solution afterwards."
+            )
+
+
+def _equations(program: Any) -> Iterator[Any]:
+    for equation in opened(program)[0].eqns:
+        yield equation
+        if equation.primitive.name not in _SELF_CONTAINED:
+            for inner in jaxprs_in_params(equation.params):
+                yield from _equations(inner)
+
+
+def _collective_axes(equation: Any) -> list:
+    """The named axes along which it exchanges values. Those of an array are ints."""
+    axes = equation.params.get("axis_name", equation.params.get("axes"))
+    if axes is None or equation.primitive.name in _LOCAL:
+        return []
+    return [axis for axis in jax.tree.leaves(axes) if isinstance(axis, str)]
