@@ -1,12 +1,16 @@
 """Easy roots, first calls and plain calls, beside Optimistix and SciPy.
 
-python benchmarks/everyday.py [batches] [first_calls] [plain_calls]
+python benchmarks/everyday.py [batches] [first_calls] [cached_calls] [plain_calls]
 """
 
 import functools
+import os
 import statistics
+import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -37,11 +41,16 @@ def solvers(F: Callable, x0: jax.Array) -> dict[str, Callable]:
             lambda p: optimistix.root_find(F, solver(1e-8, 1e-8), x0, p, throw=False).value
         )
 
+    def batch(**options: object) -> Callable:
+        return lambda P: nl.solve_batch(F, x0, args=(P,), batched="args", **options).x
+
     return {
         "Newton": peer(optimistix.Newton),
         "Levenberg-Marquardt": peer(optimistix.LevenbergMarquardt),
         "vmap(solve)": jax.vmap(lambda p: nl.solve(F, x0, args=(p,)).x),
-        "solve_batch": lambda P: nl.solve_batch(F, x0, args=(P,), batched="args").x,
+        "solve_batch": batch(),
+        "with ProjectedNewton": batch(method=QUICK),
+        "and tol=1e-8": batch(method=QUICK, tol=1e-8),
     }
 
 
@@ -62,31 +71,51 @@ def pair(x: jax.Array, p: jax.Array, xp: object = jnp) -> jax.Array:
 X0, C = np.array([2, 0.3]), nl.Box(0, 5)
 
 
-def first_calls() -> None:
-    def theirs(p: jax.Array) -> jax.Array:
-        solver = optimistix.LevenbergMarquardt(1e-8, 1e-8)
-        return optimistix.least_squares(pair, solver, jnp.asarray(X0), p, throw=False).value[0]
+def theirs(p: jax.Array) -> jax.Array:
+    solver = optimistix.LevenbergMarquardt(1e-8, 1e-8)
+    return optimistix.least_squares(pair, solver, jnp.asarray(X0), p, throw=False).value[0]
 
+
+def ours(p: jax.Array, **options: object) -> jax.Array:
+    return nl.solve(pair, X0, C, args=(p,), **options).x[0]
+
+
+def first_calls() -> None:
     calls = {
         "Levenberg-Marquardt": theirs,
-        "solve": lambda p: nl.solve(pair, X0, C, args=(p,)).x[0],
-        "ProjectedNewton": lambda p: nl.solve(pair, X0, C, args=(p,), method=QUICK).x[0],
-        "the same, with a tol": lambda p: nl.solve(
-            pair, X0, C, args=(p,), method=QUICK, tol=1e-8
-        ).x[0],
+        "ProjectedNewton, tol=1e-8": functools.partial(ours, method=QUICK, tol=1e-8),
+        "ProjectedNewton": functools.partial(ours, method=QUICK),
+        "solve": ours,
         "nearest": lambda p: nl.nearest(lambda x: x @ x, X0, Q=nl.Point(p)).x[0],
     }
 
-    def cold(call: Callable) -> float:
+    def cold(call: Callable, p: object) -> float:
         jax.clear_caches()
-        return timed(lambda: call(4.0), 0).first
+        return timed(lambda: call(p), 0).first
 
-    header(
-        "Seconds for the first call", ["solver", "plain", "gradient", "jitted", "jitted gradient"]
-    )
+    header("Seconds for the first call", ["solver", "plain", "jitted", "jitted gradient", "vmap"])
     for name, call in calls.items():
-        forms = (call, jax.grad(call), jax.jit(call), jax.jit(jax.grad(call)))
-        row(name, *(statistics.median(cold(form) for _ in range(3)) for form in forms))
+        forms = [(form, 4.0) for form in (call, jax.jit(call), jax.jit(jax.grad(call)))]
+        forms.append((jax.jit(jax.vmap(call)), np.linspace(3, 5, 64)))
+        row(name, *(statistics.median(cold(*form) for _ in range(3)) for form in forms))
+
+
+def cached_calls() -> None:
+    """The first jitted call of a new process."""
+
+    def seconds(call: str, **settings: str) -> float:
+        code = f"from everyday import *; print(timed(lambda: jax.jit({call})(4.0), 0).first)"
+        options = {"cwd": Path(__file__).parent, "env": os.environ | settings}
+        return float(subprocess.check_output([sys.executable, "-c", code], **options))
+
+    header("Seconds in a new process", ["Levenberg-Marquardt, no cache", "solve, from the cache"])
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        seconds("ours", **cache)
+        row(*np.median([(seconds("theirs"), seconds("ours", **cache)) for _ in range(3)], 0))
 
 
 def plain_calls() -> None:
@@ -105,5 +134,5 @@ def plain_calls() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["batches", "first_calls", "plain_calls"]:
+    for part in sys.argv[1:] or ["batches", "first_calls", "cached_calls", "plain_calls"]:
         globals()[part]()

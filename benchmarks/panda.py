@@ -54,8 +54,10 @@ def throughput() -> None:
     some_too_far = TARGETS.at[::100, 0].add(2)
     line("nlsfp_jax, 1% out of reach", lambda: panda.solve_all(STARTS, some_too_far).x)
     far, quick = TARGETS.at[::10, 0].add(2), nl.ProjectedNewton()
+    call = jax.jit(jax.vmap(functools.partial(peer, steps=20)))
+    line("Optimistix, 20 steps, 10% out of reach", functools.partial(call, STARTS, far))
     line(
-        "ProjectedNewton, 10% out of reach",
+        "ProjectedNewton, 50 restarts, the same",
         lambda: panda.solve_all(STARTS, far, 50, method=quick).x,
     )
     single = (STARTS.astype("float32"), TARGETS.astype("float32"))

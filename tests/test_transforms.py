@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
+from nlsfp_jax.batch.plan import Plan
 from nlsfp_jax.examples import panda
 
 STARTS, TARGETS = panda.random_problems(jax.random.key(0), 6)
@@ -43,7 +44,8 @@ def test_args_may_hold_flags_and_functions():
 @pytest.mark.parametrize(
     "call", [lambda x, t: reach(x[0], t[0]).x, lambda x, t: panda.solve_all(x, t).x]
 )
-def test_lowers_for_accelerators(call, platform):
+def test_lowers_for_accelerators(call, platform, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # which chooses the plan
     exported = jax.export.export(jax.jit(call), platforms=[platform])(
         STARTS.astype("float32"), TARGETS.astype("float32")
     )
@@ -66,3 +68,35 @@ def test_inside_shard_map(roots):
     value, pull = jax.vjp(sharded, p)
     assert_allclose(value, np.sqrt(p))
     assert_allclose(pull(jnp.ones(8))[0], 0.5 / np.sqrt(p))
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_each_plan_solves_and_lowers(backend, monkeypatch):
+    """The plan of a batch depends on the default backend. Both run here, on the CPU."""
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    plans, of = [], Plan.of
+    monkeypatch.setattr(Plan, "of", lambda *args: plans.append(of(*args)) or plans[-1])
+    jax.clear_caches()
+
+    def F(x, p):  # From x = 0 the opening fails. With p < 0 there is no root.
+        return jnp.array([x[0] ** 2 - p, x[1] - x[0]])
+
+    def batch(x0, p):
+        sol = nl.solve_batch(F, x0, nl.Box(0, 9), args=(p,), batched=("x0", "args"))
+        return sol.x[:, 1].sum(), sol
+
+    def projection(p):
+        return nl.nearest(lambda x: x.sum() - p, jnp.zeros(2)).x[0]
+
+    p, x0 = jnp.array([4.0, 9, -1, 1]), jnp.ones((4, 2)).at[1].set(0)
+    slopes, sol = jax.grad(batch, 1, has_aux=True)(x0, p)
+    assert sol.success.tolist() == [True, True, False, True]
+    assert sol.status[2] == nl.Status.STATIONARY
+    assert_allclose(slopes, [1 / 4, 1 / 6, 0, 1 / 2], atol=1e-9)
+    assert_allclose(jax.vmap(projection)(p), p / 2)
+    assert plans and all(plan.on_cpu == plan.lanes_last == (backend == "cpu") for plan in plans)
+
+    for platform in ["cuda", "tpu"] if backend == "gpu" else ["cpu"]:
+        both = jax.jit(lambda x0, p: (batch(x0, p)[0], jax.vmap(projection)(p)))
+        exported = jax.export.export(both, platforms=[platform])(x0, p)
+        assert "callback" not in exported.mlir_module()
