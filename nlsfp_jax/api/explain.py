@@ -45,7 +45,7 @@ def explain(
         time_limit: The seconds, after the solve, at which the search stops with what it has.
         F, x0, C, Q, args, method, tol, max_steps, history, progress, has_aux: As in `solve`.
 
-    Example:
+    Examples:
         >>> print(explain(lambda x: {"total": x.sum()}, [0.0, 0.0], Box(0, 1), Box(lower=3)))
         Proven infeasible: no x in C has F(x) in Q.
         These 3 constraints cannot hold together, and can once any one is dropped:

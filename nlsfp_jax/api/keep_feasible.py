@@ -36,7 +36,7 @@ def keep_feasible(
     Args:
         F, C, Q, options: As in `nearest`, with the parameters for x.
 
-    Example:
+    Examples:
         >>> optimiser = optax.chain(optax.sgd(1.0), keep_feasible(lambda w: w @ w, Q=Point(1.0)))
         >>> w = jnp.array([1.0, 0.0])
         >>> updates, state = optimiser.update(jnp.array([-2.0, -4.0]), optimiser.init(w), w)

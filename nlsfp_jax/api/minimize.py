@@ -43,7 +43,7 @@ def minimize(
         tol: As in `solve`, for F. Optimality must hold to rounding, whatever its value.
         x0, C, Q, args, max_steps, history, progress, has_aux: As in `solve`.
 
-    Example:
+    Examples:
         >>> sol = minimize(jnp.sum, lambda x: x @ x, [1.0, 0.0], Q=Box(upper=2))
         >>> round(float(sol.objective), 4), round(float(sol.multipliers), 4)
         (-2.0, 0.5)

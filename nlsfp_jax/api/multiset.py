@@ -47,7 +47,7 @@ def solve_multiset(
         C: A set that every iterate stays in.
         F, x0, args, method, tol, max_steps, history, progress, has_aux: As in `solve`.
 
-    Example:
+    Examples:
         >>> sol = solve_multiset(jnp.sum, [3.0, 0.0], [Ball(), NonNegative()], [Box(lower=1.2)])
         >>> bool(sol.success)
         True

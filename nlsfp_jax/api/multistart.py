@@ -83,7 +83,7 @@ def multistart(
         mesh, width: As in `solve_batch`.
         F, C, Q, args, method, tol, max_steps, history, progress, has_aux: As in `solve`.
 
-    Example:
+    Examples:
         >>> found = multistart(lambda x: x**2 - 4, jnp.linspace(-3, 3, 8))
         >>> sorted(found.distinct(0.1).x.round(4).tolist())
         [-2.0, 2.0]

@@ -38,7 +38,7 @@ def nearest(
         x0: Where to start; z by default. It selects among local minima.
         F, C, Q, args, method, tol, max_steps, history, progress, has_aux: As in `minimize`.
 
-    Example:
+    Examples:
         >>> sol = nearest(lambda x: x @ x, [3.0, 4.0], Q=Point(1.0))
         >>> [round(v, 4) for v in sol.x.tolist()]
         [0.6, 0.8]

@@ -20,7 +20,7 @@ def sample(key: Array, C: PyTree, like: PyTree, count: int) -> PyTree:
     sets the points are spread, but not uniformly. In unbounded directions they
     scatter about `like`, on the scale of max(|like|, 1).
 
-    Example:
+    Examples:
         >>> sample(jax.random.key(0), Box(0, 1), jnp.zeros(3), 5).shape
         (5, 3)
     """

@@ -49,7 +49,7 @@ def solve(
         progress: Whether to show a live progress bar.
         has_aux: Whether F returns a pair (y, aux). `Solution.aux` is then that of the answer.
 
-    Example:
+    Examples:
         >>> sol = solve(lambda x: x[0] * x[1], [0.5, 0.5], C=Box(0, 2), Q=Box(lower=3))
         >>> bool(sol.success)
         True
@@ -67,7 +67,7 @@ def proximity(
 
     With `has_aux`, F returns a pair (y, aux), and aux is ignored.
 
-    Example:
+    Examples:
         >>> float(proximity(lambda x: 2 * x, 2.0, Box(upper=1)))
         4.5
     """

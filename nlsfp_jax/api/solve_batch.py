@@ -52,7 +52,7 @@ def solve_batch(
         max_steps: The budget of each start.
         F, x0, C, Q, args, method, tol, history, progress, has_aux: As in `solve`.
 
-    Example:
+    Examples:
         >>> squares = jnp.array([4.0, 9.0])
         >>> sol = solve_batch(lambda x, p: x**2 - p, 1.0, args=(squares,), batched=("args",))
         >>> sol.x.round(4).tolist()

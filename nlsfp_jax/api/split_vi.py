@@ -49,7 +49,7 @@ def solve_split_vi(
         method: `TrustRegion()` by default, or `CensorGibaliReich()` for a linear F.
         x0, args, tol, max_steps, history, progress, has_aux: As in `solve`.
 
-    Example:
+    Examples:
         >>> sol = solve_split_vi(None, [1, 1], NonNegative(), f=lambda x: x - jnp.array([2, -3]))
         >>> sol.x.round(4).tolist()
         [2.0, 0.0]

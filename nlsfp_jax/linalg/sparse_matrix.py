@@ -28,7 +28,7 @@ class SparseMatrix:
     `vmap` and both modes of differentiation. The matrix is stored twice, once for each
     direction, and in float32 if that loses nothing; products keep the precision of x.
 
-    Example:
+    Examples:
         >>> A = SparseMatrix(scipy.sparse.eye_array(3) * 2)
         >>> (A @ jnp.ones(3)).tolist()
         [2.0, 2.0, 2.0]

@@ -38,7 +38,7 @@ class ProjectedNewton(Method):
     Success means what it does for the default. A run that stops halving p ends as STALLED, which
     says nothing about the problem. C and Q must be boxes, and the Jacobian is dense.
 
-    Example:
+    Examples:
         >>> sol = solve(lambda x: x**2 - 2, 1.0, method=ProjectedNewton())
         >>> round(float(sol.x), 4)
         1.4142

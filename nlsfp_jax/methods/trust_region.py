@@ -36,7 +36,7 @@ class TrustRegion(Constants, Method):
         sparsity: A matrix that is nonzero where J may be, to factorise with; or False, never to
             factorise sparsely. By default the pattern is found from F.
 
-    Example:
+    Examples:
         >>> paper = TrustRegion("linear", scaling=False, nonmonotone=0, escape=False)
     """
 

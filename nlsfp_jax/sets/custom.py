@@ -18,7 +18,7 @@ from nlsfp_jax.tracing.trace import Call, trace
 class Projection(ConvexSet):
     """The convex set onto which `fn(x, *params)` projects, in the Euclidean norm.
 
-    Example:
+    Examples:
         >>> C = Projection(optax.projections.projection_l1_ball, 2.0)
     """
 

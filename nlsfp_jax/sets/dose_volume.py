@@ -16,7 +16,7 @@ class DoseVolume(ConvexSet):
     let off, and the rest are clipped. But the theory of the solver does not cover it, so it
     is a heuristic: a FEASIBLE result meets the goal, and any other proves nothing.
 
-    Example:
+    Examples:
         >>> d95_at_least_50 = DoseVolume(50.0, 0.05, side="lower")
     """
 

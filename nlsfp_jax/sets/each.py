@@ -27,7 +27,7 @@ class Each(ConvexSet):
         by_row: The names of the parameters of `set` that have a leading axis, with an entry for
             each row. True stands for all that are not scalars.
 
-    Example:
+    Examples:
         >>> discs = Each(Ball(radius=jnp.array([1.0, 2.0])), by_row="radius")
         >>> discs.project(jnp.array([[3.0, 0.0], [0.0, 3.0]])).tolist()
         [[1.0, 0.0], [0.0, 2.0]]
