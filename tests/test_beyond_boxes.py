@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 from numpy.testing import assert_allclose
 
@@ -32,6 +33,32 @@ def test_a_landing_is_sparse_and_takes_one_conic_step():
     sol = lanes_and_slope(height_halfway, 1500.0, 1e-2)
     assert sol.algebra == "sparse" and sol.steps.max() <= 2
     assert_allclose(np.linalg.norm(sol.x["thrust"], axis=-1), sol.x["throttle"], rtol=1e-12)
+
+
+def test_narrow_cones_that_end_at_their_tips():
+    """A rendezvous in orbit, in metres and seconds. The thrust is tiny, and mostly off."""
+    rate, steps, M = 1.1e-3, 40, np.eye(9, k=3)
+    M[[3, 3, 4, 5], [0, 4, 3, 2]] = 3 * rate**2, 2 * rate, -2 * rate, -(rate**2)
+    A, B = np.split(scipy.linalg.expm(200 * M)[:6], [6], axis=1)
+
+    def F(x, start):
+        state, thrust = x[:, :6], x[:, 6:]
+        defects = state - jnp.vstack([start, state[:-1]]) @ A.T - thrust[:, :3] @ B.T
+        return defects, state[-1], thrust
+
+    def least_fuel(size):
+        lower, upper = jnp.full((2, steps, 10), jnp.inf)
+        C = nl.Box(-lower.at[:, 9].set(0), upper.at[:, 9].set(4e-4 * size))
+        Q = (nl.Point(0), nl.Point(0), nl.Each(nl.SecondOrderCone()))
+        start = size * np.array([100, -1000, 50, 0, 0, 0])
+        return nl.minimize(
+            lambda x, _: x[:, 9].sum(), F, np.zeros((steps, 10)), C, Q, args=(start,)
+        )
+
+    sizes = jnp.logspace(0, -3, 7)
+    sol = jax.vmap(least_fuel)(sizes)
+    assert sol.success.all() and (np.sum(sol.x[..., 9] == 0, axis=1) >= 30).all()
+    assert_allclose(200 * sol.objective / sizes, 0.38697896568)
 
 
 def test_a_nonlinear_chain_with_balls_for_c():

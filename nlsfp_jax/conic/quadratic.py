@@ -14,6 +14,7 @@ from nlsfp_jax.host.factors import is_definite, row_norms
 _TOLERANCE = 1e-10  # on Clarabel's gap. The verdict needs a point that shows its active set.
 _CANCELLED = 64  # roundings. A row that is so much smaller than its terms is zero.
 _FLAT = 1e-10  # Negative curvature below this is rounding.
+_NARROW = 1e-3  # Clarabel loses its accuracy on a cone that is this much narrower than it is long.
 _EQUATIONS = 1e3  # The weight of their squares, which add curvature and change no minimiser.
 _LONGEST_SQUARED = 50  # entries. The square of a longer row would fill the Hessian.
 _FIRST_SHIFT, _SHIFT_GROWTH, _MOST_SHIFTS = 1e-6, 4.0, 30
@@ -67,10 +68,32 @@ def minimum(
 
 
 def _solve(form: ConicForm, g: np.ndarray, H: Any) -> ConicSolution:
+    sizes = _sizes(form)
+    if (sizes < 1).any():
+        D = scipy.sparse.diags_array(sizes)
+        rescaled, factors = form.composed(D).normalised()
+        found = _call(rescaled, sizes[: len(g)] * g, D @ H @ D)
+        return found._replace(x=sizes * found.x[: len(sizes)], z=factors * found.z)
+    return _call(form, g, H)
+
+
+def _call(form: ConicForm, g: np.ndarray, H: Any) -> ConicSolution:
     """Clarabel's tolerances suit an objective whose largest slope or curvature is 1."""
     unit = max(np.abs(g).max(), _FLAT * np.abs(H.data).max(initial=0)) or 1.0
     found = interior_point(form, g / unit, H / unit, tol_gap_abs=_TOLERANCE, tol_gap_rel=_TOLERANCE)
     return found._replace(z=unit * found.z)
+
+
+def _sizes(form: ConicForm) -> np.ndarray:
+    """Units for the variables that a narrow second-order cone confines, and 1 for the others."""
+    sizes, inside = np.ones(form.G.shape[1]), (form.kind == Cone.SECOND_ORDER) & ~form.first
+    if inside.any():
+        heights = form.cone_max(np.where(form.first, row_norms(form.matrix), 0))
+        entries = form.G[inside].tocoo()
+        room = (heights + form.cone_max(np.abs(form.h)))[inside][entries.row]
+        narrow = (room > 0) & (room < _NARROW * np.abs(entries.data))
+        np.minimum.at(sizes, entries.col[narrow], room[narrow] / np.abs(entries.data[narrow]))
+    return sizes
 
 
 def _movable(model: Linearised, eps: float) -> ConicForm:

@@ -19,7 +19,7 @@ from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate
 from nlsfp_jax.sets.base import Projector
 from nlsfp_jax.verdict.optimal import KKTCheck, KKTPoint, examine
-from nlsfp_jax.verdict.rounding import cancelled
+from nlsfp_jax.verdict.rounding import ROUNDINGS, cancelled
 
 _MOST_STEPS = 60  # At a minimum as flat as x⁴, each gains only a third of the way.
 _PATIENCE, _PROGRESS = 5, 0.8  # The step or the residual must fall to this share in so many steps.
@@ -118,7 +118,10 @@ def _stepped(nlp: NLP, point: KKTPoint, found: KKTCheck, vanished: Array) -> KKT
 
     # A variable with next to no curvature has huge units, in which all of it looks like an error.
     settled = (jnp.abs(x) > largest(units * s)) & (2 * jnp.abs(units * s) < jnp.abs(x))
-    aim = cancelled(x, units * s, jnp.where(settled, 0, blur * largest(s) * units))
+    error = blur * largest(s)
+    if not problem.has_boxes:  # At the tip of a cone, only exact zeros are right to rounding.
+        error = jnp.maximum(error, ROUNDINGS * problem.eps * largest(x / units))
+    aim = cancelled(x, units * s, jnp.where(settled, 0, error * units))
     creeping = (jnp.abs(x) >= vanished) & (jnp.abs(aim) < vanished) & (4 * aim * x > x * x)
     aim = jnp.where(creeping, 0, aim)
     aim = jnp.where(C.bounded(x) & (pair.side != 0), pair.point, aim)
