@@ -36,30 +36,29 @@ def _bits(array: Array) -> Array:
     return lax.bitcast_convert_type(array, jnp.uint32)
 
 
-def _call(*operands: Array, fn: Callable[..., Any], size: int) -> Array:
+def _call(needed: Array, *operands: Array, fn: Callable[..., Any], size: int) -> Array:
     dtype = operands[0].dtype
     like = jax.eval_shape(_bits, jax.ShapeDtypeStruct((size + 1,), dtype))
     edges = list(itertools.pairwise(itertools.accumulate((a.size for a in operands), initial=0)))
 
     def callback(words: Any) -> np.ndarray:
         flat = np.asarray(words).view(dtype).ravel().astype(float, copy=False)
-        needed, *arrays = (flat[start:stop] for start, stop in edges)
-        result = np.zeros(size + 1, dtype)
+        result = np.ones(size + 1, dtype)
         try:
             with np.errstate(all="ignore"):
-                result[1:] = fn(*arrays) if needed[0] else np.nan
+                result[1:] = fn(*(flat[start:stop] for start, stop in edges))
         except (RuntimeError, ValueError, MemoryError):  # how the libraries report a failure
             result[1:] = np.nan
-        result[0] = 1
-        return (
-            (result if np.isfinite(result).all() else np.zeros_like(result))
-            .view(np.uint32)
-            .reshape(like.shape)
-        )
+        result = result if np.isfinite(result).all() else np.zeros_like(result)
+        return result.view(np.uint32).reshape(like.shape)
 
-    # A callback pays a fixed cost for each operand, so they go as one.
-    words = _bits(jnp.concatenate(operands))
-    return lax.bitcast_convert_type(jax.pure_callback(callback, like, words), dtype)
+    def call() -> Array:
+        # A callback pays a fixed cost for each operand, so they go as one.
+        words = jax.pure_callback(callback, like, _bits(jnp.concatenate(operands)))
+        return vary(lax.bitcast_convert_type(words, dtype), axes)
+
+    axes = varying_axes((needed, operands))
+    return lax.cond(needed[0] != 0, call, lambda: vary(jnp.zeros(size + 1, dtype), axes))
 
 
 def _absent(*operands: Array, fn: Callable[..., Any], size: int) -> Array:

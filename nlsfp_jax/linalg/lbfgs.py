@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from nlsfp_jax.control.loops import select
 from nlsfp_jax.linalg.numerics import divide, epsilon, norm
@@ -44,7 +44,7 @@ class Pairs(NamedTuple):
         S, Y = self
         delta = jnp.where(S[-1] @ Y[-1] > 0, divide(Y[-1] @ Y[-1], S[-1] @ Y[-1]), first)
         W = jnp.vstack([S, divide(Y, delta)])
-        products = S @ W.T
+        products = lax.map(lambda s: W @ s, S)  # XLA is slow at one product of such flat matrices.
         overlaps = products[:, PAIRS:]
         unused = jnp.diag(jnp.diagonal(overlaps) == 0).astype(S.dtype)
         lower, diagonal = jnp.tril(overlaps, -1), jnp.diag(jnp.diagonal(overlaps))

@@ -101,7 +101,8 @@ class Derivatives:
             return jnp.nan_to_num(units * hessian(units * s), posinf=0, neginf=0)
 
         if Jt is not None:
-            At, H = Jt * units[:, None], jax.vmap(hvp)(identity(x))
+            At, known = Jt * units[:, None], nlp.is_linear_projection
+            H = identity(x) * (share * units**2)[None] if known else jax.vmap(hvp)(identity(x))
             rows = problem.Q.block_max(norm(At, 0))
             return cls(
                 push=lambda s: s @ At,
