@@ -86,15 +86,25 @@ def _damped(workspace: Workspace, J: Any, model: BoundedModel) -> np.ndarray:
     unbounded = (lower[n:] == upper[n:]).all() and (np.clip(s, lower[:n], upper[:n]) == s).all()
     if unbounded or residual(s) <= _MET * first:
         return s / scale
-    qp = BoxQP(J=A, softness=softness, lower=lower, upper=upper, ridge=np.ones(n), g=np.zeros(n))
     reach = max(np.abs(s).max(), np.abs(target).max())
-    for point in iterates(qp, workspace.saddle, _FIRST_SLACK * reach, _FIRST_FORCE * reach):
-        s = point.s
-        met = residual(s) <= _MET * first and np.linalg.norm(s / scale) <= model.radius
-        value = s @ s + softness @ point.multipliers**2
-        if met or (point.infeasibility <= _INTERIOR and point.gap <= _GAP * value):
-            break
-    return s / scale
+
+    def will_do(s: np.ndarray) -> bool:
+        return residual(s) <= _MET * first and bool(np.linalg.norm(s / scale) <= model.radius)
+
+    def bounded(softness: np.ndarray) -> np.ndarray:
+        ones, found = np.ones(n), s
+        qp = BoxQP(J=A, softness=softness, lower=lower, upper=upper, ridge=ones, g=0 * ones)
+        for point in iterates(qp, workspace.saddle, _FIRST_SLACK * reach, _FIRST_FORCE * reach):
+            found, value = point.s, point.s @ point.s + softness @ point.multipliers**2
+            if will_do(found) or (point.infeasibility <= _INTERIOR and point.gap <= _GAP * value):
+                break
+        return found
+
+    # Rows that are harder than the factors can hold make the method crawl. So they come second.
+    steps = [bounded(np.maximum(softness, LEAST_SOFTNESS))]
+    if softness.min() < LEAST_SOFTNESS and not will_do(steps[0]):
+        steps.append(bounded(softness))
+    return min(steps, key=residual) / scale
 
 
 def _refined(
