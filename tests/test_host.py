@@ -1,4 +1,4 @@
-"""The host's factors are freed."""
+"""Calls to the host return, and its factors are freed."""
 
 import gc
 import os
@@ -10,12 +10,26 @@ import pytest
 
 import nlsfp_jax as nl
 from nlsfp_jax.host import workspace
+from nlsfp_jax.host.call import on_host
 
 STATM = Path("/proc/self/statm")
 
 
 def megabytes():
     return int(STATM.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+
+def test_every_device_calls_the_host_at_once():
+    """With large operands, and as many devices as cores, JAX's own callback can deadlock."""
+
+    def count(v):
+        return jax.lax.fori_loop(
+            0, 100, lambda _, v: on_host(lambda a: a + 1, v.size, True, v)[0], v
+        )
+
+    mesh = jax.sharding.Mesh(jax.devices(), ("d",))
+    spread = jax.shard_map(count, mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P("d"))
+    assert (jax.jit(spread)(jnp.zeros(200_000)) == 100).all()
 
 
 @pytest.mark.skipif(not STATM.exists(), reason="reads the resident size as Linux gives it")

@@ -42,7 +42,7 @@ def _call(needed: Array, *operands: Array, fn: Callable[..., Any], size: int) ->
     edges = list(itertools.pairwise(itertools.accumulate((a.size for a in operands), initial=0)))
 
     def callback(words: Any) -> np.ndarray:
-        flat = np.asarray(words).view(dtype).ravel().astype(float, copy=False)
+        flat = np.asarray(words).view(dtype).ravel().astype(float)  # a copy, which may be kept
         result = np.ones(size + 1, dtype)
         try:
             with np.errstate(all="ignore"):
@@ -54,11 +54,29 @@ def _call(needed: Array, *operands: Array, fn: Callable[..., Any], size: int) ->
 
     def call() -> Array:
         # A callback pays a fixed cost for each operand, so they go as one.
-        words = jax.pure_callback(callback, like, _bits(jnp.concatenate(operands)))
+        words = _bits(jnp.concatenate(operands))
+        if jax.default_backend() == "cpu":
+            words = _direct_p.bind(words, callback=callback, shape=like.shape)
+        else:
+            words = jax.pure_callback(callback, like, words)
         return vary(lax.bitcast_convert_type(words, dtype), axes)
 
     axes = varying_axes((needed, operands))
     return lax.cond(needed[0] != 0, call, lambda: vary(jnp.zeros(size + 1, dtype), axes))
+
+
+def _lower_direct(context: Any, words: Any, *, callback: Callable, shape: tuple) -> Any:
+    """`pure_callback` has XLA's threads copy its operand, and deadlocks if all are in callbacks."""
+    types = context.avals_in, context.avals_out
+    return mlir.emit_python_callback(
+        context,
+        lambda words: (callback(words),),
+        None,
+        [words],
+        *types,
+        has_side_effect=False,
+        returns_token=False,
+    )[0]
 
 
 def _absent(*operands: Array, fn: Callable[..., Any], size: int) -> Array:
@@ -92,3 +110,7 @@ _host_p.def_impl(lambda *operands, **params: jax.jit(functools.partial(_call, **
 _host_p.def_abstract_eval(lambda first, *rest, fn, size: first.update(shape=(size + 1,)))
 mlir.register_lowering(_host_p, _lower)
 batching.fancy_primitive_batchers[_host_p] = _batched
+
+_direct_p = Primitive("host_callback")  # It appears only while `_host_p` is lowered.
+_direct_p.def_abstract_eval(lambda words, *, callback, shape: words.update(shape=shape))
+mlir.register_lowering(_direct_p, _lower_direct)
