@@ -177,7 +177,11 @@ def test_refs():
         total[...] += x**3
         return total[...] - 8
 
-    assert_allclose(nl.solve(own, 1.0).x, 2)
+    if jax.__version_info__ < (0, 12):
+        with pytest.raises(TypeError, match="needs JAX 0.12"):
+            nl.solve(own, 1.0)
+    else:
+        assert_allclose(nl.solve(own, 1.0).x, 2)
     outer = jax.new_ref(jnp.array(8.0))
     with pytest.raises(TypeError, match="Read the ref"):
         nl.solve(lambda x: x**3 - outer[...], 1.0)

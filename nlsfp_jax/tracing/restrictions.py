@@ -16,7 +16,7 @@ _SELF_CONTAINED = frozenset(["shard_map", "xla_pmap", "pallas_call"])
 
 def check(program: Any, name: str) -> None:
     """Raise an error with the remedy if the traced function `name` cannot be solved for."""
-    if any(isinstance(var.aval, jax.ref.AbstractRef) for var in opened(program)[0].invars):
+    if any(map(_is_ref, opened(program)[0].invars)):
         raise TypeError(
             f"{name} uses a ref that was made outside it. Read the ref first, as ref[...], and "
             "pass the array. To get values out, use has_aux=True."
@@ -29,11 +29,17 @@ def check(program: Any, name: str) -> None:
                 f"cannot meet inside {name}. Do that before the solve and pass the result. For one "
                 f"problem on several devices, put the shard_map or the vmap inside {name}."
             )
+        if jax.__version_info__ < (0, 12) and any(map(_is_ref, equation.outvars)):
+            raise TypeError(f"{name} makes a ref, which needs JAX 0.12. Use x.at[...] instead.")
         if equation.primitive.name == "check" and not equation.params["debug"]:
             raise TypeError(
                 f"{name} calls checkify.check, which would also fail at the points that the solver "
                 "tries and rejects. State the condition in C, or check the solution afterwards."
             )
+
+
+def _is_ref(var: Any) -> bool:
+    return isinstance(var.aval, jax.ref.AbstractRef)
 
 
 def _equations(program: Any) -> Iterator[Any]:
