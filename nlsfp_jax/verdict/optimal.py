@@ -25,6 +25,7 @@ from nlsfp_jax.verdict.rounding import GAP, NOISES, ROUNDINGS
 _STOPPED = 0.9  # Newton's steps shrink faster than this even at a minimum as flat as x⁸.
 _DAMPING = 10.0  # times the relative error, after Levenberg and Marquardt
 _ROUGH = 1e-2  # A damped step may leave this share of the residual.
+_MOST_PULL = 0.25  # Multipliers add noise only up to 1/eps to this power times the gradient.
 _HOPS, _LOST = 3, 4  # how far rounding errors are followed through J, and the ulps that they hide
 
 
@@ -112,9 +113,8 @@ def examine(nlp: NLP, point: KKTPoint, last: Array, first: Array, damp: Array) -
         return met & jnp.isfinite(value + largest(at.g)), allowed
 
     silence = jnp.zeros(n + problem.m, x.dtype)
-    noise = when(
-        ~first & ~holds(silence)[0], lambda _: _noise(nlp, system, x, rounding, error), silence
-    )
+    doubtful = ~first & ~holds(silence)[0]
+    noise = when(doubtful, lambda _: _noise(nlp, system, point, slope, rounding, error), silence)
     met, allowed = holds(noise)
 
     # The Newton step may leave the errors that no change of x can remove.
@@ -166,12 +166,20 @@ def _newton(
     return when(~needless, solve, Refined(zeros, needless, zeros))
 
 
-def _noise(nlp: NLP, system: KKTSystem, x: Array, rounding: _Errors, error: Array) -> Array:
-    """That of the objective's gradient, and then that of the outputs."""
+def _noise(
+    nlp: NLP, system: KKTSystem, point: KKTPoint, slope: Array, rounding: _Errors, error: Array
+) -> Array:
+    """That of the Lagrangian's gradient, and then that of the outputs."""
     problem, scale = nlp.problem, jnp.concatenate([system.units, system.on_y.scale])
+    # Entries of J may be differences that cancel. As in `_Errors`, huge multipliers are capped.
+    most = system.on_y.scale * largest(system.units * slope) / problem.eps**_MOST_PULL
+    x, pulls = point.x, jnp.clip(point.multipliers, -most, most)
 
     def values(x: Array) -> Array:
-        return jnp.concatenate([nlp.slope(problem.inside(x)), problem.Q.mask_free(problem.F(x))])
+        gradient = nlp.slope(problem.inside(x))
+        if not problem.is_affine:
+            gradient += nlp.pull(problem.inside(x), pulls)
+        return jnp.concatenate([gradient, problem.Q.mask_free(problem.F(x))])
 
     reach = system.units * (error + rounding.x)
     known = jnp.concatenate([rounding.terms + rounding.bent, rounding.outputs]) / scale
