@@ -10,8 +10,8 @@ import functools
 import sys
 
 import jax
-import jax.numpy as jnp
-from panda import hinged, peer
+import numpy as np
+from panda import peer
 from timing import header, row, timed
 
 import nlsfp_jax as nl
@@ -22,6 +22,13 @@ TOL = 1e-5
 
 def ours(starts: jax.Array, targets: jax.Array, **options: object) -> jax.Array:
     return panda.solve_all(starts, targets, tol=TOL, **options).x
+
+
+def count_solved(x: jax.Array, targets: jax.Array) -> int:
+    """Rechecked in float64."""
+    q = np.asarray(x, float)
+    errors = [jax.vmap(panda.pose)(q) - targets, q - np.clip(q, panda.LOWER, panda.UPPER)]
+    return int(np.sum(np.abs(np.hstack(errors)).max(1) <= 1.1 * TOL))
 
 
 def main(sizes: list[int]) -> None:
@@ -38,8 +45,7 @@ def main(sizes: list[int]) -> None:
         for name, solver in solvers.items():
             with jax.enable_x64(False):
                 x, first, warm = timed(functools.partial(jax.jit(solver), *problems), 3)
-            errors = jnp.abs(jax.vmap(hinged)(x.astype(float), problems[1])).max(1)
-            solved = int(jnp.sum(errors <= 1.1 * TOL))  # The recheck is in float64.
+            solved = count_solved(x, problems[1])
             row(size, name, f"{solved / size:.2%}", round(solved / warm), first - warm)
 
 
