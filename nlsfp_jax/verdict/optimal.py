@@ -25,7 +25,7 @@ from nlsfp_jax.verdict.rounding import GAP, NOISES, ROUNDINGS
 _STOPPED = 0.9  # Newton's steps shrink faster than this even at a minimum as flat as x⁸.
 _DAMPING = 10.0  # times the relative error, after Levenberg and Marquardt
 _ROUGH = 1e-2  # A damped step may leave this share of the residual.
-_MOST_PULL = 0.25  # Multipliers add noise only up to 1/eps to this power times the gradient.
+_NOISY_PULL = 0.25  # Multipliers add noise only up to 1/eps to this power times the gradient.
 _HOPS, _LOST = 3, 4  # how far rounding errors are followed through J, and the ulps that they hide
 
 
@@ -171,8 +171,8 @@ def _noise(
 ) -> Array:
     """That of the Lagrangian's gradient, and then that of the outputs."""
     problem, scale = nlp.problem, jnp.concatenate([system.units, system.on_y.scale])
-    # Entries of J may be differences that cancel. As in `_Errors`, huge multipliers are capped.
-    most = system.on_y.scale * largest(system.units * slope) / problem.eps**_MOST_PULL
+    # Entries of J may be differences that cancel. Huge multipliers would excuse any error.
+    most = system.on_y.scale * largest(system.units * slope) / problem.eps**_NOISY_PULL
     x, pulls = point.x, jnp.clip(point.multipliers, -most, most)
 
     def values(x: Array) -> Array:
