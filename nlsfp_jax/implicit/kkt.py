@@ -30,7 +30,8 @@ def tangent(
     still, forces = lax.stop_gradient((x, forces))
     inward = problem.inside(still) - still
     at, plain = Derivatives.plain(fixed, still + inward, forces[1])
-    system = KKTSystem.at(fixed, at._replace(x=still), plain, forces, fixed.slope(still + inward))
+    slope = fixed.slope(still + inward)
+    system = KKTSystem.at(fixed, at._replace(x=still), plain, forces, slope, sharp=True)
     units, rows = system.units, system.on_y.scale
     held = -nlp.slope(x + inward) - nlp.pull(x + inward, multipliers)
     y = problem.Q.mask_free(at.y)

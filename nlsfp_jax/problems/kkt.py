@@ -28,6 +28,9 @@ from nlsfp_jax.sets.base import Map, Projector
 # The penalty is 1/eps to this power. It trades the rate of the corrections against their rounding,
 # and conjugate gradients and curved sets bear less of it.
 _STIFFNESS = {"dense": 0.45, "sparse": 0.45, "matrix-free": 0.3, "curved": 0.3}
+# The curvature of a set is blurred by the penalty times the rounding of the point. For a derivative
+# that may be eps to this power, unless the penalty would then fall below the least.
+_BLUR, _LEAST_PENALTY = 0.5, 4.0
 _ULPS = 16  # A point must be this far outside a curved set for N to show its shape.
 _BLOCK_ERROR = 100  # The Jacobian of a projection that couples its entries rounds this much more.
 _SWEEPS = 3
@@ -75,7 +78,7 @@ def _active(S: Projector, point: Array, force: Array, eps: float) -> Array:
     side = S.residual(point) + S.mask_free(force)
     if S.is_box:
         return (side != 0) | jnp.equal(*S.bounds(point))
-    probe = jitter(0, point) * jnp.ones_like(point)
+    probe = jitter(0, point)
     across = probe - S.fixed_derivative(_outside(S, point, side, 0, eps))(probe)
     return S.block_max(jnp.abs(across) + jnp.abs(side)) > 0
 
@@ -92,14 +95,17 @@ class LinearisedSet(NamedTuple):
 
     @classmethod
     def of(
-        cls, S: Projector, pair: PrimalDualPair, active: Array, scale: Array, nlp: NLP
+        cls, S: Projector, pair: PrimalDualPair, active: Array, scale: Array, nlp: NLP, sharp: bool
     ) -> "LinearisedSet":
         eps, size = nlp.problem.eps, S.block_max(jnp.abs(pair.force / scale))
         penalty = jnp.full_like(size, eps ** -_STIFFNESS[nlp.algebra])
         if not S.is_box:
             # The distance force/ρ must span many ulps, or the curvature would be lost in them.
             ulps = divide(size, eps * (S.block_max(jnp.abs(scale * pair.point)) + size))
-            curved = jnp.maximum(jnp.where(size > 0, ulps, 1 / eps) ** _STIFFNESS["curved"], 1)
+            ulps = jnp.where(size > 0, ulps, 1 / eps)
+            curved = jnp.maximum(ulps ** _STIFFNESS["curved"], 1)
+            if sharp:
+                curved = jnp.minimum(curved, jnp.maximum(eps**_BLUR * ulps, _LEAST_PENALTY))
             penalty = jnp.where(S.bounded(size), penalty, curved)
         penalty = jnp.where(active, penalty, 1)  # Elsewhere it would only magnify rounding.
         outside = _outside(S, pair.point, pair.side, size / penalty / scale, eps)
@@ -179,9 +185,18 @@ class KKTSystem:
 
     @classmethod
     def at(
-        cls, nlp: NLP, at: Iterate, plain: Derivatives, forces: tuple[Array, Array], slope: Array
+        cls,
+        nlp: NLP,
+        at: Iterate,
+        plain: Derivatives,
+        forces: tuple[Array, Array],
+        slope: Array,
+        sharp: bool = False,
     ) -> "KKTSystem":
-        """`plain` is in the user's units. `forces` is ν and λ, which are zero where slack."""
+        """`plain` is in the user's units. `forces` is ν and λ, which are zero where slack.
+
+        If `sharp`, the curvature of the sets is as accurate as a derivative needs.
+        """
         problem, (held, multipliers) = nlp.problem, forces
         C, Q, y = problem.C, problem.Q, problem.Q.mask_free(at.y)
         active = _active(C, at.x, held, problem.eps), _active(Q, y, multipliers, problem.eps)
@@ -198,10 +213,12 @@ class KKTSystem:
             units, rows = (
                 v * jnp.where(wanted, ratio, 1) ** p for v, p in ((units, 0.5), (rows, -0.5))
             )
-        on_x = LinearisedSet.of(
-            C, PrimalDualPair.of(C, at.x, held, 1 / units), active[0], 1 / units, nlp
+        on_x, on_y = (
+            LinearisedSet.of(S, PrimalDualPair.of(S, point, force, scale), flags, scale, nlp, sharp)
+            for S, point, force, scale, flags in zip(
+                (C, Q), (at.x, y), forces, (1 / units, rows), active, strict=True
+            )
         )
-        on_y = LinearisedSet.of(Q, PrimalDualPair.of(Q, y, multipliers, rows), active[1], rows, nlp)
         return cls(units=units, derivatives=plain.scaled(units, rows), on_x=on_x, on_y=on_y)
 
     def parts(self, z: Array) -> list[Array]:
