@@ -24,6 +24,7 @@ from nlsfp_jax.tracing.lanes import lanewise
 # accelerator's fills the device. A power of two leaves no vector instruction part empty.
 _CPU_POOL, _ACCELERATOR_POOL = (2**14, 256), (2**25, 2**14)
 _VECTORS_IN_A_LANE = 20
+_FEWEST_LANES_LAST = 64  # With half as many, a step in eight unknowns takes a third longer.
 # Beyond this many unknowns LAPACK does the work of a step, and a CPU gains nothing by lanes.
 _MOST_POOLED = 24
 
@@ -44,17 +45,19 @@ class Plan:
     ) -> "Plan":
         on_cpu = (mesh.devices.flat[0].platform if mesh else jax.default_backend()) == "cpu"
         n, m = spec.F.input.size, spec.F.output.size
+        lanes_last = on_cpu and n <= MOST_COLUMNS_UNROLLED
         if width is None:
             numbers, most = _CPU_POOL if on_cpu else _ACCELERATOR_POOL
             fitting = int(np.clip(numbers // (n * m + _VECTORS_IN_A_LANE * (n + m)), 1, most))
             width = 2 ** (fitting.bit_length() - 1)
+            width = max(width, _FEWEST_LANES_LAST) if lanes_last and m <= n else width
             width = 1 if on_cpu and n > _MOST_POOLED else width
         check_count(width, "width", least=1)
         return cls(
             settings=settings,
             width=width,
             on_cpu=on_cpu,
-            lanes_last=on_cpu and n <= MOST_COLUMNS_UNROLLED,
+            lanes_last=lanes_last,
         )
 
     def each(self, fn: Callable[..., Any], *args: Any) -> Any:

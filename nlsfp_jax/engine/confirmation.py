@@ -21,13 +21,17 @@ def examine(problem: Problem, outcome: Outcome, max_steps: Array, needed: Array)
 
 
 def recorded(problem: Problem, outcome: Outcome, found: Examination) -> Outcome:
-    """`outcome` at the examined point, if that is a success. A candidate that is not goes on."""
+    """`outcome` at the examined point, if that is a success.
+
+    A candidate that is not goes on from there too, since its own y may be out of date.
+    """
     success, allowed = found.accurate, found.allowed
     if problem.tol is not None:
         allowed = feasible.tolerance(problem, found.at.y)
         success = (found.steps > 0) & feasible.within(problem, found.at, allowed)
-    status = code(outcome.status == CANDIDATE, RUNNING, outcome.status)
-    return moved(outcome, found.at, allowed, success)._replace(
+    offered = outcome.status == CANDIDATE
+    status = code(offered, RUNNING, outcome.status)
+    return moved(outcome, found.at, allowed, success | offered)._replace(
         status=code(success, Status.FEASIBLE, status),
         evaluations=outcome.evaluations
         + found.steps * count(outcome.status != int(Status.MAX_STEPS)),

@@ -93,7 +93,8 @@ class Loop:
     Attributes:
         strictness: Multiplies the residual at which a point becomes a candidate for the verdict.
         extrapolates: Whether a candidate is moved by the Newton step that is at hand, which spares
-            the verdict one of its own. Its y is then out of date until the verdict has seen it.
+            the verdict one of its own, and a final step is a candidate with no evaluation. Its y is
+            then out of date until the verdict has seen it.
     """
 
     problem: Problem
@@ -147,10 +148,10 @@ class Loop:
         found = CANDIDATE if self.problem.tol is None else Status.FEASIBLE
         status, history = code(solved, found, decision.status), past.history
         if self.extrapolates and self.problem.tol is None and history is None:
-            ready = improved & solved & acceptance.accepted & ~proposal.exhausted
-            best = best._replace(
-                x=jnp.where(ready & (steps < policy.max_steps), proposal.x, best.x)
-            )
+            onward = state.running & acceptance.accepted & ~proposal.exhausted
+            onward &= (solved | proposal.final) & (steps < policy.max_steps)
+            best = best._replace(x=jnp.where(onward, proposal.x, best.x))
+            status, steps = code(onward, CANDIDATE, status), steps + count(onward & ~solved)
 
         if history is not None:
             jump = decision.fresh if zero_trial is None else decision.fresh | zero_trial.active

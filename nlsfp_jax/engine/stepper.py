@@ -49,6 +49,7 @@ class Proposal(NamedTuple):
     evaluations: Array | int  # of F, made while choosing
     memory: Any
     notes: dict[str, Array]  # fields of `History`
+    final: Array | bool = False  # whether x should be a root to rounding, and so is a candidate
 
 
 class Traits(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, lu_factor, lu_solve, solve_triangular
+from jax.scipy.linalg import cho_solve, lu_solve, solve_triangular
 
 from nlsfp_jax.control.loops import fori_loop, when
 from nlsfp_jax.linalg.numerics import divide, epsilon, tiny
@@ -85,13 +85,18 @@ def least_norm_solver(At: Array) -> Callable[[Array], Array]:
 
     if m != n or n <= MOST_COLUMNS_UNROLLED:
         return filtered()
-    factors = lu_factor(At.T)
 
     def solve(b: Array) -> Array:
-        v = lu_solve(factors, b)
+        v = _eliminate(At, b)[0]
         return when(~(eps * (v @ v) <= b @ b), lambda _: filtered()(b), v)
 
     return solve
+
+
+def _eliminate(At: Array, b: Array) -> tuple[Array, tuple[Array, Array]]:
+    """A⁻¹b and the LU factors. As one more column, b gets its forward substitution for nothing."""
+    lu, pivots, _ = lax.linalg.lu(jnp.concatenate([At, b[None]]).T)
+    return solve_triangular(lu[:, :-1], lu[:, -1]), (lu[:, :-1], pivots)
 
 
 def _damped_solver(At: Array, damping: float) -> Callable[[Array], Array]:
@@ -103,28 +108,35 @@ def _damped_solver(At: Array, damping: float) -> Callable[[Array], Array]:
         if m < n:
             return lambda b: Q[:n] @ solve_triangular(R, b, trans="T")
         return lambda b: solve_triangular(R, b @ Q[:m])
-    reflectors, squares, rows = _reflect(At, n, jnp.asarray(damping, At.dtype))
+    return _unrolled_solver(At, jnp.asarray(damping, At.dtype))
+
+
+def _unrolled_solver(At: Array, damping: Array) -> Callable[[Array], Array]:
+    reflectors, squares, rows = _reflect(At, len(At), damping)
 
     def solve(b: Array) -> Array:
         rotated = []
         for reflector, square in zip(reflectors, squares, strict=True):
             overlap = jnp.sum(reflector * b)
             rotated.append(overlap / square)
-            b = b - overlap / (square + jnp.sqrt(square) * damping**0.5) * reflector
+            b = b - overlap / (square + jnp.sqrt(square) * jnp.sqrt(damping)) * reflector
         return jnp.stack(_back_substitute(rows, rotated))
 
     return solve
 
 
-def quick_least_squares(At: Array, b: Array, damping: Array, radius: Array, needed: Array) -> Array:
+def quick_least_squares(
+    At: Array, b: Array, damping: Array, radius: Array, needed: Array
+) -> tuple[Array, Callable[[Array], Array]]:
     """Nearly the same v, by the cheapest factorisation that serves.
 
-    For a square A that is LU with no damping, if its v lies within `radius`. Unless `needed`,
-    a large one is not factorised.
+    For a square A that is LU with no damping, if its v lies within `radius`, and the function that
+    is returned solves for another b. Unless `needed`, a large A is not factorised.
     """
     n, m = At.shape
     if n <= MOST_COLUMNS_UNROLLED:
-        return damped_least_squares(At, b, damping)[0]
+        solve = _unrolled_solver(At, damping)
+        return solve(b), solve
 
     def by_normal_equations(_: object) -> Array:
         gram = At.T @ At if m < n else At @ At.T
@@ -133,11 +145,11 @@ def quick_least_squares(At: Array, b: Array, damping: Array, radius: Array, need
         factor = cholesky(jnp.where(diagonal, gram + shift, gram))
         return At @ cholesky_solve(factor, b) if m < n else cholesky_solve(factor, At @ b)
 
-    v = jnp.zeros(n, b.dtype)
+    v, factors = jnp.zeros(n, b.dtype), (jnp.zeros_like(At.T), jnp.zeros(m, jnp.int32))
     if m == n:
-        v = when(needed, lambda _: lu_solve(lu_factor(At.T), b), v)
+        v, factors = when(needed, lambda _: _eliminate(At, b), (v, factors))
         needed &= ~(v @ v <= radius**2)
-    return when(needed, by_normal_equations, v)
+    return when(needed, by_normal_equations, v), lambda b: lu_solve(factors, b)
 
 
 def cholesky(K: Array) -> Array:

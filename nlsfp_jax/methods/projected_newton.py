@@ -1,6 +1,6 @@
 """Projected Newton steps, which solve easy problems before Algorithm 3.2 is needed.
 
-A step costs one F, one J and one factorisation, and holds no inner loop. It has no guarantee: a
+A step costs one F, one J and one factorisation, which chord steps may reuse. With no guarantee, a
 run that does not converge quickly hands its best point to the trust-region method, or gives up.
 """
 
@@ -15,6 +15,7 @@ from nlsfp_jax.engine import scaling
 from nlsfp_jax.engine.stepper import Acceptance, Method, Proposal, StepMode, Traits, Trial
 from nlsfp_jax.linalg.dense import damping_floor, quick_least_squares
 from nlsfp_jax.linalg.numerics import divide, norm
+from nlsfp_jax.methods import chord
 from nlsfp_jax.problems.problem import Iterate, Problem
 
 # The damping is caution·‖r‖²/Δ², so it vanishes at a root; a caution of 1/4 keeps the step within
@@ -28,6 +29,7 @@ _SHRINK = 0.25  # of a step that raised it more
 _GOOD_RATIO, _POOR_RATIO = 0.75, 0.25
 _EXACT = 0.01  # A ratio this near 1 shows F to be linear over the step,
 _LEAP = 100.0  # so the radius and the caution change by this factor.
+_NEAR = 0.01  # A step that leaves less than this share of p has come near a root.
 _LEAST_GAIN = 0.05  # A short step that promises less than this share of p is near a minimum.
 
 
@@ -71,6 +73,8 @@ class _Memory(NamedTuple):
     merit: Array  # twice p there, in those weights
     gain: Array  # the share of it that the step should remove
     norms: Array  # the largest that each column of J has been, relative to the others
+    final: Array  # whether the step should end at a root to rounding
+    evaluations: Array  # of F, by its chord steps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +96,8 @@ class NewtonStepper:
             merit=zero,
             gain=zero,
             norms=zeros,
+            final=jnp.bool_(False),
+            evaluations=jnp.int32(0),
         )
 
     def evaluate(self, x: Array) -> tuple[Iterate, Array]:
@@ -110,7 +116,7 @@ class NewtonStepper:
             radius=jnp.where(good, radius, jnp.where(ratio < _POOR_RATIO, cut, memory.radius)),
             caution=jnp.where(trial.fresh, first, jnp.where(good, caution, _USUAL_CAUTION)),
         )
-        onward = self._newton(guess, trial)
+        onward = self._newton(guess, trial, left)
         accepted = trial.fresh | ((left < _UPHILL) & jnp.isfinite(onward.gain))
         back = memory._replace(
             step=_SHRINK * memory.step,
@@ -118,6 +124,8 @@ class NewtonStepper:
             radius=memory.radius / 2,
             caution=jnp.full_like(ratio, _USUAL_CAUTION),
             gain=_SHRINK * memory.gain,
+            final=jnp.bool_(False),
+            evaluations=onward.evaluations,
         )
         # A short step on which F was linear is not a sign of trouble.
         left = jnp.where(exact & (memory.length > memory.radius / 4), 0, left)
@@ -125,7 +133,8 @@ class NewtonStepper:
             accepted=accepted, memory=select(accepted, onward, back), ratio=ratio, left=left
         )
 
-    def _newton(self, memory: _Memory, trial: Trial) -> _Memory:
+    def _newton(self, memory: _Memory, trial: Trial, left: Array) -> _Memory:
+        """The step from the trial point, at which the share `left` of p remains."""
         problem, at, Jt, fresh = self.problem, trial.new, trial.extra, trial.fresh
         sizes = jnp.abs(at.r) + at.size
         if problem.m > 1:
@@ -144,12 +153,26 @@ class NewtonStepper:
         stretch = jnp.where(problem.C.holds_back(at.x, -slope), 0, 1 / scale)
         floor = damping_floor(norm(stretch * lengths), jnp.sqrt(merit), radius)
         At, damping = Jt * binding[None] * stretch[:, None], caution * merit / radius**2 + floor
-        needed = ~trial.feasible | (problem.tol is None)
-        v = quick_least_squares(At, -r, damping, radius, needed)
-        step = stretch * v * jnp.minimum(1, divide(radius, norm(v)))
-        step = step if problem.C.is_whole else problem.C.project(at.x + step) - at.x
+        needed = (~trial.feasible | (problem.tol is None)) & (fresh | (left < _UPHILL))
+        v, solve = quick_least_squares(At, -r, damping, radius, needed)
+
+        def move(v: Array) -> Array:
+            step = stretch * v * jnp.minimum(1, divide(radius, norm(v)))
+            return step if problem.C.is_whole else problem.C.project(at.x + step) - at.x
+
+        def correct(v: Array) -> Array:
+            x = problem.C.project(at.x + move(v))
+            y = problem.native(jnp.where(jnp.isfinite(x), x, at.x))  # F may loop for ever on NaN.
+            return solve(-weights * problem.Q.residual(y))
+
+        step, final, evaluations = move(v), jnp.bool_(False), jnp.int32(0)
         image = binding * (step @ Jt)
         gain = -image @ (2 * r + image) / merit
+        if chord.pay(problem):
+            rounding = problem.eps * norm(scale * at.x) / problem.n**0.5
+            chords = chord.after(v, correct, rounding, (left < _NEAR) & ~fresh & ~trial.feasible)
+            step, evaluations = move(chords.step), chords.count
+            final = (chords.error <= rounding) & (norm(chords.step) <= radius)
         return _Memory(
             step=step,
             length=norm(scale * step),
@@ -159,6 +182,8 @@ class NewtonStepper:
             merit=merit,
             gain=gain,
             norms=norms,
+            final=final,
+            evaluations=evaluations,
         )
 
     def propose(self, memory: _Memory, at: Iterate, active: Array) -> Proposal:
@@ -168,5 +193,11 @@ class NewtonStepper:
         decrease = memory.gain * at.p
         notes = {"radius": memory.radius, "model_decrease": decrease}
         return Proposal(
-            x=x, exhausted=exhausted, decrease=decrease, evaluations=0, memory=memory, notes=notes
+            x=x,
+            exhausted=exhausted,
+            decrease=decrease,
+            evaluations=memory.evaluations,
+            memory=memory,
+            notes=notes,
+            final=memory.final,
         )

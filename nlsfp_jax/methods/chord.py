@@ -1,0 +1,62 @@
+"""Chord steps: further Newton steps with the same factors, each for the price of one F.
+
+One of them raises the order of convergence to three. The rate at which they shrink tells how much
+error is left (Deuflhard's simplified Newton correction), so the last point need not be evaluated.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.control.loops import while_loop
+from nlsfp_jax.linalg.dense import MOST_COLUMNS_UNROLLED
+from nlsfp_jax.linalg.numerics import norm
+from nlsfp_jax.problems.problem import Problem
+
+_CONTRACTING = 0.5  # A step is kept if it is shorter than this share of the one before,
+_FAST, _MOST_STEPS = 0.2, 8  # and followed by another if it is shorter than this share.
+# With LAPACK's factors a chord step is cheap beside a Newton step only from this many unknowns.
+_FEWEST_WITH_LAPACK = 25
+
+
+class Chords(NamedTuple):
+    step: Array  # the Newton step and all that were kept
+    error: Array  # the estimated distance from there to the root
+    last: Array  # the length of the latest
+    count: Array
+    going: Array
+
+
+def pay(problem: Problem) -> bool:
+    square = problem.Q.is_point and problem.m == problem.n
+    return square and not MOST_COLUMNS_UNROLLED < problem.n < _FEWEST_WITH_LAPACK
+
+
+def after(v: Array, correct: Callable[[Array], Array], goal: Array, near: Array) -> Chords:
+    """Go on from the Newton step v until the error is below `goal`. `correct` gives the next step.
+
+    A small problem always takes one, which keeps its search free of inner loops. A large one takes
+    them only if it is `near` a root.
+    """
+
+    def advance(now: Chords) -> Chords:
+        more = correct(now.step)
+        length = norm(more)
+        rate = length / now.last
+        kept, error = rate < _CONTRACTING, 2 * rate * length
+        return Chords(
+            step=jnp.where(kept, now.step + more, now.step),
+            error=jnp.where(kept, error, now.error),
+            last=length,
+            count=now.count + 1,
+            going=kept & (rate < _FAST) & (error > goal) & (now.count + 1 < _MOST_STEPS),
+        )
+
+    start = Chords(
+        step=v, error=jnp.full_like(goal, jnp.inf), last=norm(v), count=jnp.int32(0), going=near
+    )
+    if v.size <= MOST_COLUMNS_UNROLLED:
+        return advance(start)
+    return while_loop(lambda now: now.going, advance, start)
