@@ -22,7 +22,9 @@ _HARDER_BOUNDS = 1e3  # C's penalty over Q's, so that the outputs give way in a 
 _MET = (
     0.1  # A step that leaves more than this share of the linearised violation needs more penalty.
 )
-_FIRST_REACH = 10.0  # The first ridge keeps a step down a plain slope within this times |x|.
+# The first ridge keeps a step down a plain slope within this times |x|. A longer one throws many
+# variables onto their bounds, where they often stay, in a poor local minimum.
+_FIRST_REACH = 2.0
 _RELAX = 10.0  # The ridge falls by this after a full step,
 _SHORT = 0.3  # and rises after one that the line search cut below this share.
 _FAILED = 1e-2  # After a conic step that was cut to this share, a small problem waits again.
