@@ -24,6 +24,11 @@ class Status(enum.IntEnum):
     CANCELLED = 6
     UNBOUNDED = 7
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """For `Status(sol.status)`: Python 3.13 does not compare an array with each member."""
+        return next((member for member in cls if member == value), None)
+
 
 def code(condition: Any, on_true: Any, on_false: Any) -> Array:
     """`jnp.where` between members of an integer enumeration, as int32."""

@@ -126,3 +126,9 @@ def test_import_changes_no_setting():
         "print(old.items() <= jax.config.values.items())"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "True"
+
+
+def test_a_status_is_made_from_the_array_that_a_solution_holds():
+    assert nl.Status(jnp.int32(1)) is nl.Status.STATIONARY
+    with pytest.raises(ValueError, match="not a valid Status"):
+        nl.Status(jnp.int32(99))
