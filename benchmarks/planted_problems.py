@@ -286,6 +286,19 @@ def projection(x0: Any, d: dict, t: Any) -> nl.Solution:
     return nl.nearest(constraints, z, nl.Box(*d["C"]), nl.Box(*d["Q"]), x0=x0, args=(d, t))
 
 
+def plant_polyhedron(rng: Any, u: np.ndarray, d: dict) -> Planted:
+    on_y = rng.permutation(np.r_[1, rng.choice([-1, 0, 1, 2], d["rows"].size - 1)])
+    active = (np.zeros(u.size, int), on_y, conditioned(rng, on_y.size, u.size))
+    return plant_programme(rng, u, d, np.eye(u.size), active, curved=False)
+
+
+def projection_onto_a_polyhedron(x0: Any, d: dict, t: Any) -> nl.Solution:
+    def F(x: Any) -> Any:
+        return d["rows"] * (d["A"] @ (plain(x, d) - d["u"]) - t * d["e"])
+
+    return nl.nearest(F, d["x"] - d["scale"] * (d["q"] + t * d["c"]), Q=nl.Box(*d["Q"]), x0=x0)
+
+
 def plant_chain(rng: Any, u: np.ndarray, d: dict) -> Planted:
     """Each row joins three neighbours, of which the first is never on a bound."""
     n, m = u.size, d["rows"].size
@@ -370,6 +383,7 @@ ROUND = {"one_scale": True, "one_factor": True}
 FAMILIES = {
     "root": Family(4, 4, plant_root, root()),
     "root, 12 unknowns": Family(12, 12, plant_root, root()),
+    "root, 30 unknowns": Family(30, 30, plant_root, root(), cost=2),
     "root, redundant": Family(3, 5, plant_root, root()),
     "root, multiplied out": Family(4, 4, plant_expanded, expanded),
     "root in a ball": Family(4, 4, plant_root, root_in_a_ball, one_scale=True),
@@ -387,6 +401,9 @@ FAMILIES = {
     "minimum in a cone": Family(4, 5, plant_on_a_sphere, minimum_in_a_cone, **ROUND),
     "linear programme": Family(4, 6, plant_vertex, minimum()),
     "projection": Family(5, 4, plant_projection, projection, one_scale=True),
+    "projection, linear rows": Family(
+        6, 5, plant_polyhedron, projection_onto_a_polyhedron, one_scale=True
+    ),
     "complementarity": Family(4, 4, plant_complementarity, complementarity),
     "inequality in a ball": Family(
         4, 4, plant_inequality_on_a_sphere, inequality_in_a_ball, **ROUND

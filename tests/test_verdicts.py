@@ -16,6 +16,7 @@ PLANTED = [
     ("minimum", "float64"),
     ("linear programme", "float32"),
     ("minimum in a ball", "float64"),
+    ("projection, linear rows", "float32"),
     ("complementarity", "float64"),
 ]
 
@@ -36,6 +37,13 @@ def test_a_variable_on_a_bound_stays_there_in_the_derivative():
     case = planted.draw(family, "float64", 2112, 297)
     slope = planted.with_slopes(family)(case.x0, case.data)[2][0]
     assert_allclose(slope / case.data["scale"], case.slope, rtol=1e-6, atol=1e-15)
+
+
+def test_the_curvature_of_a_ball_far_from_the_origin():
+    family = planted.FAMILIES["minimum in a ball"]
+    case = planted.draw(family, "float64", 2412, 454)
+    slope = planted.with_slopes(family)(case.x0, case.data)[2][0]
+    assert_allclose(slope / case.data["scale"], case.slope, atol=1e-6)
 
 
 def test_one_variable_does_not_hide_another():

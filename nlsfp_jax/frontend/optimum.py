@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,7 +24,7 @@ from nlsfp_jax.problems.guard_check import has_sure_slopes
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.solution import ALGEBRAS, Solution
-from nlsfp_jax.sqp.choice import algebra_for, suits_quasi_newton
+from nlsfp_jax.sqp.choice import algebra_for, suits_quasi_newton, suits_range_space
 from nlsfp_jax.sqp.search import Search
 from nlsfp_jax.tracing.attach import Push, Rule, attach
 from nlsfp_jax.tracing.degree import Degree
@@ -72,13 +73,17 @@ def _nlp(settings: Settings, goal: _Goal) -> NLP:
         return spec.objective(x)[0] if target is None else jnp.sum((x - target) ** 2) / 2
 
     quadratic = target is not None or spec.objective.program.degree <= Degree.QUADRATIC
-    return NLP(
+    nlp = NLP(
         problem=problem,
         objective=objective,
         target=target,
         algebra=algebra_for(problem, target is not None, _matrix_free(settings)),
         is_quadratic=problem.is_affine and quadratic,
     )
+    if target is None or not suits_range_space(nlp):
+        return nlp
+    Jt = jax.vmap(problem.Q.mask_free)(problem.jacobian(target)[1])
+    return dataclasses.replace(nlp, gram=Jt.T @ Jt)
 
 
 def _matrix_free(settings: Settings) -> bool | None:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from nlsfp_jax.linalg.numerics import epsilon, jitter, largest
 from nlsfp_jax.linalg.refinement import LinearSystem, refine
 from nlsfp_jax.problems.kkt import KKTSystem, LinearisedSet
-from nlsfp_jax.problems.nlp import NLP, Derivatives
+from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.sets.base import Map, Projector
 
 # Each entry of the residual must be below eps to this power times its own terms. A curved set
@@ -29,7 +29,7 @@ def tangent(
     problem, multipliers = fixed.problem, forces[1]
     still, forces = lax.stop_gradient((x, forces))
     inward = problem.inside(still) - still
-    at, plain = Derivatives.plain(fixed, still + inward, forces[1])
+    at, plain = fixed.linearise(still + inward, forces[1])
     slope = fixed.slope(still + inward)
     system = KKTSystem.at(fixed, at._replace(x=still), plain, forces, slope, sharp=True)
     units, rows = system.units, system.on_y.scale

@@ -25,7 +25,7 @@ class Chords(NamedTuple):
     step: Array  # the Newton step and all that were kept
     error: Array  # the estimated distance from there to the root
     last: Array  # the length of the latest
-    count: Array
+    taken: Array
     going: Array
 
 
@@ -50,12 +50,12 @@ def after(v: Array, correct: Callable[[Array], Array], goal: Array, near: Array)
             step=jnp.where(kept, now.step + more, now.step),
             error=jnp.where(kept, error, now.error),
             last=length,
-            count=now.count + 1,
-            going=kept & (rate < _FAST) & (error > goal) & (now.count + 1 < _MOST_STEPS),
+            taken=now.taken + 1,
+            going=kept & (rate < _FAST) & (error > goal) & (now.taken + 1 < _MOST_STEPS),
         )
 
     start = Chords(
-        step=v, error=jnp.full_like(goal, jnp.inf), last=norm(v), count=jnp.int32(0), going=near
+        step=v, error=jnp.full_like(goal, jnp.inf), last=norm(v), taken=jnp.int32(0), going=near
     )
     if v.size <= MOST_COLUMNS_UNROLLED:
         return advance(start)

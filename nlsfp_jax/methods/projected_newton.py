@@ -171,7 +171,7 @@ class NewtonStepper:
         if chord.pay(problem):
             rounding = problem.eps * norm(scale * at.x) / problem.n**0.5
             chords = chord.after(v, correct, rounding, (left < _NEAR) & ~fresh & ~trial.feasible)
-            step, evaluations = move(chords.step), chords.count
+            step, evaluations = move(chords.step), chords.taken
             final = (chords.error <= rounding) & (norm(chords.step) <= radius)
         return _Memory(
             step=step,

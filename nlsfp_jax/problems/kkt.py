@@ -21,7 +21,8 @@ from nlsfp_jax.linalg.equilibration import equilibrate_symmetric, inverse
 from nlsfp_jax.linalg.numerics import divide, epsilon, jitter, largest, norm, tiny
 from nlsfp_jax.linalg.refinement import LinearSystem
 from nlsfp_jax.problems import sparse_kkt
-from nlsfp_jax.problems.nlp import NLP, Derivatives, Inverse, Penalty
+from nlsfp_jax.problems.derivatives import Derivatives, Inverse, Penalty
+from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sets.base import Map, Projector
 

@@ -12,7 +12,7 @@ from nlsfp_jax.control.loops import when
 from nlsfp_jax.host import kkt
 from nlsfp_jax.host.call import on_host
 from nlsfp_jax.host.jacobian import Jacobian, agrees, probe
-from nlsfp_jax.problems.nlp import Derivatives, Inverse, Penalty
+from nlsfp_jax.problems.derivatives import Derivatives, Inverse, Penalty
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import Map, Projector
 from nlsfp_jax.sparsity.structure import Structure

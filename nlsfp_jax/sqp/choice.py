@@ -38,6 +38,18 @@ def suits_quasi_newton(nlp: NLP) -> bool:
     return large and problem.reverse and problem.C.is_box and problem.m <= _MOST_HELD_ROWS
 
 
+def suits_range_space(nlp: NLP) -> bool:
+    """A projection with no bounds on x, and with no more linear rows than unknowns."""
+    problem = nlp.problem
+    simple = nlp.is_linear_projection and problem.C.is_whole and problem.Q.is_box
+    return simple and nlp.algebra == "dense" and 0 < problem.m <= problem.n
+
+
+def is_solved_by_one_qp(nlp: NLP) -> bool:
+    """Whether Newton's method on the penalties has the whole problem, and it is strictly convex."""
+    return nlp.is_linear_projection and nlp.algebra == "dense" and nlp.problem.has_boxes
+
+
 def suits_dual(nlp: NLP) -> bool:
     """A projection under linear rows, where iterating on their multipliers is the cheapest way."""
     iterates = nlp.algebra == "matrix-free" or (nlp.algebra == "sparse" and nlp.problem.C.blocks)
@@ -63,9 +75,9 @@ def relies_on_conic(nlp: NLP) -> bool:
 
 
 def first_wait(nlp: NLP) -> int:
-    """The steps before the dual method or the conic solver is tried."""
+    """The steps before a final one is sought, such as the dual method's or the conic solver's."""
     small = nlp.problem.n + nlp.problem.m < _SMALL or nlp.target is not None
-    return _PATIENCE if nlp.algebra == "dense" and small else 0
+    return _PATIENCE if nlp.algebra == "dense" and small and not is_solved_by_one_qp(nlp) else 0
 
 
 def next_wait(nlp: NLP) -> int:

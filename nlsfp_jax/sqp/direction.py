@@ -57,7 +57,7 @@ class Direction(NamedTuple):
     regularisation: Regularisation
     first_gradient: Array  # the size of the gradient when the run began
     final: Array  # whether the step ends as near to a minimum as its solver can come
-    wait: Array  # steps until a final one may be sought, by the dual method or the conic solver
+    wait: Array  # steps until a final one may be sought
 
     @classmethod
     def none(cls, nlp: NLP, x: Array) -> "Direction":
@@ -234,6 +234,8 @@ def _solve(nlp: NLP, qp: QP, request: _Request) -> tuple[QPSolution, Array]:
         new, found, last = interior.solve(structure, qp, needed)
         solution, needed = select(found, new, solution), needed & ~found
         final |= last & request.may_finish & ~request.restoring & ~request.probing
+    if choice.is_solved_by_one_qp(nlp):
+        final = needed & request.may_finish & ~request.restoring & ~request.probing
     return select(needed, subproblem.solve(qp, needed, request.probing), solution), final
 
 

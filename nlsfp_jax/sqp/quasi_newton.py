@@ -4,7 +4,6 @@ A step then costs one gradient and no Hessian. It needs a box for C, and few out
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from jax.scipy.linalg import block_diag
 
 from nlsfp_jax.linalg.lbfgs import Compact, Pairs
 from nlsfp_jax.linalg.numerics import identity, largest, norm
-from nlsfp_jax.problems.nlp import Derivatives, Penalty
+from nlsfp_jax.problems.derivatives import Derivatives, Inverse, Penalty
 from nlsfp_jax.sets.base import Projector
 
 
@@ -59,7 +58,7 @@ class Secants(NamedTuple):
 class _LowRank(Derivatives):
     B: Compact
 
-    def factorise(self, penalty: Penalty, ridge: Array) -> Callable[[Array], tuple[Array, Array]]:
+    def factorise(self, penalty: Penalty, ridge: Array) -> Inverse:
         """K is a diagonal plus Uᵀ·middle·U, so Woodbury's formula inverts it."""
         assert self.Jt is not None
         B, U = self.B, jnp.vstack([self.B.W, self.Jt.T])
@@ -68,7 +67,8 @@ class _LowRank(Derivatives):
         V = U / diagonal[None]
         small = identity(middle[0]) + middle @ (V @ U.T)
 
-        def solve(b: Array) -> tuple[Array, Array]:
+        def solve(a: Array, c: Array) -> tuple[Array, Array]:
+            b = a - self.pull(c)
             return b / diagonal - jnp.linalg.solve(small, middle @ (V @ b)) @ V, jnp.bool_(True)
 
         return solve

@@ -10,7 +10,8 @@ from jax import Array
 
 from nlsfp_jax.linalg.numerics import divide, jitter, largest
 from nlsfp_jax.problems import kkt
-from nlsfp_jax.problems.nlp import NLP, Derivatives
+from nlsfp_jax.problems.derivatives import Derivatives
+from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate
 from nlsfp_jax.sqp.quasi_newton import Secants
 
@@ -55,7 +56,7 @@ def scaled_model(
     if values.secants is not None:
         derivatives = values.secants.derivatives(problem.Q, units)
     else:
-        derivatives = Derivatives.at(nlp, at, values.Jt, (weight, multipliers), units)
+        derivatives = nlp.derivatives(at, values.Jt, (weight, multipliers), units)
     if nlp.target is None and values.secants is None:
         g = weight * units * values.slope
         factors = _by_curvature(nlp, at, derivatives, g, multipliers, sizes / units)

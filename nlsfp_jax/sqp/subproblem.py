@@ -15,7 +15,7 @@ from jax import Array
 from nlsfp_jax.control.loops import count, select, when, while_loop
 from nlsfp_jax.linalg.line import line_minimum
 from nlsfp_jax.linalg.numerics import divide, epsilon, jitter, largest
-from nlsfp_jax.problems.nlp import Derivatives, Penalty
+from nlsfp_jax.problems.derivatives import Derivatives, Penalty
 from nlsfp_jax.sets.base import Map, Projector
 
 _FULL_STEPS = 12
@@ -132,10 +132,10 @@ def solve(qp: QP, needed: Array, probing: Array) -> QPSolution:
         move = qp.image(s) + divide(state.shift, penalty)
         duals, hessians = penalty * qp.residual(move), qp.hessians(move, penalty)
         smooth = qp.g + derivatives.hvp(s) + ridge * s
-        slope = smooth + duals[:n] + derivatives.pull(duals[n:])
+        own, pulls = smooth + duals[:n], duals[n:]
         if derivatives.Jt is None:  # An iteration sees only the directions that its right side has.
-            slope = jnp.where(probing, jitter(0, slope), slope)
-        d, convex = derivatives.factorise(hessians, ridge)(-slope)
+            own, pulls = select(probing, (jitter(0, own), 0 * pulls), (own, pulls))
+        d, convex = derivatives.factorise(hessians, ridge)(-own, pulls)
 
         onward = qp.image(d)
         forecast = duals + jnp.concatenate([hessians.on_x(d), hessians.on_y(onward[n:])])
@@ -149,7 +149,7 @@ def solve(qp: QP, needed: Array, probing: Array) -> QPSolution:
                 lambda t: (
                     d @ smooth + t * bend + (penalty * qp.residual(move + t * onward)) @ onward
                 ),
-                jnp.abs(slope @ d) / 10,
+                jnp.abs(own @ d + pulls @ onward[n:]) / 10,
             )
 
         length = when(convex & ~settled & (state.full_steps < 0), search, jnp.ones_like(extra))

@@ -15,8 +15,9 @@ from jax import Array
 from nlsfp_jax.control.loops import count, fori_loop, when
 from nlsfp_jax.linalg.numerics import divide, jitter, largest
 from nlsfp_jax.linalg.refinement import Refined, refine
+from nlsfp_jax.problems.derivatives import Derivatives
 from nlsfp_jax.problems.kkt import KKTSystem
-from nlsfp_jax.problems.nlp import NLP, Derivatives
+from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.verdict import rounding as errors
 from nlsfp_jax.verdict.feasible import tolerance
@@ -79,7 +80,7 @@ def examine(nlp: NLP, point: KKTPoint, last: Array, first: Array, damp: Array) -
     """
     problem, (x, held, multipliers) = nlp.problem, point
     C, Q, n, inside = problem.C, problem.Q, problem.n, problem.inside(point.x)
-    at, plain = Derivatives.plain(nlp, inside, multipliers)
+    at, plain = nlp.linearise(inside, multipliers)
     if (
         problem.has_guards
     ):  # The derivatives are those of a point just inside C. The values are not.

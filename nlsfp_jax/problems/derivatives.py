@@ -1,0 +1,182 @@
+"""The derivatives of a minimisation problem at one point, held as matrices or as products."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.linalg.dense import cholesky, cholesky_solve
+from nlsfp_jax.linalg.equilibration import Norms
+from nlsfp_jax.linalg.krylov import Truncated, reach_of_rows, row_norms, truncated_cg
+from nlsfp_jax.linalg.numerics import divide, epsilon, identity, largest
+from nlsfp_jax.sets.base import Map, Projector
+
+Inverse = Callable[[Array, Array], tuple[Array, Array]]
+
+_MOST_PRODUCTS = 5000  # in one solve by conjugate gradients
+
+
+class Penalty(NamedTuple):
+    """The Hessians of the penalties for leaving C and Q."""
+
+    on_x: Map
+    on_y: Map
+    resolvent: Map | None = None  # near (I + on_x)⁻¹, if that is known
+
+
+@dataclasses.dataclass(frozen=True)
+class Derivatives:
+    """J and the Hessian H of the Lagrangian, in the variables x / units.
+
+    Attributes:
+        push, pull, hvp: Products with J, Jᵀ and H.
+        Jt, H: The matrices, if they are held.
+        rows: The norms of the rows of J, equal within each block of Q.
+        size: The size of H.
+    """
+
+    push: Map
+    pull: Map
+    hvp: Map
+    rows: Array
+    size: Array
+    Jt: Array | None = None
+    H: Array | None = None
+
+    def scaled(self, units: Array, rows: Array) -> "Derivatives":
+        """For the variables x / units, with J's rows multiplied so that both have size 1."""
+        return Scaled(
+            push=lambda s: rows * self.push(units * s),
+            pull=lambda v: units * self.pull(rows * v),
+            hvp=lambda s: units * self.hvp(units * s),
+            rows=jnp.ones_like(rows),
+            size=jnp.ones_like(self.size),
+            Jt=None if self.Jt is None else self.Jt * units[:, None] * rows[None],
+            H=None if self.H is None else self.H * units[:, None] * units[None],
+            origin=(self, units, rows),
+        )
+
+    def unscaled(self) -> "Derivatives":
+        return self
+
+    def rescaled(self, factors: Array, Q: Projector) -> "Derivatives":
+        """With the units of x multiplied by `factors`."""
+        new = self.scaled(factors, jnp.ones_like(self.rows))
+        size = largest(row_norms(new.hvp, factors, 1) if new.H is None else new.H)
+        return dataclasses.replace(new, rows=Q.block_max(self.norms().rows(factors)), size=size)
+
+    def norms(self) -> Norms:
+        """Those of J."""
+        if self.Jt is None:
+            return Norms.of_products(self.push, self.pull)
+        return Norms(*Norms.of_matrix(self.Jt)[::-1])
+
+    def hessian_norms(self, v: Array) -> Array:
+        """The norms of the rows of H·diag(v)."""
+        if self.H is None:
+            return Norms.of_products(self.hvp, self.hvp).rows(v)
+        return Norms.of_matrix(self.H).rows(v)
+
+    # |J|v, |Jᵀ|v and |H|v, or estimates from below.
+
+    def reach(self, v: Array) -> Array:
+        return reach_of_rows(self.push, v) if self.Jt is None else v @ jnp.abs(self.Jt)
+
+    def reach_back(self, v: Array) -> Array:
+        return reach_of_rows(self.pull, v) if self.Jt is None else jnp.abs(self.Jt) @ v
+
+    def hessian_reach(self, v: Array) -> Array:
+        return reach_of_rows(self.hvp, v) if self.H is None else jnp.abs(self.H) @ v
+
+    def factorise(self, penalty: Penalty, ridge: Array) -> Inverse:
+        """Maps (a, c) to the s with Ks = a − Jᵀc, and tells whether K is positive definite.
+
+        K is H + ridge·I + on_x + Jᵀ on_y J.
+        """
+        if self.Jt is None or self.H is None:
+            return lambda a, c: self._iterate(penalty, ridge, a - self.pull(c))
+        diagonal = jax.vmap(lambda e: ridge * e + penalty.on_x(e))(identity(self.H[0]))
+        factor = cholesky(self.H + diagonal + jax.vmap(penalty.on_y)(self.Jt) @ self.Jt.T)
+        return lambda a, c: (cholesky_solve(factor, a - self.pull(c)), jnp.isfinite(factor[-1, -1]))
+
+    def inverse(self, penalty: Penalty, ridge: Array) -> Inverse:
+        """Maps (a, c) to the same s, and the multipliers c + on_y J s."""
+        factors = self.factorise(penalty, ridge)
+
+        def solve(a: Array, c: Array) -> tuple[Array, Array]:
+            s = factors(a, c)[0]
+            return s, c + penalty.on_y(self.push(s))
+
+        return solve
+
+    def range_space_inverse(self, resolvent: Map, on_y: Map) -> Inverse:
+        """The same, from `resolvent` = (H + on_x)⁻¹ and a diagonal `on_y`.
+
+        Conjugate gradients then find the multipliers, and the penalties do not slow them.
+        """
+        penalty = on_y(jnp.ones_like(self.rows))
+
+        def image(force: Array) -> Array:
+            return jnp.where(penalty > 0, self.push(resolvent(force)), 0)
+
+        def solve(a: Array, c: Array) -> tuple[Array, Array]:
+            # A multiplier has no large part to cancel if c counts as a move of its row.
+            loose = jnp.where(penalty > 0, 0, c)
+            b = image(a - self.pull(loose)) + divide(c, penalty)
+            found = _conjugate_gradients(lambda u: image(self.pull(u)) + divide(u, penalty), b)
+            return resolvent(a - self.pull(loose + found.w)), loose + found.w
+
+        return solve
+
+    def _iterate(self, penalty: Penalty, ridge: Array, b: Array) -> tuple[Array, Array]:
+        def product(s: Array) -> Array:
+            return self.hvp(s) + ridge * s + penalty.on_x(s) + self.pull(penalty.on_y(self.push(s)))
+
+        # Bounds put huge entries on the diagonal. A set of another kind gets a constant here.
+        diagonal = self.size + ridge + jnp.abs(penalty.on_x(jnp.ones_like(b)))
+        found = _conjugate_gradients(product, b, penalty.resolvent or (lambda v: v / diagonal))
+        return found.w, ~found.curved
+
+
+def _conjugate_gradients(product: Map, b: Array, precondition: Map | None = None) -> Truncated:
+    return truncated_cg(
+        product,
+        -b,
+        offset=jnp.zeros_like(b),
+        radius=jnp.inf,
+        rtol=epsilon(b) ** 0.6,
+        limit=min(4 * b.size + 10, _MOST_PRODUCTS),
+        precondition=precondition,
+    )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Scaled(Derivatives):
+    """It works through the unscaled matrices, which the lanes of a batch often share."""
+
+    origin: tuple[Derivatives, Array, Array]
+
+    def unscaled(self) -> Derivatives:
+        return self.origin[0]
+
+    def norms(self) -> Norms:
+        plain, units, rows = self.origin
+        norms = plain.norms()
+        return Norms(
+            lambda v: rows * norms.rows(units * v), lambda u: units * norms.columns(rows * u)
+        )
+
+    def reach(self, v: Array) -> Array:
+        plain, units, rows = self.origin
+        return rows * plain.reach(units * v)
+
+    def reach_back(self, v: Array) -> Array:
+        plain, units, rows = self.origin
+        return units * plain.reach_back(rows * v)
+
+    def hessian_reach(self, v: Array) -> Array:
+        plain, units, _ = self.origin
+        return units * plain.hessian_reach(units * v)
