@@ -41,3 +41,23 @@ def test_the_search_is_one_loop():
 def test_it_needs_boxes():
     with pytest.raises(ValueError, match="C holds another set"):
         nl.solve(jnp.sin, jnp.ones(2), nl.Ball(), method=QUICK)
+
+
+@pytest.mark.parametrize("n", [1, 30])
+def test_chord_steps_save_jacobians(n):
+    """With a box for Q that is only a point by its values, there are none."""
+    F, x0 = lambda x: jnp.exp(x) + jnp.roll(x, 1) / 4 - 2, jnp.linspace(1.2, 1.5, n)
+    chords, plain = (nl.solve(F, x0, Q=Q, method=QUICK) for Q in (nl.Point(0), nl.Box(0, 0)))
+    assert chords.success and chords.steps < plain.steps
+    assert_allclose(chords.x, plain.x, rtol=1e-14)
+
+
+def test_a_candidate_that_is_turned_down_has_its_own_values():
+    """The steps converge fast to a root at 1, where F jumps over zero."""
+
+    def jumps(x):
+        return x**2 - 1 + jnp.where(x > 1 + 1e-13, 0, -1e-3)
+
+    sol = nl.solve(jumps, 2.0, method=QUICK)
+    assert not sol.success and sol.violation == abs(sol.y)
+    assert_allclose(sol.y, jumps(sol.x), rtol=1e-10)

@@ -4,7 +4,7 @@ Fingerprints, guards, lanes and sparsity patterns each evaluate a jaxpr over the
 value. Each passes `walk` a function for one equation, and asks `callee` whether to go inside it.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -119,13 +119,18 @@ def rewritten(equation: Any, apply: Apply, wanted: Callable[[Any], bool]) -> dic
     return {key: rewrite(equation.params[key])} if key else {}
 
 
-def differentiated_equations(program: Any) -> Iterator[Any]:
-    """The equations, at any depth, that differentiation may meet. A custom JVP hides its body."""
+def nested_equations(program: Any, closed: Collection[str]) -> Iterator[Any]:
+    """The equations at any depth, except within the `closed` primitives."""
     for equation in opened(program)[0].eqns:
         yield equation
-        if equation.primitive.name != "custom_jvp_call":
+        if equation.primitive.name not in closed:
             for inner in jaxprs_in_params(equation.params):
-                yield from differentiated_equations(inner)
+                yield from nested_equations(inner, closed)
+
+
+def differentiated_equations(program: Any) -> Iterator[Any]:
+    """Those that differentiation may meet. A custom JVP hides its body."""
+    return nested_equations(program, ["custom_jvp_call"])
 
 
 def scan_operands(equation: Any) -> tuple[int, int]:

@@ -1,12 +1,10 @@
 """What a user's function may not hold, since a solver calls it in loops of its own."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import jaxprs_in_params
 
-from nlsfp_jax.tracing.jaxprs import opened
+from nlsfp_jax.tracing.jaxprs import nested_equations, opened
 
 # These name an axis of devices or lanes, but exchange nothing along it.
 _LOCAL = frozenset(["axis_index", "pvary"])
@@ -21,7 +19,7 @@ def check(program: Any, name: str) -> None:
             f"{name} uses a ref that was made outside it. Read the ref first, as ref[...], and "
             "pass the array. To get values out, use has_aux=True."
         )
-    for equation in _equations(program):
+    for equation in nested_equations(program, _SELF_CONTAINED):
         if axes := _collective_axes(equation):
             raise ValueError(
                 f"{name} communicates over the axis {axes[0]!r}, by {equation.primitive.name}. "
@@ -40,14 +38,6 @@ def check(program: Any, name: str) -> None:
 
 def _is_ref(var: Any) -> bool:
     return isinstance(var.aval, jax.ref.AbstractRef)
-
-
-def _equations(program: Any) -> Iterator[Any]:
-    for equation in opened(program)[0].eqns:
-        yield equation
-        if equation.primitive.name not in _SELF_CONTAINED:
-            for inner in jaxprs_in_params(equation.params):
-                yield from _equations(inner)
 
 
 def _collective_axes(equation: Any) -> list:
