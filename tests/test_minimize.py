@@ -104,6 +104,13 @@ def test_a_start_at_a_saddle(method):
     assert_allclose(sol.objective, -0.25)
 
 
+@pytest.mark.parametrize("off", [1e-5, 1e-8, 1e-16, 1e-100])
+def test_a_start_just_off_a_saddle(off):
+    sol = nl.minimize(lambda x: jnp.sum((x**2 - 1) ** 2), None, jnp.array([1, off]))
+    assert sol.success and sol.steps < 60
+    assert_allclose(abs(sol.x), 1)
+
+
 def test_a_start_where_the_constraint_has_no_slope():
     sol = nl.minimize(jnp.sum, lambda x: x @ x - 2, jnp.zeros(2))
     assert sol.success

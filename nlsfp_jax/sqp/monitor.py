@@ -106,7 +106,9 @@ def decide(
 
     roll_back = restoring & (critical | stuck) & (monitor.least_p < _RESTORED * now.at.p)
     roll_back &= monitor.rollbacks < _MOST_ROLLBACKS
-    jump = (critical & direction.saddle) | (~usable & jnp.isfinite(now.at.p))
+    # Just off a saddle the gradient is small but never negligible, and the steps only creep away.
+    idling = direction.feasible & (monitor.idle >= _NEAR_PATIENCE)
+    jump = ((critical | idling) & direction.saddle) | (~usable & jnp.isfinite(now.at.p))
     jump &= (monitor.jumps < _MOST_JUMPS) & ~roll_back
     restore = stuck & ~(direction.feasible & usable) & ~restoring
 

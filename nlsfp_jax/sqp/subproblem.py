@@ -125,6 +125,7 @@ def solve(qp: QP, needed: Array, probing: Array) -> QPSolution:
     """If only `probing`, the step is of no use, and `extra` tells whether this is a saddle."""
     n, eps, derivatives = qp.g.size, epsilon(qp.g), qp.derivatives
     rows = jnp.concatenate([jnp.ones_like(qp.g), derivatives.rows])
+    least = jnp.minimum(100 * eps * qp.stiffness, _SLIGHT_RIDGE) * qp.typical  # of the extra ridge
 
     def advance(state: _Iteration) -> _Iteration:
         s, _, extra = state.solution
@@ -155,7 +156,7 @@ def solve(qp: QP, needed: Array, probing: Array) -> QPSolution:
         length = when(convex & ~settled & (state.full_steps < 0), search, jnp.ones_like(extra))
         retreat = ~settled & (state.full_steps == 0)
         done = settled & (state.softness == 1)
-        ease = done & (extra > _SLIGHT_RIDGE * qp.typical) & ~probing
+        ease = done & (extra > least) & ~probing
         shift = jnp.where(settled, forecast, state.shift)
         solution = QPSolution(jnp.where(retreat, 0, s + length * d), shift, extra)
         softness = jnp.where(settled, _STAGE * state.softness, state.softness)
@@ -172,11 +173,8 @@ def solve(qp: QP, needed: Array, probing: Array) -> QPSolution:
         grown = extra * jnp.where(
             extra < _SLIGHT_RIDGE * qp.typical / _SLOW, _FAST, jnp.full_like(extra, _SLOW)
         )
-        grown = jnp.maximum(
-            grown, jnp.minimum(100 * eps * qp.stiffness, _SLIGHT_RIDGE) * qp.typical
-        )
         again = state._replace(
-            solution=state.solution._replace(extra=grown),
+            solution=state.solution._replace(extra=jnp.maximum(grown, least)),
             iterations=state.iterations + 1,
             running=~state.easing,
         )
