@@ -146,7 +146,8 @@ class Search:
     def _diagnosed(self, outcome: Outcome) -> Outcome:
         """A search that stalled at an infeasible point gets the status that `solve` would give."""
         problem, best, status = self.nlp.problem, outcome.best, outcome.status
-        infeasible = (status == int(Status.STALLED)) & ~within(problem, best, outcome.allowed)
+        stalled = status == int(Status.STALLED)
+        infeasible = when(stalled, lambda _: failure.is_violated(problem, best), stalled)
         why, singular = failure.of_solve(
             problem, best, infeasible | (status == int(Status.NONFINITE))
         )

@@ -10,8 +10,10 @@ from nlsfp_jax.linalg.numerics import divide, jitter, largest, norm
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sets.base import Map
 from nlsfp_jax.status import Status, code
+from nlsfp_jax.verdict.feasible import tolerance, within
 
 _GAIN = 1 / 3  # p is least if descent can gain no more than a share of eps to this power.
+_CLEAR = 0.75  # A violation is clear if it is over eps to this power times |J||x| + |y|.
 _LENGTHS, _SHRINK = 8, 0.1  # of the moves that test that
 _FAR, _ULPS = 1e4, 4
 _RAY = 6  # points, the last of them near the end of floating point, that test for no bound
@@ -29,6 +31,12 @@ def of_solve(problem: Problem, at: Iterate, needed: Array) -> tuple[Array, Array
     status = code(stationary, Status.STATIONARY, Status.STALLED)
     status = code(blind | ~finite | (jnp.any(singular) & ~stationary), Status.NONFINITE, status)
     return code(has_empty_target(problem, at), Status.INVALID_SET, status), singular
+
+
+def is_violated(problem: Problem, at: Iterate) -> Array:
+    """Whether the point is clearly infeasible. A minimisation may also stall at one that is not."""
+    sizes = problem.Q.block_max(problem.scales(at.x) + jnp.abs(problem.Q.mask_free(at.y)))
+    return ~within(problem, at, jnp.maximum(problem.eps**_CLEAR * sizes, tolerance(problem, at.y)))
 
 
 def has_empty_target(problem: Problem, at: Iterate) -> Array:
