@@ -44,8 +44,8 @@ def test_it_needs_boxes():
 
 
 @pytest.mark.parametrize("n", [1, 30])
-def test_chord_steps_save_jacobians(n):
-    """With a box for Q that is only a point by its values, there are none."""
+def test_halley_and_chord_steps_save_jacobians(n):
+    """With a box for Q that is only a point by its values, there are neither."""
     F, x0 = lambda x: jnp.exp(x) + jnp.roll(x, 1) / 4 - 2, jnp.linspace(1.2, 1.5, n)
     chords, plain = (nl.solve(F, x0, Q=Q, method=QUICK) for Q in (nl.Point(0), nl.Box(0, 0)))
     assert chords.success and chords.steps < plain.steps

@@ -27,6 +27,9 @@ _VECTORS_IN_A_LANE = 20
 _FEWEST_LANES_LAST = 64  # With half as many, a step in eight unknowns takes a third longer.
 # Beyond this many unknowns LAPACK does the work of a step, and a CPU gains nothing by lanes.
 _MOST_POOLED = 24
+# A refill costs about a step, so it waits until only these eighths of the lanes are busy. With one
+# unknown it costs several.
+_BUSY, _BUSY_WITH_ONE = 6, 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Plan:
     width: int
     on_cpu: bool
     lanes_last: bool  # whether `lanewise` pays: only for small operations, and only on a CPU
+    busy_eighths: int
     stop_at_first: bool = False
 
     @classmethod
@@ -58,6 +62,7 @@ class Plan:
             width=width,
             on_cpu=on_cpu,
             lanes_last=lanes_last,
+            busy_eighths=_BUSY if n > 1 else _BUSY_WITH_ONE,
         )
 
     def each(self, fn: Callable[..., Any], *args: Any) -> Any:

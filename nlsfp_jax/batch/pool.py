@@ -20,8 +20,6 @@ from nlsfp_jax.engine.progress import show_batch
 from nlsfp_jax.engine.stages import after_opening, opening
 from nlsfp_jax.status import CANDIDATE, Status, code
 
-_BUSY_EIGHTHS = 6  # A refill costs about a step, so it waits until only these are busy.
-
 
 class _Lane(NamedTuple):
     number: Array  # of its problem; the size of the queue if it has none
@@ -65,7 +63,7 @@ class Pool:
     def _work(self, progress: _Progress, lanes: _Lane) -> _Lane:
         """Step until it is worth a refill."""
         plan, anywhere = self.plan, self.shard.anywhere
-        enough = jnp.sum(lanes.number < self.queue.end, dtype=jnp.int32) * _BUSY_EIGHTHS // 8
+        enough = jnp.sum(lanes.number < self.queue.end, dtype=jnp.int32) * plan.busy_eighths // 8
         cancelled = anywhere((progress.solved > 0) & plan.stop_at_first, plan)
 
         def going(state: State) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, lu_solve, solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from nlsfp_jax.control.loops import fori_loop, when
 from nlsfp_jax.linalg.numerics import divide, epsilon, tiny
@@ -12,6 +12,8 @@ from nlsfp_jax.linalg.numerics import divide, epsilon, tiny
 # Up to here a factorisation is written out. It then fuses with its loop and vectorises over lanes,
 # at a third of the time of a LAPACK call. Beyond, it compiles too slowly.
 MOST_COLUMNS_UNROLLED = 8
+
+Factors = tuple[Array, Array]  # L and U in one matrix, and the pivots
 
 
 def suits_dense(rows: int, columns: int) -> bool:
@@ -93,7 +95,7 @@ def least_norm_solver(At: Array) -> Callable[[Array], Array]:
     return solve
 
 
-def _eliminate(At: Array, b: Array) -> tuple[Array, tuple[Array, Array]]:
+def _eliminate(At: Array, b: Array) -> tuple[Array, Factors]:
     """A⁻¹b and the LU factors. As one more column, b gets its forward substitution for nothing."""
     lu, pivots, _ = lax.linalg.lu(jnp.concatenate([At, b[None]]).T)
     return solve_triangular(lu[:, :-1], lu[:, -1]), (lu[:, :-1], pivots)
@@ -108,18 +110,14 @@ def _damped_solver(At: Array, damping: float) -> Callable[[Array], Array]:
         if m < n:
             return lambda b: Q[:n] @ solve_triangular(R, b, trans="T")
         return lambda b: solve_triangular(R, b @ Q[:m])
-    return _unrolled_solver(At, jnp.asarray(damping, At.dtype))
-
-
-def _unrolled_solver(At: Array, damping: Array) -> Callable[[Array], Array]:
-    reflectors, squares, rows = _reflect(At, len(At), damping)
+    reflectors, squares, rows = _reflect(At, n, jnp.asarray(damping, At.dtype))
 
     def solve(b: Array) -> Array:
         rotated = []
         for reflector, square in zip(reflectors, squares, strict=True):
             overlap = jnp.sum(reflector * b)
             rotated.append(overlap / square)
-            b = b - overlap / (square + jnp.sqrt(square) * jnp.sqrt(damping)) * reflector
+            b = b - overlap / (square + jnp.sqrt(square) * damping**0.5) * reflector
         return jnp.stack(_back_substitute(rows, rotated))
 
     return solve
@@ -127,16 +125,15 @@ def _unrolled_solver(At: Array, damping: Array) -> Callable[[Array], Array]:
 
 def quick_least_squares(
     At: Array, b: Array, damping: Array, radius: Array, needed: Array
-) -> tuple[Array, Callable[[Array], Array]]:
+) -> tuple[Array, Factors | None]:
     """Nearly the same v, by the cheapest factorisation that serves.
 
-    For a square A that is LU with no damping, if its v lies within `radius`, and the function that
-    is returned solves for another b. Unless `needed`, a large A is not factorised.
+    For a large square A that is LU with no damping, if its v lies within `radius`, and the factors
+    come back too. Unless `needed`, a large A is not factorised.
     """
     n, m = At.shape
     if n <= MOST_COLUMNS_UNROLLED:
-        solve = _unrolled_solver(At, damping)
-        return solve(b), solve
+        return damped_least_squares(At, b, damping)[0], None
 
     def by_normal_equations(_: object) -> Array:
         gram = At.T @ At if m < n else At @ At.T
@@ -145,11 +142,12 @@ def quick_least_squares(
         factor = cholesky(jnp.where(diagonal, gram + shift, gram))
         return At @ cholesky_solve(factor, b) if m < n else cholesky_solve(factor, At @ b)
 
-    v, factors = jnp.zeros(n, b.dtype), (jnp.zeros_like(At.T), jnp.zeros(m, jnp.int32))
+    v, factors = jnp.zeros(n, b.dtype), None
     if m == n:
-        v, factors = when(needed, lambda _: _eliminate(At, b), (v, factors))
+        blank = jnp.zeros_like(At), jnp.zeros(n, jnp.int32)
+        v, factors = when(needed, lambda _: _eliminate(At, b), (v, blank))
         needed &= ~(v @ v <= radius**2)
-    return when(needed, by_normal_equations, v), lambda b: lu_solve(factors, b)
+    return when(needed, by_normal_equations, v), factors
 
 
 def cholesky(K: Array) -> Array:

@@ -1,7 +1,7 @@
 """Chord steps: further Newton steps with the same factors, each for the price of one F.
 
-One of them raises the order of convergence to three. The rate at which they shrink tells how much
-error is left (Deuflhard's simplified Newton correction), so the last point need not be evaluated.
+The rate at which they shrink tells how much error is left (Deuflhard's simplified Newton
+correction), so the last point need not be evaluated.
 """
 
 from collections.abc import Callable
@@ -11,14 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import while_loop
-from nlsfp_jax.linalg.dense import MOST_COLUMNS_UNROLLED
 from nlsfp_jax.linalg.numerics import norm
 from nlsfp_jax.problems.problem import Problem
 
 _CONTRACTING = 0.5  # A step is kept if it is shorter than this share of the one before,
 _FAST, _MOST_STEPS = 0.2, 8  # and followed by another if it is shorter than this share.
-# With LAPACK's factors a chord step is cheap beside a Newton step only from this many unknowns.
-_FEWEST_WITH_LAPACK = 25
+_FEWEST_UNKNOWNS = 25  # With fewer, a chord step is not much cheaper than a Newton step.
 
 
 class Chords(NamedTuple):
@@ -30,15 +28,13 @@ class Chords(NamedTuple):
 
 
 def pay(problem: Problem) -> bool:
-    square = problem.Q.is_point and problem.m == problem.n
-    return square and not MOST_COLUMNS_UNROLLED < problem.n < _FEWEST_WITH_LAPACK
+    return problem.Q.is_point and problem.m == problem.n >= _FEWEST_UNKNOWNS
 
 
 def after(v: Array, correct: Callable[[Array], Array], goal: Array, near: Array) -> Chords:
-    """Go on from the Newton step v until the error is below `goal`. `correct` gives the next step.
+    """Go on from the Newton step v, if that is `near` a root, until the error is below `goal`.
 
-    A small problem always takes one, which keeps its search free of inner loops. A large one takes
-    them only if it is `near` a root.
+    `correct` gives the step that follows a given one.
     """
 
     def advance(now: Chords) -> Chords:
@@ -57,6 +53,4 @@ def after(v: Array, correct: Callable[[Array], Array], goal: Array, near: Array)
     start = Chords(
         step=v, error=jnp.full_like(goal, jnp.inf), last=norm(v), taken=jnp.int32(0), going=near
     )
-    if v.size <= MOST_COLUMNS_UNROLLED:
-        return advance(start)
     return while_loop(lambda now: now.going, advance, start)

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import lu_solve
 
 from nlsfp_jax.control.loops import select
 from nlsfp_jax.engine import scaling
 from nlsfp_jax.engine.stepper import Acceptance, Method, Proposal, StepMode, Traits, Trial
 from nlsfp_jax.linalg.dense import damping_floor, quick_least_squares
 from nlsfp_jax.linalg.numerics import divide, norm
-from nlsfp_jax.methods import chord
+from nlsfp_jax.methods import chord, halley
 from nlsfp_jax.problems.problem import Iterate, Problem
 
 # The damping is caution·‖r‖²/Δ², so it vanishes at a root; a caution of 1/4 keeps the step within
@@ -74,6 +75,7 @@ class _Memory(NamedTuple):
     gain: Array  # the share of it that the step should remove
     norms: Array  # the largest that each column of J has been, relative to the others
     final: Array  # whether the step should end at a root to rounding
+    slope: Array | None  # of a single equation, at the point that the step leaves
     evaluations: Array  # of F, by its chord steps
 
 
@@ -96,6 +98,7 @@ class NewtonStepper:
             merit=zero,
             gain=zero,
             norms=zeros,
+            slope=zeros if halley.applies(self.problem) else None,
             final=jnp.bool_(False),
             evaluations=jnp.int32(0),
         )
@@ -154,7 +157,7 @@ class NewtonStepper:
         floor = damping_floor(norm(stretch * lengths), jnp.sqrt(merit), radius)
         At, damping = Jt * binding[None] * stretch[:, None], caution * merit / radius**2 + floor
         needed = (~trial.feasible | (problem.tol is None)) & (fresh | (left < _UPHILL))
-        v, solve = quick_least_squares(At, -r, damping, radius, needed)
+        v, factors = quick_least_squares(At, -r, damping, radius, needed)
 
         def move(v: Array) -> Array:
             step = stretch * v * jnp.minimum(1, divide(radius, norm(v)))
@@ -163,7 +166,7 @@ class NewtonStepper:
         def correct(v: Array) -> Array:
             x = problem.C.project(at.x + move(v))
             y = problem.native(jnp.where(jnp.isfinite(x), x, at.x))  # F may loop for ever on NaN.
-            return solve(-weights * problem.Q.residual(y))
+            return lu_solve(factors, -weights * problem.Q.residual(y))
 
         step, final, evaluations = move(v), jnp.bool_(False), jnp.int32(0)
         image = binding * (step @ Jt)
@@ -173,6 +176,8 @@ class NewtonStepper:
             chords = chord.after(v, correct, rounding, (left < _NEAR) & ~fresh & ~trial.feasible)
             step, evaluations = move(chords.step), chords.taken
             final = (chords.error <= rounding) & (norm(chords.step) <= radius)
+        if memory.slope is not None:
+            step = move(v * halley.factor(trial, Jt[0], memory.slope))
         return _Memory(
             step=step,
             length=norm(scale * step),
@@ -183,6 +188,7 @@ class NewtonStepper:
             gain=gain,
             norms=norms,
             final=final,
+            slope=Jt[0] if halley.applies(problem) else None,
             evaluations=evaluations,
         )
 
