@@ -110,6 +110,17 @@ def test_feasible_by_a_hair_is_never_proven_and_a_gap_always(kind):
             assert why.proven == (gap > 0)
 
 
+@pytest.mark.lax_promotion
+@pytest.mark.parametrize(("seed", "number"), [(31224, 59), (2, 19)])
+def test_a_narrow_gap_to_a_curved_set_is_proven_and_mended(seed, number):
+    """The certificate lies at the edge of its cone, and Clarabel cannot finish the relaxation."""
+    x0, C, Q, args = planted_conflicts.draw("ellipsoid", seed, number, 0.1**4)
+    why = nl.explain(planted_conflicts.F, x0, C, Q, args=args)
+    y = planted_conflicts.F(why.x, *args)
+    assert why.proven and 1e-4 <= -why.relaxation["last"] / args[0]["factor"] <= 1.01e-4
+    assert Q["set"].contains(y["set"]) and Q["last"].contains(y["last"] - why.relaxation["last"])
+
+
 def test_an_ill_conditioned_linear_programme_ends_promptly():
     rng, m, n = np.random.default_rng(0), 150, 260
     A = scipy.sparse.random_array((m, n), density=0.02, rng=rng, format="csr")

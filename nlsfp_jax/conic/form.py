@@ -129,6 +129,12 @@ class ConicForm:
                 depth[rows] = np.linalg.eigvalsh(matrix)[0]
         return depth
 
+    def violation(self, v: np.ndarray | None = None) -> float:
+        """That of the worst constraint at v, which ends with u; or else at zero."""
+        slack = self.h if v is None else self.matrix @ v + self.h
+        outside = np.where(self.kind == Cone.ZERO, np.abs(slack), -self.depth(slack))
+        return float(np.max(outside, initial=0))
+
     def axis(self) -> np.ndarray:
         """The direction into the middle of each curved cone, which raises `depth` by 1."""
         axis = np.zeros(len(self.h))

@@ -17,7 +17,9 @@ _ROUNDINGS = 32  # of its own terms, which each entry of Gᵀz may keep
 _NEGLIGIBLE = (1e-6, 1e-9, 1e-13)  # Multipliers below such shares of the largest are tried as zero.
 _CORRECTIONS = 8
 _CANCELLED = 1e-3  # A multiplier that a correction cuts to this share should have been zero.
-_RIDGE = 1e-13  # Some of the equations Gᵀz = 0 are dependent.
+# Some of the equations Gᵀz = 0 are dependent, so singular values below this are ignored. It lies far
+# below _SHALLOWEST, or a multiplier with little room could not be corrected.
+_DEPENDENT = 1e-11
 _SHALLOWEST = 1e-6  # A multiplier on the boundary of its cone can still move by this share.
 
 
@@ -65,7 +67,9 @@ def _corrected(form: ConicForm, z: np.ndarray) -> np.ndarray:
         live = lengths > 0
         B = scaled(B[live], 1 / lengths[live], np.ones(len(z)))
         eye = scipy.sparse.eye_array
-        K = scipy.sparse.block_array([[eye(len(z)), B.T], [B, -_RIDGE * eye(B.shape[0])]])
+        K = scipy.sparse.block_array(
+            [[_DEPENDENT * eye(len(z)), B.T], [B, -_DEPENDENT * eye(B.shape[0])]]
+        )
         try:
             z = z + room * lu(K)(np.r_[0 * z, -(A @ z)[live] / lengths[live]])[: len(z)]
         except RuntimeError:  # singular

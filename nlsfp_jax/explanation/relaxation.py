@@ -17,6 +17,7 @@ from nlsfp_jax.host.factors import row_norms, scaled
 
 _REWEIGHTINGS = 3
 _FLOOR = 0.1  # of the mean move, added to each move before it divides its weight
+_MET = 1e-9  # of the violation at the start
 # By whether the problem is polyhedral: the share of the largest move below which one is the
 # solver's error, and the share that is added to each so that the feasible set is not one point.
 _NEGLIGIBLE, _SPARE = {True: 1e-11, False: 1e-5}, {True: 1e-6, False: 1e-4}
@@ -71,5 +72,8 @@ def _least_move(
         scipy.sparse.eye_array(count, n + count, k=n), np.zeros(count) - least
     )
     c = np.r_[np.zeros(n), np.resize(weights, count)]
-    found = linear_programme(ConicForm.stacked([moved, floor]), c, budget.seconds)
-    return (found.x[:n], found.x[n : n + count]) if found.finding == Finding.SOLVED else None
+    whole = ConicForm.stacked([moved, floor])
+    finding, x, _ = linear_programme(whole, c, budget.seconds)
+    # A move that mends the problem will do, even if the solver cannot show it to be the least.
+    mends = finding == Finding.SOLVED or (np.isfinite(x).all() and whole.violation(x) <= _MET)
+    return (x[:n], x[n : n + count]) if mends else None

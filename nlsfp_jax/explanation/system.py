@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from nlsfp_jax.conic.form import Cone, ConicForm
+from nlsfp_jax.conic.form import ConicForm
 from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.host.factors import equilibrate
 from nlsfp_jax.problems.problem import Problem
@@ -77,10 +77,7 @@ class System:
         units = equilibrate(coupling)[1] if coupling.shape[0] else np.ones(form.G.shape[1])
         units = np.where(units > 0, units, 1)
         form, rows = form.composed(scipy.sparse.diags_array(units)).normalised()
-        violation = np.max(
-            np.where(form.kind == Cone.ZERO, np.abs(form.h), -form.depth(form.h)), initial=0
-        )
-        size = violation if violation > 0 else 1
+        size = form.violation() or 1
         return dataclasses.replace(form, h=form.h / size), rows / size, units * size
 
 
