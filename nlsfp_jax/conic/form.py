@@ -123,10 +123,7 @@ class ConicForm:
             if kind == Cone.SECOND_ORDER:
                 depth[rows] = z[rows][0] - np.linalg.norm(z[rows][1:])
             else:
-                i, j = np.tril_indices(order_of(rows.stop - rows.start))
-                matrix = np.zeros((i[-1] + 1,) * 2)
-                matrix[i, j] = z[rows] / np.where(i == j, 1, 2**0.5)
-                depth[rows] = np.linalg.eigvalsh(matrix)[0]
+                depth[rows] = np.linalg.eigvalsh(from_triangle(z[rows]))[0]
         return depth
 
     def violation(self, v: np.ndarray | None = None) -> float:
@@ -149,6 +146,19 @@ class ConicForm:
 def order_of(triangle: int) -> int:
     """The order of a symmetric matrix with this many entries in a triangle."""
     return math.isqrt(2 * triangle)
+
+
+def from_triangle(v: np.ndarray) -> np.ndarray:
+    """The symmetric matrices that the rows of a semidefinite cone, on the last axis, stand for."""
+    order = order_of(v.shape[-1])
+    (i, j), matrices = np.tril_indices(order), np.zeros((*v.shape[:-1], order, order))
+    matrices[..., i, j] = matrices[..., j, i] = v / np.where(i == j, 1, 2**0.5)
+    return matrices
+
+
+def to_triangle(matrices: np.ndarray) -> np.ndarray:
+    i, j = np.tril_indices(matrices.shape[-1])
+    return matrices[..., i, j] * np.where(i == j, 1, 2**0.5)
 
 
 def _forms(piece: Piece, size: int) -> list[ConicForm]:

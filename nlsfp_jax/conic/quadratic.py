@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from nlsfp_jax.conic.form import Cone, ConicForm
+from nlsfp_jax.conic.refinement import refined
 from nlsfp_jax.conic.solvers import ConicSolution, Finding, interior_point
 from nlsfp_jax.conic.step import Linearised
 from nlsfp_jax.host.factors import is_definite, row_norms
@@ -49,8 +50,10 @@ def minimum(
         for ridge in [0.0] * (objective.is_exact and not shift) + [objective.ridge]:
             found = _solve(form, g, H + (ridge + shift) * eye)
             if found.finding == Finding.SOLVED:
-                multipliers = -on_y.G.T @ (factors * found.z)[len(model.on_x.h) :]
                 exact = objective.is_exact and ridge + shift == 0
+                if exact and not H.count_nonzero():
+                    found = refined(form, g, found)
+                multipliers = -on_y.G.T @ (factors * found.z)[len(model.on_x.h) :]
                 return Minimum(found.x[:n], multipliers, shift, met=True, exact=exact)
             if found.finding == Finding.INFEASIBLE:
                 break

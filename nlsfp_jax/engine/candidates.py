@@ -57,7 +57,7 @@ def sized(problem: Problem, at: Iterate) -> Iterate:
     def measure(_: Array) -> Array:
         x = problem.graded(at.x)
         push = jax.linearize(problem.F, at.x)[1]
-        return reach_of_rows(push, jnp.maximum(x, _FAINTEST * jnp.max(x)), probes=3)
+        return reach_of_rows(push, jnp.maximum(x, _FAINTEST * jnp.max(x)), few=True)
 
     near = jnp.all(jnp.abs(at.r) <= jnp.maximum(accuracy(problem.y_eps), tolerance(problem, at.y)))
     return at._replace(size=when(near, measure, at.size))

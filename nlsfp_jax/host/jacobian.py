@@ -3,7 +3,6 @@
 Each service also tells whether it succeeded, and each caller has a way to do without it.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from nlsfp_jax.host import gauss_newton, pseudoinverse
 from nlsfp_jax.host.call import on_host
 from nlsfp_jax.host.workspace import in_workspace
 from nlsfp_jax.linalg.numerics import epsilon, jitter
-from nlsfp_jax.sparsity.pattern import Pattern, with_values
+from nlsfp_jax.sparsity.pattern import agrees
 from nlsfp_jax.sparsity.structure import Structure
 
 Map = Callable[[Array], Array]
@@ -63,21 +62,10 @@ class Jacobian(NamedTuple):
 
     def reproduces(self, operator: Map, rows: Array, columns: Array) -> Array:
         """Whether `operator` is A."""
-        compare = functools.partial(agrees, self.structure.jacobian, _AGREES * epsilon(columns))
-        return on_host(compare, 1, True, self.products, *probe(operator, (rows, columns)))[0][0] > 0
+        pattern, slack = self.structure.jacobian, _AGREES * epsilon(columns)
+        v = jitter(1, columns) * jnp.ones_like(columns)
 
+        def compare(products: np.ndarray, *probe: np.ndarray) -> bool:
+            return agrees(pattern.expand(products), slack, *probe)
 
-def probe(operator: Map, sides: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-    """What `agrees` needs to test whether `operator` is a matrix between these two diagonals."""
-    rows, columns = sides
-    v = jitter(1, columns) * jnp.ones_like(columns)
-    return rows, columns * v, operator(v)
-
-
-def agrees(pattern: Pattern, slack: float, *arrays: np.ndarray) -> bool:
-    """On the host, for the pattern's products and then a `probe`."""
-    A, (rows, v, image) = pattern.expand(arrays[0]), arrays[1:]
-    size = np.abs(rows) * (with_values(A, np.abs(A.data)) @ np.abs(v))
-    return bool(
-        np.all(np.abs(rows * (A @ v) - image) <= slack * (size + slack * size.max(initial=0)))
-    )
+        return on_host(compare, 1, True, self.products, rows, columns * v, operator(v))[0][0] > 0

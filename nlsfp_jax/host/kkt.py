@@ -31,11 +31,8 @@ def dense_step(Jt: np.ndarray, H: np.ndarray, g: np.ndarray, *data: np.ndarray) 
 def sparse_step(
     workspace: Workspace, products: np.ndarray, hessian: np.ndarray, *data: np.ndarray
 ) -> np.ndarray:
-    assert workspace.hessian is not None
     workspace.forget()
-    return _step(
-        workspace.kkt, workspace.jacobian.expand(products), workspace.hessian.expand(hessian), *data
-    )
+    return _step(workspace.kkt, *workspace.matrices(products, hessian), *data)
 
 
 def _step(saddle: Saddle | DenseSaddle, J: Any, H: Any, *data: np.ndarray) -> np.ndarray:
@@ -82,9 +79,10 @@ class Factors:
     of_y: tuple[Blocks, ...]
 
     def __call__(self, workspace: Workspace, *arrays: np.ndarray) -> Solve:
-        assert workspace.hessian is not None
-        J, H = workspace.jacobian.expand(arrays[0]), workspace.hessian.expand(arrays[1])
-        (m, n), (top, rows), basis = J.shape, arrays[2:], None
+        products, hessian, units, factors, top, rows = arrays
+        J, H = workspace.matrices(products, hessian)
+        J, H = scaled(J, factors, units), scaled(H, units, units)
+        (m, n), basis = J.shape, None
         if self.of_x:
             top, turn = _diagonalised(self.of_x, top.reshape(-1, n))
             top, H = np.zeros(n), (H + turn @ scipy.sparse.diags_array(top) @ turn.T).tocsr()

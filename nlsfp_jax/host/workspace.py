@@ -38,6 +38,10 @@ class Workspace:
     def square(self) -> Square:
         return Square(self.jacobian.csr)
 
+    def matrices(self, jacobian: np.ndarray, hessian: np.ndarray) -> tuple[Any, Any]:
+        assert self.hessian is not None
+        return self.jacobian.expand_whole(jacobian), self.hessian.expand_whole(hessian)
+
     def remembered(self, factorise: Callable[..., Any], *arrays: np.ndarray) -> Any:
         """`factorise(self, *arrays)`, reused while nothing else is factorised."""
         if self._last[0] != factorise or not all(map(np.array_equal, self._last[1], arrays)):

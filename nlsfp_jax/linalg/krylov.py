@@ -12,6 +12,7 @@ from nlsfp_jax.linalg.numerics import divide, epsilon, jitter, largest, norm
 
 Map = Callable[[Array], Array]
 
+_PROBES, _FEW_PROBES = 12, 3
 _MEAN_SQUARE = 7 / 12  # of the entries of `jitter`
 
 
@@ -123,11 +124,11 @@ def row_norms(product: Map, like: Array, probes: int = 4) -> Array:
     return jnp.sqrt(fori_loop(probes, add, zeros, like) / (probes * _MEAN_SQUARE))
 
 
-def reach_of_rows(push: Map, reach: Array, probes: int = 12) -> Array:
+def reach_of_rows(push: Map, reach: Array, few: bool = False) -> Array:
     """An estimate from below of |J|·reach, from products with J.
 
     Equal signs suit sums, alternating ones differences, and random ones whatever is left. Among
-    a million rows, it takes a dozen `probes` to be sure that none has cancelled in them all.
+    a million rows, it takes a dozen probes to be sure that none has cancelled in them all.
     """
     odd, ones = jnp.arange(reach.size, dtype=jnp.int32) % 2 == 1, jnp.ones_like(reach)
 
@@ -137,9 +138,8 @@ def reach_of_rows(push: Map, reach: Array, probes: int = 12) -> Array:
         image = jnp.abs(push(signs * reach))
         return jnp.maximum(found, jnp.where(image * image < jnp.inf, image, 0))
 
-    return fori_loop(
-        probes, widen, jnp.zeros(jax.eval_shape(push, reach).shape, reach.dtype), reach
-    )
+    zeros = jnp.zeros(jax.eval_shape(push, reach).shape, reach.dtype)
+    return fori_loop(_FEW_PROBES if few else _PROBES, widen, zeros, reach)
 
 
 class _Normal(NamedTuple):

@@ -10,7 +10,7 @@ from nlsfp_jax.models.base import LocalModel, Model, Region
 from nlsfp_jax.models.matrix_free import CGOptions, quadratic
 
 _WILD = 1e3  # A step that raises p by this factor tells nothing about the curvature nearby.
-_RTOL = 1e-3  # Products with this model are cheap, so it is minimised closely.
+_RTOL = 3e-2  # The model is too rough for a closer minimum to save steps.
 
 
 class LimitedMemoryBFGS(Model):

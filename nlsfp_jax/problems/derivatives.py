@@ -46,7 +46,7 @@ class Derivatives:
     Jt: Array | None = None
     H: Array | None = None
 
-    def scaled(self, units: Array, rows: Array) -> "Derivatives":
+    def scaled(self, units: Array, rows: Array) -> "Scaled":
         """For the variables x / units, with J's rows multiplied so that both have size 1."""
         return Scaled(
             push=lambda s: rows * self.push(units * s),
@@ -58,9 +58,6 @@ class Derivatives:
             H=None if self.H is None else self.H * units[:, None] * units[None],
             origin=(self, units, rows),
         )
-
-    def unscaled(self) -> "Derivatives":
-        return self
 
     def rescaled(self, factors: Array, Q: Projector) -> "Derivatives":
         """With the units of x multiplied by `factors`."""
@@ -158,9 +155,6 @@ class Scaled(Derivatives):
     """It works through the unscaled matrices, which the lanes of a batch often share."""
 
     origin: tuple[Derivatives, Array, Array]
-
-    def unscaled(self) -> Derivatives:
-        return self.origin[0]
 
     def norms(self) -> Norms:
         plain, units, rows = self.origin

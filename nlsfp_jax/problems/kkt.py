@@ -21,7 +21,7 @@ from nlsfp_jax.linalg.equilibration import equilibrate_symmetric, inverse
 from nlsfp_jax.linalg.numerics import divide, epsilon, jitter, largest, norm, tiny
 from nlsfp_jax.linalg.refinement import LinearSystem
 from nlsfp_jax.problems import sparse_kkt
-from nlsfp_jax.problems.derivatives import Derivatives, Inverse, Penalty
+from nlsfp_jax.problems.derivatives import Derivatives, Inverse, Penalty, Scaled
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sets.base import Map, Projector
@@ -180,7 +180,7 @@ class KKTSystem:
     """x moves by `units` times its unknown, and row i of J is multiplied by `on_y.scale[i]`."""
 
     units: Array
-    derivatives: Derivatives
+    derivatives: Scaled
     on_x: LinearisedSet
     on_y: LinearisedSet
 

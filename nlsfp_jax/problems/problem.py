@@ -171,7 +171,7 @@ class Problem:
         """An estimate of |J||x|: how far each output moves when x does in proportion."""
         F = self.native if self.forward else self.F
         return reach_of_rows(
-            lambda v: self.Q.mask_free(jax.jvp(F, (x,), (v,))[1]), jnp.abs(x), probes=3
+            lambda v: self.Q.mask_free(jax.jvp(F, (x,), (v,))[1]), jnp.abs(x), few=True
         )
 
     def graded(self, x: Array) -> Array:

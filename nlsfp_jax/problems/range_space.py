@@ -45,7 +45,7 @@ class RangeSpace(Scaled):
             gram=gram,
         )
 
-    def scaled(self, units: Array, rows: Array) -> Derivatives:
+    def scaled(self, units: Array, rows: Array) -> Scaled:
         plain, old_units, old_rows = self.origin
         assert plain.Jt is not None
         new = self.of(plain.Jt, self.gram, plain.size, old_units * units, old_rows * rows)

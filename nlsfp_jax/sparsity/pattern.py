@@ -14,6 +14,8 @@ from jax import Array, lax
 from nlsfp_jax.control.loops import vary, varying_axes
 from nlsfp_jax.tracing.fingerprint import digest
 
+_WHOLE = 1e-3  # A pattern that misses a smaller share of each row still gives a good step.
+
 
 @jax.tree_util.register_static
 class Pattern:
@@ -73,9 +75,9 @@ class Pattern:
         return int(self.colours.max()) + 1 + len(self.long_rows)
 
     def blank(self, like: Array) -> Array:
-        """Zeros in the place of the result of `compress`."""
+        """Zeros in the place of the result of `probed`."""
         (m, n), long = self.shape, len(self.long_rows)
-        return jnp.zeros((self.products - long) * m + long * n, like.dtype)
+        return jnp.zeros((self.products - long + 1) * m + long * n, like.dtype)
 
     def compress(
         self, push: Callable[[Array], Array], like: Array, symmetric: bool = False
@@ -94,6 +96,16 @@ class Pattern:
         back = lax.map(lambda row: pull(seed(each == row))[0], self.long_rows.astype(np.int32))
         return jnp.concatenate([forward, back.ravel()])
 
+    def probed(self, push: Callable[[Array], Array], like: Array, symmetric: bool = False) -> Array:
+        """Those products, and then one by which `expand_whole` tests them."""
+        probe = vary(jnp.asarray(self._probe, like.dtype), varying_axes(like))
+        return jnp.concatenate([self.compress(push, like, symmetric), push(probe)])
+
+    @functools.cached_property
+    def _probe(self) -> np.ndarray:
+        centred = np.random.default_rng(0).uniform(-0.5, 0.5, self.shape[1])
+        return (centred + 0.5 * np.sign(centred)).astype(np.float32)
+
     @functools.cached_property
     def _places(self) -> np.ndarray:
         (m, n), rows, columns = self.shape, self.rows, self.csr.indices
@@ -106,6 +118,21 @@ class Pattern:
         """The matrix, on the host. It keeps every entry of the pattern, zero or not."""
         values = products[self._places].astype(np.float64, copy=False)
         return with_values(self.csr, np.where(np.isfinite(values), values, 0))
+
+    def expand_whole(self, probed: np.ndarray) -> Any:
+        """The same from the result of `probed`, or an error if the pattern misses an entry."""
+        A = self.expand(probed)
+        if not agrees(A, _WHOLE, 1.0, self._probe, probed[len(probed) - self.shape[0] :]):
+            raise ValueError("The sparsity pattern is incomplete.")
+        return A
+
+
+def agrees(A: Any, slack: float, rows: Any, v: np.ndarray, image: np.ndarray) -> bool:
+    """Whether `image` is diag(rows)·A·v, to within this share of the terms of each entry."""
+    size = np.abs(rows) * (with_values(A, np.abs(A.data)) @ np.abs(v))
+    return bool(
+        np.all(np.abs(rows * (A @ v) - image) <= slack * (size + slack * size.max(initial=0)))
+    )
 
 
 def with_values(A: Any, values: np.ndarray) -> Any:

@@ -38,6 +38,11 @@ def suits_quasi_newton(nlp: NLP) -> bool:
     return large and problem.reverse and problem.C.is_box and problem.m <= _MOST_HELD_ROWS
 
 
+def has_costly_hessian(nlp: NLP) -> bool:
+    """Whether forming it costs far more than the few products that polishing can do with."""
+    return nlp.algebra == "dense" and suits_quasi_newton(nlp)
+
+
 def suits_range_space(nlp: NLP) -> bool:
     """A projection with no bounds on x, and with no more linear rows than unknowns."""
     problem = nlp.problem

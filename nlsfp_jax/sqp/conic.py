@@ -23,7 +23,7 @@ def solve(nlp: NLP, qp: QP, restoring: Array, needed: Array) -> tuple[QPSolution
         if structure is None:
             J, H = (scipy.sparse.csr_array(matrix.reshape(n, -1).T) for matrix in (J, H))
         else:
-            J, H = structure.jacobian.expand(J), structure.hessian.expand(H)
+            J, H = structure.jacobian.expand_whole(J), structure.hessian.expand_whole(H)
         units, g, penalty, (ridge,), (soft,) = data
         model = unpack(sets, J)
         model = model._replace(on_x=model.on_x.composed(scipy.sparse.diags_array(units)))
@@ -32,7 +32,7 @@ def solve(nlp: NLP, qp: QP, restoring: Array, needed: Array) -> tuple[QPSolution
 
     Jt, H = derivatives.Jt, derivatives.H
     if structure is not None:
-        (_, Jt), H, needed = compressed(structure, derivatives, qp.g, needed)
+        Jt, H = compressed(structure, derivatives, qp.g, needed)
     assert Jt is not None and H is not None
     scaled = [v / qp.typical for v in (qp.g, qp.penalty[n:], qp.ridge)]
     data = (jnp.asarray(on_c.units), *scaled, restoring)

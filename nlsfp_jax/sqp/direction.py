@@ -103,6 +103,9 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
     near = optimality.measure(nlp, at, model, (typical, first_gradient), restoring)
     arrived = last.final & ~how.anew & (how.length == 1)
     near = near._replace(error=jnp.where(arrived, 0, near.error))
+    if problem.Q.blocks:  # Projecting the solver's own multipliers would lose the smallest.
+        own = arrived & (problem.Q.block_max(jnp.abs(near.multipliers)) > 0)
+        near = near._replace(multipliers=jnp.where(own, model.multipliers, near.multipliers))
     how = how._replace(feasible=how.feasible | arrived)
 
     # At a point that looks optimal, the QP is only factorised, to tell a minimum from a saddle.

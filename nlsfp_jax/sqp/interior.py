@@ -5,6 +5,7 @@ from jax import Array
 
 from nlsfp_jax.host import kkt
 from nlsfp_jax.host.call import on_host
+from nlsfp_jax.host.workspace import in_workspace
 from nlsfp_jax.linalg.numerics import divide
 from nlsfp_jax.problems.sparse_kkt import compressed
 from nlsfp_jax.sparsity.structure import Structure
@@ -33,9 +34,9 @@ def solve(structure: Structure | None, qp: QP, needed: Array) -> tuple[QPSolutio
             kkt.dense_step, n + m + 2, needed, derivatives.Jt, derivatives.H / qp.typical, *data
         )
     else:
-        jacobian, hessian, whole = compressed(structure, derivatives, qp.g, needed)
-        result, found = jacobian.call(
-            kkt.sparse_step, n + m + 2, whole, hessian / qp.typical, *data
+        jacobian, hessian = compressed(structure, derivatives, qp.g, needed)
+        result, found = in_workspace(
+            structure, kkt.sparse_step, n + m + 2, needed, jacobian, hessian / qp.typical, *data
         )
     s, multipliers, extra = result[:n], qp.typical * result[n:-2], qp.typical * result[-2]
     solution = QPSolution(s, jnp.concatenate([jnp.zeros_like(s), multipliers]), extra)

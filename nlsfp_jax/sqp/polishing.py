@@ -18,7 +18,8 @@ from nlsfp_jax.problems.kkt import LinearisedSet
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate
 from nlsfp_jax.sets.base import Projector
-from nlsfp_jax.verdict.optimal import KKTCheck, KKTPoint, examine
+from nlsfp_jax.sqp.choice import has_costly_hessian
+from nlsfp_jax.verdict.optimal import KKTCheck, KKTPoint, Previous, examine
 from nlsfp_jax.verdict.rounding import ROUNDINGS, cancelled
 
 _MOST_STEPS = 60  # At a minimum as flat as x⁴, each gains only a third of the way.
@@ -42,7 +43,7 @@ class Polished(NamedTuple):
 
 class _State(NamedTuple):
     point: KKTPoint
-    last: Array  # the Newton step that led to it, or infinity
+    before: Previous
     result: Polished
     marks: Array  # the least step and the least residual so far
     idle: Array
@@ -51,9 +52,11 @@ class _State(NamedTuple):
 
 
 def polish(nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Array) -> Polished:
+    keeps_hessian = has_costly_hessian(nlp)
+
     def advance(state: _State) -> _State:
         here, steps = state.point, state.result.steps
-        found = examine(nlp, here, state.last, steps == 0, state.damp)
+        found = examine(nlp, here, state.before, state.damp)
         result = Polished(
             accurate=found.accurate,
             at=found.at.unsized(),
@@ -76,7 +79,7 @@ def polish(nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Arra
         marks = jnp.minimum(sizes, state.marks)
         new = _State(
             point=select(may_move, onward, here),
-            last=last,
+            before=Previous(last, found.error, _hessian(found) if keeps_hessian else None),
             result=result,
             marks=marks,
             idle=idle,
@@ -87,7 +90,11 @@ def polish(nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Arra
             return new
         failed = ~found.newton.solved | (found.error > _WORSE * state.marks[1]) | ~running
         again = failed & ~found.accurate & ~state.damp & may_move
-        return select(again, start._replace(result=result, damp=again), new)
+        return select(
+            again,
+            start._replace(result=result, damp=again, before=start.before._replace(error=0 * at.p)),
+            new,
+        )
 
     none, zeros = jnp.int32(0), jnp.zeros_like(point.multipliers)
     blank = Polished(
@@ -101,7 +108,7 @@ def polish(nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Arra
     )
     start = _State(
         point=point,
-        last=jnp.full_like(at.x, jnp.inf),
+        before=Previous.none(at.x, keeps_hessian),
         result=blank,
         marks=jnp.full(2, jnp.inf, at.x.dtype),
         idle=none,
@@ -109,6 +116,13 @@ def polish(nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Arra
         damp=none > 0,
     )
     return while_loop(lambda state: state.running, advance, start).result
+
+
+def _hessian(found: KKTCheck) -> Array:
+    """One that gave no Newton step is not used again."""
+    H = found.system.derivatives.origin[0].H
+    assert H is not None
+    return jnp.where(found.newton.solved, H, jnp.nan)
 
 
 def _stepped(nlp: NLP, point: KKTPoint, found: KKTCheck, vanished: Array) -> KKTPoint:

@@ -20,7 +20,7 @@ from nlsfp_jax.sets.base import Map, Projector
 
 _FULL_STEPS = 12
 # Along a chain of nearly dependent rows, each iteration settles about one row at every stage. So a
-# small problem gets as many iterations as this many operations pay for, within these limits.
+# small problem with boxes gets as many iterations as this many operations pay for, within limits.
 _MOST_WORK, _ITERATIONS = 3e10, (200, 3000)
 _SOFTEST = 10.0  # the penalty of the first stage, relative to the curvature
 _STAGE = 10.0  # the factor between stages
@@ -192,8 +192,7 @@ def solve(qp: QP, needed: Array, probing: Array) -> QPSolution:
         found=none,
         easing=jnp.bool_(False),
     )
-    most = int(
-        np.clip(0 if derivatives.H is None else _MOST_WORK / (rows.size * n**2), *_ITERATIONS)
-    )
+    cheap = derivatives.H is not None and all(shifted.S.is_box for shifted in qp.sets)
+    most = int(np.clip(_MOST_WORK / (rows.size * n**2) if cheap else 0, *_ITERATIONS))
     end = while_loop(lambda state: state.running & (state.iterations < most), advance, start)
     return select(end.easing, end.found, end.solution)

@@ -55,12 +55,14 @@ class Linearisation(NamedTuple):
         def columns(u: Array) -> Array:
             return _finite(row_norms(lambda v: pull(u * v), y))
 
+        # In a block only the largest row counts, and a few probes find that.
+        in_blocks = problem.Q.in_blocks(problem.m).all()
         y = y if problem.Q.free is None else problem.F(x)
         return cls(
             y=y,
             push=linear,
             pull=pull,
-            reach=lambda v: reach_of_rows(linear, v),
+            reach=lambda v: reach_of_rows(linear, v, few=in_blocks),
             columns=columns,
             Jt=None,
         )
@@ -116,7 +118,13 @@ def correction(
         bent = C.block_max(jnp.abs(face(x + ulps) - (x + ulps))) > 0
         columns = jnp.where(bent, C.block_max(columns), columns)
     units = 1 / columns
-    rows = jnp.where(active & (rows == 0), divide(1, slopes.reach(units)), rows)
+
+    def filled(rows: Array) -> Array:
+        """A row whose terms are all zero has no rounding, and is measured by its slope."""
+        return jnp.where(empty, divide(1, slopes.reach(units)), rows)
+
+    empty = active & (rows == 0)
+    rows = when(jnp.any(empty), filled, rows) if slopes.Jt is None else filled(rows)
 
     def weigh(v: Array) -> Array:
         return rows * Q.mask_free(v - slack(v))

@@ -24,6 +24,7 @@ from nlsfp_jax.verdict.feasible import tolerance
 from nlsfp_jax.verdict.rounding import GAP, NOISES, ROUNDINGS
 
 _STOPPED = 0.9  # Newton's steps shrink faster than this even at a minimum as flat as x⁸.
+_GAINING = 1e3  # While steps cut the error by this factor, no noise is measured.
 _DAMPING = 10.0  # times the relative error, after Levenberg and Marquardt
 _ROUGH = 1e-2  # A damped step may leave this share of the residual.
 _NOISY_PULL = 0.25  # Multipliers add noise only up to 1/eps to this power times the gradient.
@@ -36,6 +37,19 @@ class KKTPoint(NamedTuple):
     x: Array
     held: Array  # the force of C
     multipliers: Array
+
+
+class Previous(NamedTuple):
+    """What is known from the point that was examined before."""
+
+    step: Array  # the Newton step in x that led from it, or infinity
+    error: Array  # infinite if there was no such point
+    hessian: Array | None  # if it is costly to form. It may serve for scales and to precondition.
+
+    @classmethod
+    def none(cls, x: Array, keeps_hessian: bool) -> "Previous":
+        hessian = jnp.full((x.size, x.size), jnp.nan, x.dtype) if keeps_hessian else None
+        return cls(jnp.full_like(x, jnp.inf), jnp.full((), jnp.inf, x.dtype), hessian)
 
 
 class KKTCheck(NamedTuple):
@@ -73,17 +87,15 @@ class _Errors(NamedTuple):
         return cls(eps * size, eps * k.hessian_reach(size), *floored)
 
 
-def examine(nlp: NLP, point: KKTPoint, last: Array, first: Array, damp: Array) -> KKTCheck:
-    """`last` is the Newton step in x that led to the point, or infinite if none did.
+def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTCheck:
+    """The three conditions at a point, and the Newton step from it.
 
     If `damp`, a point that fails condition 1 or 2 gets a damped step. No other does.
     """
     problem, (x, held, multipliers) = nlp.problem, point
     C, Q, n, inside = problem.C, problem.Q, problem.n, problem.inside(point.x)
-    at, plain = nlp.linearise(inside, multipliers)
-    if (
-        problem.has_guards
-    ):  # The derivatives are those of a point just inside C. The values are not.
+    at, plain = nlp.linearise(inside, multipliers, before.hessian)
+    if problem.has_guards:  # The derivatives are those of a point just inside C, but not y.
         y = problem.F(x)
         at = at._replace(x=x, y=y, r=Q.residual(y), p=problem.merit(Q.residual(y)))
     (value, slope), y = jax.value_and_grad(nlp.objective)(inside), Q.mask_free(at.y)
@@ -114,7 +126,8 @@ def examine(nlp: NLP, point: KKTPoint, last: Array, first: Array, damp: Array) -
         return met & jnp.isfinite(value + largest(at.g)), allowed
 
     silence = jnp.zeros(n + problem.m, x.dtype)
-    doubtful = ~first & ~holds(silence)[0]
+    first = before.error == jnp.inf
+    doubtful = (error >= before.error / _GAINING) & ~holds(silence)[0]
     noise = when(doubtful, lambda _: _noise(nlp, system, point, slope, rounding, error), silence)
     met, allowed = holds(noise)
 
@@ -134,7 +147,7 @@ def examine(nlp: NLP, point: KKTPoint, last: Array, first: Array, damp: Array) -
     length, active = jnp.abs(newton.z[:n]), jnp.where(multipliers != 0, rounding.outputs, 0)
     blur = rounding.x + rounding.terms + rounding.bent + system.derivatives.reach_back(active)
     negligible = jnp.all(length <= GAP * blur) | (
-        jnp.max(length) >= _STOPPED * largest(last / units)
+        jnp.max(length) >= _STOPPED * largest(before.step / units)
     )
     accurate = met & newton.solved & negligible
     return KKTCheck(
