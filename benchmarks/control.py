@@ -12,7 +12,7 @@ from timing import Comparison, Timed
 
 import nlsfp_jax as nl
 
-DT, WHEELBASE, TICKS = 0.1, 2.5, 60
+DT, WHEELBASE, TICKS, ROUNDS = 0.1, 2.5, 60, 5
 DISCS = np.array([[10.0, 0.4, 1.5], [20.0, -0.8, 1.5], [30.0, 0.6, 1.5]])  # x, y and radius
 LIMITS = np.array([np.inf] * 4 + [3.0, 0.5])  # on x, y, heading, speed, acceleration, steering
 
@@ -80,8 +80,10 @@ def control(horizon: int = 30, seed: int = 0) -> Comparison:
         solutions.append(ours(guess, now))
         return np.asarray(solutions[-1].x)
 
-    first = drive(solve, horizon, seed)[0][0]
-    (mine, cost), (other, its) = (drive(s, horizon, seed) for s in (solve, ipopt(horizon)))
+    first, peer = drive(solve, horizon, seed)[0][0], ipopt(horizon)
+    rounds = [[drive(s, horizon, seed) for s in (solve, peer)] for _ in range(ROUNDS)]
+    mine, other = np.median([[seconds for seconds, _ in both] for both in rounds], axis=0)
+    cost, its = (total for _, total in rounds[0])
     worst = max(solutions, key=lambda sol: (not sol.success, int(sol.steps)))
     note = f"worst ticks {mine.max():.3f} and {other.max():.3f}; costs {cost:.2f} and {its:.2f}"
     return Comparison(Timed(worst, first, mine.mean()), Timed(None, 0, other.mean()), "IPOPT", note)

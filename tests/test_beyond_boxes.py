@@ -1,5 +1,7 @@
 """Cones, costly sets and large minimisations: their answers, their steps and their derivatives."""
 
+import dataclasses
+
 import conic_problems
 import jax
 import jax.numpy as jnp
@@ -7,11 +9,17 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+import scipy.sparse
 from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
 from nlsfp_jax import Status
+from nlsfp_jax.conic.form import Cone, ConicForm, to_triangle
+from nlsfp_jax.conic.pieces import Piece, Shape
+from nlsfp_jax.conic.refinement import refined
+from nlsfp_jax.conic.solvers import interior_point
 from nlsfp_jax.examples.tomography import phantom, projector
+from nlsfp_jax.linalg.blocks import Blocks
 
 pytestmark = pytest.mark.lax_promotion
 
@@ -116,6 +124,39 @@ def test_regression_by_quasi_newton_steps():
 
     sol = lanes_and_slope(total, 0.1, 1e-6)
     assert np.all(sol.multipliers != 0) and (sol.x[0] == 0).sum() > 50
+
+
+def test_polishing_with_a_kept_hessian_in_scattered_units():
+    """Half the variables end on their bounds, and a fifth are coupled to no other."""
+    rng, n = np.random.default_rng(0), 210
+    A = rng.normal(size=(2 * n, n)) * (np.arange(n) % 5 > 0) / n**0.5
+    best, push = np.maximum(rng.normal(size=(2, n)), 0)
+    force = np.where(best > 0, 0, push + 1e-6)
+
+    def objective(x, units):
+        u = x / units - best
+        return jnp.sum(jnp.logaddexp(A @ u, -A @ u)) + jnp.sum(jnp.cosh(u)) + force @ u
+
+    for decades in (0, 2, 5):
+        units = 10 ** rng.uniform(-decades, decades, n)
+        sol = nl.minimize(objective, None, units, nl.NonNegative(), args=(units,))
+        assert sol.success and sol.algebra == "dense"
+        assert_allclose(sol.x / units, best, atol=1e-13)
+
+
+def test_refinement_resolves_the_small_eigenvalues_of_a_semidefinite_programme():
+    rng = np.random.default_rng(0)
+    basis, G = np.linalg.qr(rng.normal(size=(6, 6)))[0], rng.normal(size=(21, 10))
+    slack, z = (
+        to_triangle(basis * values @ basis.T)
+        for values in ([1, 1e-3, 1e-6, 0, 0, 0], [0, 0, 0, 1e-6, 1e-3, 1])
+    )
+    form = ConicForm.of([Piece(Shape.SEMIDEFINITE, Blocks.whole(36))], 36)
+    form = form.selected(form.kind == Cone.SEMIDEFINITE)
+    form = dataclasses.replace(form, G=scipy.sparse.csr_array(G), h=slack)
+    rough = interior_point(form, z @ G)
+    before, after = (abs(z @ G @ found.x) for found in (rough, refined(form, z @ G, rough)))
+    assert after < 1e-14 and before > 1e-12  # The least value is zero.
 
 
 def test_quasi_newton_steps_do_not_end_at_a_saddle():

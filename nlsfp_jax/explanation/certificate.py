@@ -17,8 +17,8 @@ _ROUNDINGS = 32  # of its own terms, which each entry of Gᵀz may keep
 _NEGLIGIBLE = (1e-6, 1e-9, 1e-13)  # Multipliers below such shares of the largest are tried as zero.
 _CORRECTIONS = 8
 _CANCELLED = 1e-3  # A multiplier that a correction cuts to this share should have been zero.
-# Some of the equations Gᵀz = 0 are dependent, so singular values below this are ignored. It lies far
-# below _SHALLOWEST, or a multiplier with little room could not be corrected.
+# Some of the equations Gᵀz = 0 are dependent, so singular values below this are ignored. It must
+# lie far below _SHALLOWEST, or a multiplier with little room could not be corrected.
 _DEPENDENT = 1e-11
 _SHALLOWEST = 1e-6  # A multiplier on the boundary of its cone can still move by this share.
 

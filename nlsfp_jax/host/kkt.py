@@ -79,9 +79,9 @@ class Factors:
     of_y: tuple[Blocks, ...]
 
     def __call__(self, workspace: Workspace, *arrays: np.ndarray) -> Solve:
-        products, hessian, units, factors, top, rows = arrays
+        products, hessian, units, weights, top, rows = arrays
         J, H = workspace.matrices(products, hessian)
-        J, H = scaled(J, factors, units), scaled(H, units, units)
+        J, H = scaled(J, weights, units), scaled(H, units, units)
         (m, n), basis = J.shape, None
         if self.of_x:
             top, turn = _diagonalised(self.of_x, top.reshape(-1, n))

@@ -4,15 +4,17 @@ The rate at which they shrink tells how much error is left (Deuflhard's simplifi
 correction), so the last point need not be evaluated.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import lu_solve
 
 from nlsfp_jax.control.loops import while_loop
+from nlsfp_jax.linalg.dense import Factors
 from nlsfp_jax.linalg.numerics import norm
 from nlsfp_jax.problems.problem import Problem
+from nlsfp_jax.sets.base import Map
 
 _CONTRACTING = 0.5  # A step is kept if it is shorter than this share of the one before,
 _FAST, _MOST_STEPS = 0.2, 8  # and followed by another if it is shorter than this share.
@@ -31,7 +33,18 @@ def pay(problem: Problem) -> bool:
     return problem.Q.is_point and problem.m == problem.n >= _FEWEST_UNKNOWNS
 
 
-def after(v: Array, correct: Callable[[Array], Array], goal: Array, near: Array) -> Chords:
+def corrector(problem: Problem, x: Array, move: Map, weights: Array, factors: Factors) -> Map:
+    """Maps a step, which changes x by `move`, to the next by the `factors` of the weighted J."""
+
+    def correct(v: Array) -> Array:
+        new = problem.C.project(x + move(v))
+        y = problem.native(jnp.where(jnp.isfinite(new), new, x))  # F may loop for ever on NaN.
+        return lu_solve(factors, -weights * problem.Q.residual(y))
+
+    return correct
+
+
+def after(v: Array, correct: Map, goal: Array, near: Array) -> Chords:
     """Go on from the Newton step v, if that is `near` a root, until the error is below `goal`.
 
     `correct` gives the step that follows a given one.

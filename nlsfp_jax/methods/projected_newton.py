@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import lu_solve
 
 from nlsfp_jax.control.loops import select
 from nlsfp_jax.engine import scaling
@@ -128,7 +127,7 @@ class NewtonStepper:
             caution=jnp.full_like(ratio, _USUAL_CAUTION),
             gain=_SHRINK * memory.gain,
             final=jnp.bool_(False),
-            evaluations=onward.evaluations,
+            evaluations=jnp.int32(0),
         )
         # A short step on which F was linear is not a sign of trouble.
         left = jnp.where(exact & (memory.length > memory.radius / 4), 0, left)
@@ -139,10 +138,7 @@ class NewtonStepper:
     def _newton(self, memory: _Memory, trial: Trial, left: Array) -> _Memory:
         """The step from the trial point, at which the share `left` of p remains."""
         problem, at, Jt, fresh = self.problem, trial.new, trial.extra, trial.fresh
-        sizes = jnp.abs(at.r) + at.size
-        if problem.m > 1:
-            sizes = jnp.where(sizes > 0, sizes, jnp.ones_like(at.x) @ jnp.abs(Jt))
-        weights = problem.weigh(scaling.of_outputs(problem.Q, problem.weigh(sizes))[0])
+        weights = _output_weights(problem, at, Jt)
         r, binding = weights * at.r, weights - problem.Q.derivative(at.y)(weights)
         slope, merit, lengths = Jt @ (binding * r), r @ r, jnp.sqrt(Jt**2 @ weights**2)
 
@@ -163,17 +159,15 @@ class NewtonStepper:
             step = stretch * v * jnp.minimum(1, divide(radius, norm(v)))
             return step if problem.C.is_whole else problem.C.project(at.x + step) - at.x
 
-        def correct(v: Array) -> Array:
-            x = problem.C.project(at.x + move(v))
-            y = problem.native(jnp.where(jnp.isfinite(x), x, at.x))  # F may loop for ever on NaN.
-            return lu_solve(factors, -weights * problem.Q.residual(y))
-
         step, final, evaluations = move(v), jnp.bool_(False), jnp.int32(0)
         image = binding * (step @ Jt)
         gain = -image @ (2 * r + image) / merit
         if chord.pay(problem):
+            assert factors is not None
             rounding = problem.eps * norm(scale * at.x) / problem.n**0.5
-            chords = chord.after(v, correct, rounding, (left < _NEAR) & ~fresh & ~trial.feasible)
+            near = (left < _NEAR) & ~fresh & ~trial.feasible
+            correct = chord.corrector(problem, at.x, move, weights, factors)
+            chords = chord.after(v, correct, rounding, near)
             step, evaluations = move(chords.step), chords.taken
             final = (chords.error <= rounding) & (norm(chords.step) <= radius)
         if memory.slope is not None:
@@ -207,3 +201,11 @@ class NewtonStepper:
             notes=notes,
             final=memory.final,
         )
+
+
+def _output_weights(problem: Problem, at: Iterate, Jt: Array) -> Array:
+    """They balance the outputs by their sizes, or where those are zero by their slopes."""
+    sizes = jnp.abs(at.r) + at.size
+    if problem.m > 1:
+        sizes = jnp.where(sizes > 0, sizes, jnp.ones_like(at.x) @ jnp.abs(Jt))
+    return problem.weigh(scaling.of_outputs(problem.Q, problem.weigh(sizes))[0])

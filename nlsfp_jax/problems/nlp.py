@@ -7,16 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import stored, when
+from nlsfp_jax.control.loops import stored
 from nlsfp_jax.linalg.krylov import row_norms
-from nlsfp_jax.linalg.numerics import identity, jitter, largest, norm
+from nlsfp_jax.linalg.numerics import identity, largest, norm
 from nlsfp_jax.problems.derivatives import Derivatives
+from nlsfp_jax.problems.hessian import KeptHessian
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.problems.range_space import RangeSpace
-from nlsfp_jax.sets.base import Map
 from nlsfp_jax.sparsity.choice import FEWEST_UNKNOWNS
-
-_UNCHANGED = 1e-3  # A Hessian this near to the true one gives the same scales and a good inverse.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,12 +63,11 @@ class NLP:
         Jt: Array | None,
         weights: tuple[Array, Array],
         units: Array,
-        earlier: Array | None = None,
+        kept: KeptHessian | None = None,
     ) -> Derivatives:
         """`weights` are those of the objective and of the outputs in the Lagrangian.
 
-        The Hessian of an `earlier` point is kept as the matrix if it has hardly changed. Products
-        are then still those of this point.
+        A `kept` Hessian serves only for scales and to precondition, and never for products.
         """
         problem, x = self.problem, at.x
         share, multipliers = weights
@@ -82,12 +79,13 @@ class NLP:
         if Jt is not None:
             if self.gram is not None:
                 return RangeSpace.of(Jt, self.gram, share, units, jnp.ones_like(at.y))
-            At, H = Jt * units[:, None], _matrix(hvp, x, earlier)
+            At = Jt * units[:, None]
+            H = jax.vmap(hvp)(identity(x)) if kept is None else kept.updated(hvp)
             rows = problem.Q.block_max(norm(At, 0))
             return Derivatives(
                 push=lambda s: s @ At,
                 pull=lambda v: At @ v,
-                hvp=(lambda s: H @ s) if earlier is None else hvp,
+                hvp=(lambda s: H @ s) if kept is None else hvp,
                 rows=rows,
                 size=largest(H),
                 Jt=At,
@@ -109,7 +107,7 @@ class NLP:
         )
 
     def linearise(
-        self, x: Array, multipliers: Array, earlier: Array | None = None
+        self, x: Array, multipliers: Array, kept: KeptHessian | None = None
     ) -> tuple[Iterate, Derivatives]:
         """The iterate at x, and the derivatives there in the user's units."""
         problem, ones = self.problem, jnp.ones_like(x)
@@ -123,18 +121,4 @@ class NLP:
         at = Iterate(
             x=x, y=y, r=r, p=problem.merit(r), g=jnp.where(broken, jnp.nan, Jt @ r), size=y[:0]
         )
-        return at, self.derivatives(at, Jt, (ones[0], multipliers), ones, earlier)
-
-
-def _matrix(hvp: Map, like: Array, earlier: Array | None) -> Array:
-    """The matrix of `hvp`. An `earlier` one serves if each row agrees with it on a random probe."""
-
-    def compute(_: Array | None) -> Array:
-        return jax.vmap(hvp)(identity(like))
-
-    if earlier is None:
-        return compute(None)
-    diagonal = jnp.abs(jnp.diagonal(earlier))
-    probe = jitter(0, like) * jnp.where(diagonal > 0, diagonal, 1) ** -0.5
-    allowed = _UNCHANGED * norm(earlier * probe[None], 1)
-    return when(~jnp.all(jnp.abs(hvp(probe) - earlier @ probe) <= allowed), compute, earlier)
+        return at, self.derivatives(at, Jt, (ones[0], multipliers), ones, kept)

@@ -1,6 +1,5 @@
 """A sparsity pattern, coloured so that a few products give every entry."""
 
-import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -137,6 +136,6 @@ def agrees(A: Any, slack: float, rows: Any, v: np.ndarray, image: np.ndarray) ->
 
 def with_values(A: Any, values: np.ndarray) -> Any:
     """A with other entries. SciPy's constructor would take longer than a small factorisation."""
-    new = copy.copy(A)
-    new.data = values
+    new = object.__new__(type(A))
+    vars(new).update(vars(A), data=values)
     return new

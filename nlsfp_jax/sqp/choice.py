@@ -7,6 +7,8 @@ from nlsfp_jax.sets.base import Projector
 # A step here takes many solves with an ill-conditioned matrix, so a dense one pays for longer
 # than in `solve`: up to these many unknowns and operations.
 _MOST_DENSE_COLUMNS, _MOST_DENSE_WORK = 1500, 5e9
+# If each product reads as many numbers as the Hessian has, forming it costs only n/20 products.
+_MOST_COLUMNS_WITH_DATA = 5000
 _FEW_ROWS = 10  # With this many times fewer rows than columns, conjugate gradients end at once.
 _MOST_HELD_ROWS = 20  # of J, each of which costs a gradient at every quasi-Newton step
 _LARGEST_SPARSE_BLOCK = 64  # A block of a set is a dense block of the KKT matrix.
@@ -15,14 +17,18 @@ _LARGEST_SPARSE_BLOCK = 64  # A block of a set is a dense block of the KKT matri
 _SMALL, _PATIENCE, _NEVER = 200, 12, 2**30
 
 
-def algebra_for(problem: Problem, projects: bool, matrix_free: bool | None) -> str:
-    """`projects` tells whether the objective is the distance to a point."""
+def algebra_for(problem: Problem, projects: bool, data: int, matrix_free: bool | None) -> str:
+    """`projects` tells whether the objective is the distance to a point.
+
+    `data` counts the numbers that the objective captures or is given.
+    """
     n, m, largest = problem.n, problem.m, max(map(_largest_block, (problem.C, problem.Q)))
     separable = problem.has_boxes or (problem.is_conic and largest <= _LARGEST_SPARSE_BLOCK)
     if matrix_free is None and problem.sparsity is not None and separable:
         return "sparse"
     if matrix_free is None:
-        affordable = n <= _MOST_DENSE_COLUMNS and m * n**2 <= _MOST_DENSE_WORK
+        most = _MOST_COLUMNS_WITH_DATA if data >= n**2 else _MOST_DENSE_COLUMNS
+        affordable = n <= most and m * n**2 <= _MOST_DENSE_WORK
         few_rows = projects and _FEW_ROWS * m <= n and not problem.is_small
         costly_set = (
             projects and problem.is_affine and _largest_block(problem.C) > _LARGEST_SPARSE_BLOCK

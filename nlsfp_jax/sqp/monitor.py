@@ -23,7 +23,7 @@ _RESTORED = 0.1  # share of the violation that may remain when restoration ends
 _MOST_JUMPS = 4  # away from saddles and points with no derivative
 _MOST_ROLLBACKS = 2
 # Steps in which the error or the violation must halve, unless the objective is still falling.
-_PATIENCE, _NEAR_PATIENCE = 30, 3
+_PATIENCE, _NEAR_PATIENCE, _SADDLE_PATIENCE = 30, 3, 3
 _NEARLY = 1e2  # times the error at which a point is offered. A run that idles there offers it too.
 # The verdict looks for a ray once x or the objective has grown by 1/eps to this power.
 _DIVERGED = 1.25
@@ -107,7 +107,7 @@ def decide(
     roll_back = restoring & (critical | stuck) & (monitor.least_p < _RESTORED * now.at.p)
     roll_back &= monitor.rollbacks < _MOST_ROLLBACKS
     # Just off a saddle the gradient is small but never negligible, and the steps only creep away.
-    idling = direction.feasible & (monitor.idle >= _NEAR_PATIENCE)
+    idling = direction.feasible & (monitor.idle >= _SADDLE_PATIENCE)
     jump = ((critical | idling) & direction.saddle) | (~usable & jnp.isfinite(now.at.p))
     jump &= (monitor.jumps < _MOST_JUMPS) & ~roll_back
     restore = stuck & ~(direction.feasible & usable) & ~restoring

@@ -14,6 +14,7 @@ from jax import Array
 
 from nlsfp_jax.control.loops import select, while_loop
 from nlsfp_jax.linalg.numerics import largest, tiny
+from nlsfp_jax.problems.hessian import KeptHessian
 from nlsfp_jax.problems.kkt import LinearisedSet
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate
@@ -79,7 +80,7 @@ def polish(nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Arra
         marks = jnp.minimum(sizes, state.marks)
         new = _State(
             point=select(may_move, onward, here),
-            before=Previous(last, found.error, _hessian(found) if keeps_hessian else None),
+            before=Previous(last, found.error, _hessian(here, found) if keeps_hessian else None),
             result=result,
             marks=marks,
             idle=idle,
@@ -118,11 +119,11 @@ def polish(nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Arra
     return while_loop(lambda state: state.running, advance, start).result
 
 
-def _hessian(found: KKTCheck) -> Array:
+def _hessian(point: KKTPoint, found: KKTCheck) -> KeptHessian:
     """One that gave no Newton step is not used again."""
-    H = found.system.derivatives.origin[0].H
+    H, free = found.system.derivatives.origin[0].H, point.held == 0
     assert H is not None
-    return jnp.where(found.newton.solved, H, jnp.nan)
+    return KeptHessian(H=H, formed=free & found.newton.solved, free=free)
 
 
 def _stepped(nlp: NLP, point: KKTPoint, found: KKTCheck, vanished: Array) -> KKTPoint:

@@ -23,6 +23,7 @@ from nlsfp_jax.status import RUNNING, UNMET, Status, code
 
 _BACKTRACK = 0.4
 # A projection is offered to the verdict 1/eps to this power times sooner. It is well conditioned.
+# So is the point of a quasi-Newton run, which gains digits far more slowly than polishing does.
 _EAGER = 0.2
 _X_FLOOR = 1e-2  # Newton's steps are accurate relative to the largest variable, not to each.
 
@@ -47,7 +48,8 @@ class SQP:
 
     def init(self, x: Array) -> SQPMemory:
         zero, peaks = jnp.zeros((), x.dtype), jnp.zeros(self.nlp.problem.m, x.dtype)
-        eager = 1.0 if self.nlp.target is None else self.nlp.problem.eps**-_EAGER
+        early = self.nlp.target is not None or self.nlp.algebra == "quasi-newton"
+        eager = self.nlp.problem.eps**-_EAGER if early else 1.0
         blank, pair = Direction.none(self.nlp, x), funnel.FilterPair(zero, zero)
         return SQPMemory(
             direction=blank,

@@ -56,7 +56,7 @@ class Linearisation(NamedTuple):
             return _finite(row_norms(lambda v: pull(u * v), y))
 
         # In a block only the largest row counts, and a few probes find that.
-        in_blocks = problem.Q.in_blocks(problem.m).all()
+        in_blocks = bool(problem.Q.in_blocks(problem.m).all())
         y = y if problem.Q.free is None else problem.F(x)
         return cls(
             y=y,

@@ -16,6 +16,7 @@ from nlsfp_jax.control.loops import count, fori_loop, when
 from nlsfp_jax.linalg.numerics import divide, jitter, largest
 from nlsfp_jax.linalg.refinement import Refined, refine
 from nlsfp_jax.problems.derivatives import Derivatives
+from nlsfp_jax.problems.hessian import KeptHessian
 from nlsfp_jax.problems.kkt import KKTSystem
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate, Problem
@@ -44,11 +45,11 @@ class Previous(NamedTuple):
 
     step: Array  # the Newton step in x that led from it, or infinity
     error: Array  # infinite if there was no such point
-    hessian: Array | None  # if it is costly to form. It may serve for scales and to precondition.
+    hessian: KeptHessian | None  # if it is costly to form
 
     @classmethod
     def none(cls, x: Array, keeps_hessian: bool) -> "Previous":
-        hessian = jnp.full((x.size, x.size), jnp.nan, x.dtype) if keeps_hessian else None
+        hessian = KeptHessian.none(x) if keeps_hessian else None
         return cls(jnp.full_like(x, jnp.inf), jnp.full((), jnp.inf, x.dtype), hessian)
 
 
@@ -94,7 +95,8 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
     """
     problem, (x, held, multipliers) = nlp.problem, point
     C, Q, n, inside = problem.C, problem.Q, problem.n, problem.inside(point.x)
-    at, plain = nlp.linearise(inside, multipliers, before.hessian)
+    kept = before.hessian and before.hessian._replace(free=held == 0)
+    at, plain = nlp.linearise(inside, multipliers, kept)
     if problem.has_guards:  # The derivatives are those of a point just inside C, but not y.
         y = problem.F(x)
         at = at._replace(x=x, y=y, r=Q.residual(y), p=problem.merit(Q.residual(y)))
