@@ -15,6 +15,7 @@ from nlsfp_jax.conic.form import Cone, ConicForm, from_triangle, to_triangle
 from nlsfp_jax.conic.solvers import ConicSolution, Finding, interior_point
 
 _ROUNDS = 2  # The second starts on the right face.
+_CLEAR = 1e-4  # of the largest entry. Clarabel leaves about 1e-5 in an eigenvalue that is in doubt.
 _FLOOR = 1e-11  # of the terms of a cone. Smaller slacks are below Clarabel's own error.
 _TOLERANCES = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 _MOST_ROWS = 2000  # The maps are dense matrices of this order.
@@ -22,7 +23,7 @@ _MOST_ROWS = 2000  # The maps are dense matrices of this order.
 
 def refined(form: ConicForm, c: np.ndarray, found: ConicSolution) -> ConicSolution:
     """A better minimum of c·x than the one `found`, or else that one."""
-    if Cone.SEMIDEFINITE not in form.kind or max(form.matrix.shape) > _MOST_ROWS:
+    if max(form.matrix.shape) > _MOST_ROWS or _shows_its_face(form, found):
         return found
     G, c = form.matrix.toarray(), np.pad(c, (0, len(found.x) - len(c)))
     for _ in range(_ROUNDS):
@@ -49,6 +50,20 @@ def refined(form: ConicForm, c: np.ndarray, found: ConicSolution) -> ConicSoluti
             z += (U @ ((c - z @ G) @ back)) @ T
         found = found._replace(x=found.x + move, z=z)
     return found
+
+
+def _shows_its_face(form: ConicForm, found: ConicSolution) -> bool:
+    """Whether each eigenvalue is clearly the slack's or the multiplier's.
+
+    Newton's steps can then finish. Refinement would only move the point from the middle of the
+    minimisers to their edge, where that is no longer so.
+    """
+    rows = form.kind == Cone.SEMIDEFINITE
+    if not rows.any():
+        return True
+    both = (form.matrix @ found.x + form.h, found.z)
+    total = sum(v / (np.abs(v[rows]).max() or 1) for v in both)
+    return bool(form.depth(total)[rows].min() > _CLEAR)
 
 
 def _centring(form: ConicForm, slack: np.ndarray, floor: np.ndarray) -> scipy.sparse.csr_array:

@@ -28,8 +28,10 @@ def compressed(
         jacobian = jax.lax.stop_gradient(of_j.probed(derivatives.push, like))
         return jacobian, of_h.probed(derivatives.hvp, like, symmetric=True)
 
-    blank = of_j.blank(like), of_h.blank(like)
-    return compress(None) if needed is True else when(needed, compress, blank)
+    if needed is True:
+        return compress(None)
+    jacobian, hessian = (jnp.pad(of.blank(like), (0, of.shape[0])) for of in (of_j, of_h))
+    return when(needed, compress, (jacobian, hessian))
 
 
 def inverse(problem: Problem, derivatives: Scaled, penalty: Penalty, ridge: Array) -> Inverse:

@@ -74,9 +74,9 @@ class Pattern:
         return int(self.colours.max()) + 1 + len(self.long_rows)
 
     def blank(self, like: Array) -> Array:
-        """Zeros in the place of the result of `probed`."""
+        """Zeros in the place of the result of `compress`."""
         (m, n), long = self.shape, len(self.long_rows)
-        return jnp.zeros((self.products - long + 1) * m + long * n, like.dtype)
+        return jnp.zeros((self.products - long) * m + long * n, like.dtype)
 
     def compress(
         self, push: Callable[[Array], Array], like: Array, symmetric: bool = False
