@@ -61,9 +61,8 @@ def _shows_its_face(form: ConicForm, found: ConicSolution) -> bool:
     rows = form.kind == Cone.SEMIDEFINITE
     if not rows.any():
         return True
-    both = (form.matrix @ found.x + form.h, found.z)
-    total = sum(v / (np.abs(v[rows]).max() or 1) for v in both)
-    return bool(form.depth(total)[rows].min() > _CLEAR)
+    slack, z = (v / (np.abs(v[rows]).max() or 1) for v in (form.matrix @ found.x + form.h, found.z))
+    return bool(form.depth(slack + z)[rows].min() > _CLEAR)
 
 
 def _centring(form: ConicForm, slack: np.ndarray, floor: np.ndarray) -> scipy.sparse.csr_array:
