@@ -121,6 +121,12 @@ def test_a_narrow_gap_to_a_curved_set_is_proven_and_mended(seed, number):
     assert Q["set"].contains(y["set"]) and Q["last"].contains(y["last"] - why.relaxation["last"])
 
 
+@pytest.mark.lax_promotion
+def test_parallel_rows_are_proven_to_conflict_though_an_entry_has_cancelled():
+    x0, C, Q, args = planted_conflicts.draw("halfspace", 62412, 55, 1.0)
+    assert nl.explain(planted_conflicts.F, x0, C, Q, args=args).proven
+
+
 def test_an_ill_conditioned_linear_programme_ends_promptly():
     rng, m, n = np.random.default_rng(0), 150, 260
     A = scipy.sparse.random_array((m, n), density=0.02, rng=rng, format="csr")

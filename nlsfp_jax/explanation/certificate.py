@@ -42,17 +42,20 @@ def certified(system: System, rough: np.ndarray) -> np.ndarray | None:
     if not np.isfinite(rough).all() or not rough.any():
         return None
     sizes, tried = form.cone_max(np.abs(rough)), 0
+    # An equation whose entries are sums that cancel is known less well, and counts for less.
+    entries, terms = (np.abs(rough * rows) @ M for M in (abs(system.form.matrix), system.terms))
+    weights = np.divide(entries, terms, out=np.ones(len(terms)), where=entries > 0)
     for share in _NEGLIGIBLE:
         kept = sizes > share * sizes.max()
         if kept.sum() > tried:
             z, tried = np.zeros(len(rough)), kept.sum()
-            z[kept] = _corrected(form.selected(kept), rough[kept])
+            z[kept] = _corrected(form.selected(kept), rough[kept], weights)
             if proves(system, z * rows):
                 return z * rows
     return None
 
 
-def _corrected(form: ConicForm, z: np.ndarray) -> np.ndarray:
+def _corrected(form: ConicForm, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Solves Gᵀz = 0 by the least changes, each relative to the room that its multiplier has."""
     A, axis = scipy.sparse.csr_array(form.matrix.T), form.axis()
     for _ in range(_CORRECTIONS):
@@ -65,13 +68,14 @@ def _corrected(form: ConicForm, z: np.ndarray) -> np.ndarray:
         B = scaled(A, np.ones(A.shape[0]), room)
         lengths = row_norms(B)
         live = lengths > 0
-        B = scaled(B[live], 1 / lengths[live], np.ones(len(z)))
+        factors = weights[live] / lengths[live]
+        B = scaled(B[live], factors, np.ones(len(z)))
         eye = scipy.sparse.eye_array
         K = scipy.sparse.block_array(
             [[_DEPENDENT * eye(len(z)), B.T], [B, -_DEPENDENT * eye(B.shape[0])]]
         )
         try:
-            z = z + room * lu(K)(np.r_[0 * z, -(A @ z)[live] / lengths[live]])[: len(z)]
+            z = z + room * lu(K)(np.r_[0 * z, -(A @ z)[live] * factors])[: len(z)]
         except RuntimeError:  # singular
             break
         z = np.where(np.abs(z) < _CANCELLED * sizes, 0, z)

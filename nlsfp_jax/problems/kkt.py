@@ -308,8 +308,7 @@ def scales(
 
     Only the active rows and the free variables count, so a variable on a bound distorts nothing.
     `units` is a first guess, and each variable counts as having at least the curvature `least`.
-    Where `most` is finite the curvature may be a mere trace, which would swamp the active rows. So
-    those rows set the units, and the curvature and `most` only limit them.
+    One that is in an active row gets no larger units than `most` from its curvature.
     """
     C, Q, norms, (touching, pressing) = problem.C, problem.Q, k.norms(), active
     held = touching & C.bounded(units)
@@ -331,8 +330,7 @@ def scales(
             new = jnp.where(touching, inverse(C.block_max(inverse(new))), new)
         return new, rows, columns
 
-    first = jnp.where(most < jnp.inf, 0, found)
-    free, _, columns = fori_loop(_SWEEPS, sweep, (first, jnp.zeros_like(k.rows), found))
+    free, _, columns = fori_loop(_SWEEPS, sweep, (capped, jnp.zeros_like(k.rows), found))
     coupling = jnp.maximum(k.hessian_norms(free), columns)
     own = jnp.sqrt(k.hessian_norms(jnp.where(held, jnp.minimum(inverse(coupling), 1), 0)))
     whole = jnp.where(held, inverse(jnp.maximum(coupling, own)), free)
