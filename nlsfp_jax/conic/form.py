@@ -139,7 +139,7 @@ class ConicForm:
             if kind == Cone.SECOND_ORDER:
                 axis[rows.start] = 1
             else:
-                axis[rows] = np.equal(*np.tril_indices(order_of(rows.stop - rows.start)))
+                axis[rows] = to_triangle(np.eye(order_of(rows.stop - rows.start)))
         return axis
 
 

@@ -67,7 +67,7 @@ class NLP:
     ) -> Derivatives:
         """`weights` are those of the objective and of the outputs in the Lagrangian.
 
-        A `kept` Hessian serves only for scales and to precondition, and never for products.
+        A `kept` Hessian serves for scales and for the factorisation, and never for products.
         """
         problem, x = self.problem, at.x
         share, multipliers = weights

@@ -70,8 +70,9 @@ def opened(
 ) -> State:
     """`state`, moved to the candidate of this run, or else ready to go on from its last point."""
     stepper = SQP(dataclasses.replace(nlp, algebra="quasi-newton"))
-    strictness = stepper.init(state.trial).monitor.strictness
-    loop = Loop(nlp.problem, stepper, _Policy(nlp.problem.C, max_steps), strictness=strictness)
+    loop = Loop(
+        nlp.problem, stepper, _Policy(nlp.problem.C, max_steps), strictness=stepper.strictness
+    )
     end = loop.run(loop.start(state.outcome), observe)
     offered = end.outcome.status == CANDIDATE
     return state._replace(

@@ -91,11 +91,9 @@ def polish(nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Arra
             return new
         failed = ~found.newton.solved | (found.error > _WORSE * state.marks[1]) | ~running
         again = failed & ~found.accurate & ~state.damp & may_move
-        return select(
-            again,
-            start._replace(result=result, damp=again, before=start.before._replace(error=0 * at.p)),
-            new,
-        )
+        # The start has been examined before, so its noise may be measured at once.
+        before = start.before._replace(error=0 * at.p)
+        return select(again, start._replace(result=result, damp=again, before=before), new)
 
     none, zeros = jnp.int32(0), jnp.zeros_like(point.multipliers)
     blank = Polished(

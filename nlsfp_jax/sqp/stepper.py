@@ -46,10 +46,14 @@ class SQP:
     nlp: NLP
     traits = Traits(sizes=True)
 
+    @property
+    def strictness(self) -> float:
+        """Multiplies the errors at which a run first offers a point to the verdict."""
+        early = self.nlp.target is not None or self.nlp.algebra == "quasi-newton"
+        return self.nlp.problem.eps**-_EAGER if early else 1.0
+
     def init(self, x: Array) -> SQPMemory:
         zero, peaks = jnp.zeros((), x.dtype), jnp.zeros(self.nlp.problem.m, x.dtype)
-        early = self.nlp.target is not None or self.nlp.algebra == "quasi-newton"
-        eager = self.nlp.problem.eps**-_EAGER if early else 1.0
         blank, pair = Direction.none(self.nlp, x), funnel.FilterPair(zero, zero)
         return SQPMemory(
             direction=blank,
@@ -58,7 +62,7 @@ class SQP:
             objective=zero + jnp.inf,
             width=zero,
             peaks=peaks,
-            monitor=Monitor.blank(x, eager),
+            monitor=Monitor.blank(x, self.strictness),
             secants=Secants.none(x, peaks.size) if self.nlp.algebra == "quasi-newton" else None,
         )
 
