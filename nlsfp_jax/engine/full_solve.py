@@ -99,6 +99,7 @@ class FullSolve:
     def _run(self, schedule: Schedule, search: _Search) -> State:
         run, past = search.run, search.outcome
         problem = self.problem.reweighted(run.weights) if self.traits.rescales else self.problem
+        problem = problem if run.units is None else run.units.problem(problem)
         policy = RunPolicy(
             problem=problem,
             traits=self.traits,
@@ -151,7 +152,8 @@ class FullSolve:
         x, allowed = select(lost, (past.best.x, past.allowed), (outcome.best.x, outcome.allowed))
         problem = self.problem.reweighted(run.factor)
         stale = run.balanced & (outcome.status != int(Status.FEASIBLE))
-        best = when(stale, lambda at: problem.remeasure(at, lost), outcome.best._replace(x=x))
+        moved = lost | (run.units is not None)
+        best = when(stale, lambda at: problem.remeasure(at, moved), outcome.best._replace(x=x))
         return outcome._replace(best=best, allowed=allowed)
 
     def _review(self, search: _Search, end: State, outcome: Outcome, root: Array) -> Findings:

@@ -13,6 +13,7 @@ from nlsfp_jax.sets.base import Projector
 # Sizes within these factors are taken as the user's choice, and left alone. Then steps have
 # minimum norm, and p is the user's, on any problem of ordinary scale.
 _ORDINARY_COLUMNS = 10.0
+_ORDINARY_SIZES = 1e3
 _ORDINARY_ROWS = 1e4
 _LONGEST_STRETCH = 1e15
 
@@ -25,6 +26,19 @@ def of_variables(C: Projector, norms: Array) -> Array:
     norms = C.block_max(norms)
     relative = divide(_ORDINARY_COLUMNS * norms, jnp.max(norms))
     return jnp.where(relative > 0, jnp.clip(relative, 1 / _LONGEST_STRETCH, 1), 1)
+
+
+def typical_sizes(x: Array, first: Array) -> Array:
+    """|x|. A zero in the `first` point says nothing, and gets the largest size."""
+    return jnp.where(first & (x == 0), jnp.max(jnp.abs(x)), jnp.abs(x))
+
+
+def relative(C: Projector, sizes: Array) -> Array:
+    """The D that measures each variable by its typical size, if those are far apart."""
+    sizes = C.block_max(sizes)
+    top = jnp.max(sizes)
+    apart = _ORDINARY_SIZES * jnp.min(sizes) < top
+    return jnp.where(apart, top / jnp.maximum(sizes, top / _LONGEST_STRETCH), 1)
 
 
 def of_outputs(Q: Projector, sizes: Array) -> tuple[Array, Array]:

@@ -28,6 +28,7 @@ from nlsfp_jax.engine.extragradient import Extragradient, extragradient_steps
 from nlsfp_jax.engine.run_policy import out_of_range
 from nlsfp_jax.engine.stepper import StepMode, Traits
 from nlsfp_jax.linalg.numerics import largest, tiny
+from nlsfp_jax.problems.congruence import Congruence
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.status import code
 
@@ -55,6 +56,7 @@ class Run(NamedTuple):
     factor: Array  # on all outputs, which keeps p within range
     weights: Array  # on top of the user's: `factor`, unless the outputs are balanced
     balanced: Array
+    units: Congruence | None  # of the outputs, if a balanced run must also scale matrices
     behind: Array  # whether it counts only if it beats the best point
     probing: Array  # whether it tests that point for a saddle
     polishing: Array  # whether it begins at the global minimum, and can only add digits
@@ -90,6 +92,11 @@ class Schedule:
     def hands_over(self) -> bool:
         return self.traits.hands_over and convex.is_suited(self.problem)
 
+    @property
+    def scales_matrices(self) -> bool:
+        """A stated tolerance is in the user's units."""
+        return bool(self.traits.rescales and self.problem.Q.matrices) and self.problem.tol is None
+
     def first(self) -> Run:
         """Iterations cannot solve equations of unlike size, so a large system begins balanced."""
         problem, x, split, no = self.problem, self.start, self.problem.split, jnp.bool_(False)
@@ -104,6 +111,7 @@ class Schedule:
             factor=jnp.ones((), x.dtype),
             weights=weights,
             balanced=balanced,
+            units=Congruence.none(problem, x) if self.scales_matrices else None,
             behind=no,
             probing=no,
             polishing=no,
@@ -138,6 +146,8 @@ class Schedule:
         top = largest(problem.weigh(best.r))
         sizes = problem.weigh(jnp.abs(best.r) + scales)
         balance, apart = scaling.of_outputs(problem.Q, sizes)
+        units = Congruence.at(problem, best.x, of_x=False) if self.scales_matrices else None
+        graded = units is not None and units.matters
         probes = jumps.PROBES * count(traits.escapes & found.settled)
         if problem.is_convex:  # Then p has no saddle.
             probes = jnp.int32(0)
@@ -148,7 +158,7 @@ class Schedule:
             traits.rescales & out_of_range(best) & (top > tiny(top)) & (last.factor != 1 / top),
             smooth & (counts.spells < self.spells),
             smooth & self.hands_over & (counts.conic == 0),
-            smooth & traits.rescales & apart & (counts.balancings == 0) & found.improved,
+            smooth & traits.rescales & (apart | graded) & (counts.balancings == 0) & found.improved,
             (counts.failures < turns) & (counts.jumps < _MOST_JUMPS) & jnp.isfinite(best.p),
             smooth & traits.retries & found.misled & (counts.retries < _RETRIES),
             smooth & ~found.settled,
@@ -177,6 +187,7 @@ class Schedule:
             factor=factor,
             weights=jnp.where(rebalance, balance, factor),
             balanced=rebalance,
+            units=units and units._replace(y=jnp.where(rebalance, units.y, 1)),
             behind=onward | jump | retry,
             probing=jump & smooth & (counts.failures < jumps.PROBES),
             polishing=polishing,

@@ -13,7 +13,7 @@ class StepMode(enum.IntEnum):
 
     NORMAL = 0
     UNDAMPED = 1  # full Newton steps, accepted whatever they do to p
-    SHORT = 2  # short, unscaled, downhill steps, which keep off the bounds
+    SHORT = 2  # downhill steps that are short beside x, and keep off the bounds
     MONOTONE = 3  # normal, but downhill only
 
     def holds(self, mode: Array | int) -> Any:

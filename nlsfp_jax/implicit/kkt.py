@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from nlsfp_jax.linalg.numerics import epsilon, jitter, largest
 from nlsfp_jax.linalg.refinement import LinearSystem, refine
+from nlsfp_jax.problems.congruence import Congruence
 from nlsfp_jax.problems.kkt import KKTSystem, LinearisedSet
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.sets.base import Map, Projector
@@ -26,6 +27,22 @@ def tangent(
     `fixed` is `nlp` with no derivatives, and `push` differentiates a function of the nlp.
     `forces` is that of C, which needs no derivative, and the multipliers.
     """
+    if not fixed.problem.has_matrices:
+        return _tangent(nlp, fixed, push, x, forces)
+    units = Congruence.at_minimum(fixed, x, forces)
+    dx, dmultipliers, dobjective = _tangent(
+        units.nlp(nlp),
+        units.nlp(fixed),
+        lambda fn: push(lambda nlp: fn(units.nlp(nlp))),
+        x / units.x,
+        (forces[0] * units.x, forces[1] * units.y),
+    )
+    return units.x * dx, dmultipliers / units.y, dobjective
+
+
+def _tangent(
+    nlp: NLP, fixed: NLP, push: Callable, x: Array, forces: tuple[Array, Array]
+) -> tuple[Array, ...]:
     problem, multipliers = fixed.problem, forces[1]
     still, forces = lax.stop_gradient((x, forces))
     inward = problem.inside(still) - still

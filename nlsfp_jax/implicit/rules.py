@@ -22,6 +22,7 @@ from nlsfp_jax.linalg.pseudo import (
     rank_threshold,
     root_tangent,
 )
+from nlsfp_jax.problems.congruence import Congruence
 from nlsfp_jax.problems.problem import Problem
 
 _CURVED_REPEATS = 3  # A curved Q leaks a trace of each tangent direction, which repeating removes.
@@ -43,6 +44,8 @@ def feasible_tangent(root: Root) -> Array:
 
     If they conflict, as in an overdetermined fit, it is their least-squares compromise.
     """
+    if root.fixed.Q.matrices and root.fixed.tol is None:
+        root = _in_units(root, Congruence.at_root(root.fixed, lax.stop_gradient(root.x)))
     problem, fixed, push, x = root[:4]
     still = lax.stop_gradient(x)
     u, inward = x + just_outside(fixed.C, still), fixed.inside(still) - still
@@ -89,6 +92,14 @@ def feasible_tangent(root: Root) -> Array:
         bend = jax.jvp(lambda x: pulled(problem, x), (x,), (dx,))[1] + push(lambda p: pulled(p, x))
         dx = dx - face(inverse @ (face(bend) @ inverse))
     return dx
+
+
+def _in_units(root: Root, units: Congruence) -> Root:
+    return root._replace(
+        problem=units.problem(root.problem),
+        fixed=units.problem(root.fixed),
+        push=lambda fn: root.push(lambda problem: fn(units.problem(problem))),
+    )
 
 
 def stationary_tangent(root: Root) -> Array:

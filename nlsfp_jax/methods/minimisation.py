@@ -25,7 +25,7 @@ _WIDENING = 1.5
 class _Memory(NamedTuple):
     radius: Array
     data: Any  # the model's
-    norms: Array  # the largest norm that each column of J has had in this run
+    peaks: Array  # the largest that each column of J has been in this run; if `short`, each |x|
     recent: Array  # values of p, for the non-monotone test
     last: Step  # the step on trial, without its point
     short: Array  # whether this run takes short steps
@@ -57,7 +57,7 @@ class Minimisation:
         return _Memory(
             radius=zero,
             data=self.model.init(x),
-            norms=jnp.zeros_like(x),
+            peaks=jnp.zeros_like(x),
             recent=recent,
             last=last,
             short=jnp.bool_(False),
@@ -68,7 +68,7 @@ class Minimisation:
 
     def propose(self, memory: _Memory, at: Iterate, active: Array) -> Proposal:
         """Step (i)."""
-        scale = scaling.of_variables(self.problem.C, memory.norms)
+        scale = self._scale(memory.peaks, memory.short)
         problem = self.problem
         if self.traits.retries:
             problem = dataclasses.replace(
@@ -120,9 +120,9 @@ class Minimisation:
             radii.after_failure(k, memory.radius, last.length),
         )
         data = self.model.update(memory.data, trial, accepted)
-        norms = self._norms(memory.norms, data, trial)
-        scale = scaling.of_variables(self.problem.C, norms)
-        first = radii.first(trial, scale, self.model, k.initial_radius)
+        short = jnp.asarray(StepMode.SHORT.holds(trial.mode))
+        peaks = self._peaks(memory.peaks, data, trial, accepted)
+        first = radii.first(trial, self._scale(peaks, short), self.model, k.initial_radius)
         last = last._replace(
             t_next=jnp.where(fresh, 0, last.t_next),
             hint=jnp.where(fresh, 0, last.hint),
@@ -132,10 +132,10 @@ class Minimisation:
         memory = _Memory(
             radius=jnp.where(fresh, first, radius),
             data=data,
-            norms=norms,
+            peaks=peaks,
             recent=recent,
             last=last,
-            short=jnp.asarray(StepMode.SHORT.holds(trial.mode)),
+            short=short,
         )
         return Acceptance(accepted, memory, ratio)
 
@@ -146,12 +146,19 @@ class Minimisation:
         ratio = jnp.where(unseen, 1, (at.p - new.p) / decrease)
         return jnp.where(new.is_smooth, ratio, -jnp.inf)
 
-    def _norms(self, past: Array, data: Any, trial: Trial) -> Array:
-        norms = self.model.column_norms(data) if self.k.scaling else None
-        if norms is None:
+    def _peaks(self, past: Array, data: Any, trial: Trial, accepted: Array) -> Array:
+        sizes = self.model.column_norms(data) if self.k.scaling else None
+        if sizes is None:
             return past
-        norms = jnp.where(StepMode.SHORT.holds(trial.mode), 0, norms)
-        return jnp.maximum(norms, jnp.where(trial.fresh, 0, past))
+        typical = scaling.typical_sizes(jnp.where(accepted, trial.new.x, trial.at.x), trial.fresh)
+        sizes = jnp.where(StepMode.SHORT.holds(trial.mode), typical, sizes)
+        return jnp.maximum(sizes, jnp.where(trial.fresh, 0, past))
+
+    def _scale(self, peaks: Array, short: Array) -> Array:
+        usual = scaling.of_variables(self.problem.C, peaks)
+        if not self.traits.retries:
+            return usual
+        return jnp.where(short, scaling.relative(self.problem.C, peaks), usual)
 
     def _is_exhausted(self, memory: _Memory, at: Iterate, step: Step) -> Array:
         decrease, before = step.model_decrease, memory.last.model_decrease

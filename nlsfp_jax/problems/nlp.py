@@ -90,6 +90,7 @@ class NLP:
                 size=largest(H),
                 Jt=At,
                 H=H,
+                is_exact=kept is None,
             )
         jacobian = jax.linearize(problem.F, x)[1]
 

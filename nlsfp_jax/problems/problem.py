@@ -96,6 +96,10 @@ class Problem:
         return self.C.is_box and self.Q.is_box
 
     @property
+    def has_matrices(self) -> bool:
+        return bool(self.C.matrices or self.Q.matrices)
+
+    @property
     def is_conic(self) -> bool:
         """Whether both sets have a conic form."""
         return self.C.pieces is not None and self.Q.pieces is not None

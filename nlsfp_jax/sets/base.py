@@ -30,6 +30,7 @@ class Projector:
         project: The projection.
         blocks: The groups of entries that the projection couples. Each is one constraint. It
             treats all other entries one by one, so they may be scaled one by one.
+        matrices: Those blocks that are semidefinite matrices, with no other constraint on them.
         sampler: Maps uniform numbers of shape (DRAW_ROWS, n) and a typical point to a random
             point of the set, if the set knows a better way than `draw` does.
         is_point: Whether it is known to be one point, so that as Q it makes equations.
@@ -53,6 +54,7 @@ class Projector:
     free: Array | None = None  # the entries that it leaves unconstrained, if there may be any
     pieces: Callable[[], list[Piece]] | None = None
     jacobian: Callable[[Array], Map] | None = None
+    matrices: tuple[Blocks, ...] = ()
 
     def residual(self, v: Array) -> Array:
         return self.mask_free(v - self.project(v))
@@ -104,6 +106,13 @@ class Projector:
         for blocks in self.blocks:
             values = blocks.put(values, jnp.max(blocks.take(values), axis=1, keepdims=True))
         return values
+
+    def shared(self, sizes: Array) -> Array:
+        """The sizes to which a projection rounds. A zero that it leaves in a matrix is exact."""
+        shared = self.block_max(sizes)
+        for blocks in self.matrices:
+            shared = blocks.put(shared, jnp.where(blocks.take(sizes) > 0, blocks.take(shared), 0))
+        return shared
 
     def in_blocks(self, size: int) -> np.ndarray:
         """Which entries lie in a block."""

@@ -52,6 +52,7 @@ class PSDCone(ConvexSet):
             blocks,
             pieces=lambda: [Piece(Shape.SEMIDEFINITE, matrices) for matrices in blocks],
             jacobian=jacobian,
+            matrices=blocks,
         )
 
 
@@ -75,16 +76,26 @@ def _positive_part(X: Array) -> Array:
 @_positive_part.defjvp
 @jax.default_matmul_precision("highest")  # A rule is traced after the solver's setting ends.
 def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Differentiate S² = X² for S = |X|, which needs no derivative of the eigenvectors."""
+    """Differentiate S² = X² for S = |X|, which needs no derivative of the eigenvectors.
+
+    In their basis X and S are diagonal. Taking that as exact keeps rounding errors from being
+    divided by small eigenvalues.
+    """
     (X,), (dX,) = primals, tangents
     part = _positive_part(X)
-    S = 2 * part - X
     values, basis = jnp.linalg.eigh(lax.stop_gradient(X))
     sums = jnp.abs(values)[:, None] + jnp.abs(values)[None]
     sums = jnp.where(sums <= len(X) * epsilon(X) * largest(values), 0, sums)
 
-    def solve(_: object, B: Array) -> Array:
-        return basis @ (basis.T @ B @ basis * divide(1, sums)) @ basis.T
+    def anticommutator(M: Array, diagonal: Array) -> Map:
+        """D → MD + DM, in that basis. `rest` is zero, and only carries higher derivatives."""
+        rest = basis.T @ (M - lax.stop_gradient(M)) @ basis
+        return lambda D: (diagonal[:, None] + diagonal[None]) * D + rest @ D + D @ rest
 
-    dS = lax.custom_linear_solve(lambda D: S @ D + D @ S, X @ dX + dX @ X, solve, symmetric=True)
-    return part, (dX + dS) / 2
+    dS = lax.custom_linear_solve(
+        anticommutator(2 * part - X, jnp.abs(values)),
+        anticommutator(X, values)(basis.T @ dX @ basis),
+        lambda _, B: B * divide(1, sums),
+        symmetric=True,
+    )
+    return part, (dX + basis @ dS @ basis.T) / 2

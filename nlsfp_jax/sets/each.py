@@ -110,6 +110,7 @@ class Each(ConvexSet):
             one,
             project=project,
             blocks=tuple(blocks.moved(rows.index) for blocks in one.blocks),
+            matrices=tuple(blocks.moved(rows.index) for blocks in one.matrices),
             sampler=sampler,
             limits=limits,
             free=free,

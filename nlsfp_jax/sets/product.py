@@ -110,6 +110,7 @@ def product(factors: Sequence[Projector], sizes: Sequence[int]) -> Projector:
     joined = Projector(
         project=project,
         blocks=blocks,
+        matrices=tuple(own.moved(places(run)) for factor, run in runs for own in factor.matrices),
         sampler=sampler,
         is_point=all(f.is_point for f in factors),
         is_whole=all(f.is_whole for f in factors),

@@ -41,6 +41,19 @@ class Polished(NamedTuple):
     allowed: Array
     steps: Array
 
+    @classmethod
+    def none(cls, at: Iterate, point: KKTPoint) -> "Polished":
+        zeros = jnp.zeros_like(point.multipliers)
+        return cls(
+            accurate=jnp.bool_(False),
+            at=at,
+            blocked=point.held,
+            multipliers=zeros,
+            optimality=at.p,
+            allowed=zeros,
+            steps=jnp.int32(0),
+        )
+
 
 class _State(NamedTuple):
     point: KKTPoint
@@ -52,7 +65,15 @@ class _State(NamedTuple):
     damp: Array
 
 
-def polish(nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Array) -> Polished:
+def polish(
+    nlp: NLP,
+    at: Iterate,
+    point: KKTPoint,
+    needed: Array,
+    may_move: Array,
+    settled: Array | bool = False,
+) -> Polished:
+    """A `settled` point is within rounding of one whose Newton step was negligible."""
     keeps_hessian = has_costly_hessian(nlp)
 
     def advance(state: _State) -> _State:
@@ -95,20 +116,11 @@ def polish(nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Arra
         before = start.before._replace(error=0 * at.p)
         return select(again, start._replace(result=result, damp=again, before=before), new)
 
-    none, zeros = jnp.int32(0), jnp.zeros_like(point.multipliers)
-    blank = Polished(
-        accurate=none > 0,
-        at=at,
-        blocked=point.held,
-        multipliers=zeros,
-        optimality=at.p,
-        allowed=zeros,
-        steps=none,
-    )
+    none = jnp.int32(0)
     start = _State(
         point=point,
-        before=Previous.none(at.x, keeps_hessian),
-        result=blank,
+        before=Previous.none(at.x, keeps_hessian, settled),
+        result=Polished.none(at, point),
         marks=jnp.full(2, jnp.inf, at.x.dtype),
         idle=none,
         running=needed,

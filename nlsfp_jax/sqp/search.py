@@ -13,8 +13,8 @@ from nlsfp_jax.engine.loop import Loop, State
 from nlsfp_jax.engine.outcome import Outcome, unstarted
 from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.nlp import NLP
+from nlsfp_jax.sqp.matrices import polish_in_units
 from nlsfp_jax.sqp.opening import opened
-from nlsfp_jax.sqp.polishing import polish
 from nlsfp_jax.sqp.stepper import SQP, SQPPolicy
 from nlsfp_jax.status import CANDIDATE, DIVERGING, RUNNING, UNMET, Status, code
 from nlsfp_jax.verdict import failure
@@ -72,7 +72,7 @@ class Search:
 
     def _loop(self, strictness: Array | float = 1.0) -> Loop:
         problem = self.nlp.problem
-        policy = SQPPolicy(self.max_steps, _PAUSE if convex.is_suited(problem) else None)
+        policy = SQPPolicy(problem, self.max_steps, _PAUSE if convex.is_suited(problem) else None)
         return Loop(problem, SQP(self.nlp), policy, strictness=strictness)
 
     def _start(self, x0: Array | None) -> Array:
@@ -116,7 +116,7 @@ class Search:
         x, problem, estimate = outcome.best.x, self.nlp.problem, direction.optimality
         multipliers = jnp.where(direction.restoring, 0, estimate.multipliers)
         ended = (status == int(Status.STALLED)) | (status == int(Status.MAX_STEPS))
-        polished = polish(
+        polished = polish_in_units(
             self.unguarded,
             outcome.best,
             KKTPoint(x, estimate.blocked, multipliers),

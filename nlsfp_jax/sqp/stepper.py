@@ -5,21 +5,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nlsfp_jax.control.loops import select, when
+from nlsfp_jax.engine.candidates import accuracy
 from nlsfp_jax.engine.loop import Decision, Position
 from nlsfp_jax.engine.stepper import Acceptance, Proposal, StepMode, Traits, Trial
 from nlsfp_jax.linalg.krylov import row_norms
 from nlsfp_jax.linalg.numerics import divide, largest, norm
 from nlsfp_jax.problems.nlp import NLP
-from nlsfp_jax.problems.problem import Iterate
+from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sqp import funnel
 from nlsfp_jax.sqp.direction import Arrival, Direction, compute
 from nlsfp_jax.sqp.monitor import LineSearch, Monitor, decide
 from nlsfp_jax.sqp.quasi_newton import Secants
 from nlsfp_jax.sqp.scaling import Evaluation, sizes_of
-from nlsfp_jax.status import RUNNING, UNMET, Status, code
+from nlsfp_jax.status import CANDIDATE, RUNNING, UNMET, Status, code
 
 _BACKTRACK = 0.4
 # A projection is offered to the verdict 1/eps to this power times sooner. It is well conditioned.
@@ -171,28 +173,36 @@ def _filter_pair(trial: Trial, peaks: Array, restoring: Array) -> funnel.FilterP
 class SQPPolicy:
     """The policy: the latest accepted point is the best, and the stepper says when to stop."""
 
+    problem: Problem
     max_steps: Array
     pause_at: int | None = None  # the step at which a run that is still infeasible ends as UNMET
     mode = StepMode.NORMAL
     wants_feasibility_only = False
 
-    def start(self, x: Array) -> None:
-        return None
+    def start(self, x: Array) -> Array:
+        """Its notes are the largest that x has been, or −1 while zero is on trial."""
+        return largest(x)
 
     def compare(
-        self, notes: None, best: Iterate, trial: Trial, verdict: Acceptance
-    ) -> tuple[Array, None]:
-        return verdict.accepted, None
+        self, peak: Array, best: Iterate, trial: Trial, verdict: Acceptance
+    ) -> tuple[Array, Array]:
+        return verdict.accepted, peak
 
-    def choose(self, notes: None, now: Position, proposal: Proposal) -> Decision:
+    def choose(self, peak: Array, now: Position, proposal: Proposal) -> Decision:
         status = code(now.steps >= self.max_steps, Status.MAX_STEPS, RUNNING)
         if self.pause_at is not None:
             due = (now.steps == self.pause_at) & ~proposal.memory.direction.feasible
             status = code(due & (status == RUNNING), UNMET, status)
         monitor = proposal.memory.monitor
+        trial, size = proposal.x, largest(proposal.x)
+        if self.problem.Q.blocks:  # The tip of a cone is never reached in proportion, so try it.
+            vanished = size < float(accuracy(np.array(self.problem.eps))) * peak
+            trial = when(vanished, lambda x: self.problem.C.project(0 * x), trial)
+            status = code((peak < 0) & jnp.all(now.at.x == 0), CANDIDATE, status)
+            peak = jnp.where(vanished, -1, jnp.maximum(peak, largest(now.at.x)))
         return Decision(
-            trial=proposal.x,
+            trial=trial,
             fresh=monitor.fresh,
             status=code(proposal.exhausted, monitor.status, status),
-            notes=None,
+            notes=peak,
         )

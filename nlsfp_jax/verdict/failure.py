@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count, fori_loop, when
-from nlsfp_jax.linalg.krylov import reach_of_rows, row_norms
+from nlsfp_jax.linalg.krylov import row_norms
 from nlsfp_jax.linalg.numerics import divide, jitter, largest, norm
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sets.base import Map
 from nlsfp_jax.status import Status, code
-from nlsfp_jax.verdict.feasible import tolerance, within
+from nlsfp_jax.verdict.feasible import is_nearly_feasible, tolerance, within
 
 _GAIN = 1 / 3  # p is least if descent can gain no more than a share of eps to this power.
 _CLEAR = 0.75  # A violation is clear if it is over eps to this power times |J||x| + |y|.
@@ -23,7 +23,10 @@ def of_solve(problem: Problem, at: Iterate, needed: Array) -> tuple[Array, Array
     """The status of a point that is not feasible, and its outputs with no finite derivative."""
 
     def examine(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        return is_stationary(problem, at), singular_outputs(problem, at)
+        stationary = is_stationary(problem, at)
+        if problem.has_matrices:  # p may be lost in a shared rounding error.
+            stationary &= is_violated(problem, at)
+        return stationary, singular_outputs(problem, at)
 
     stationary, singular = when(needed, examine, (jnp.bool_(False), jnp.zeros(problem.m, bool)))
     finite = jnp.all(jnp.isfinite(problem.Q.mask_free(at.y)))
@@ -92,13 +95,10 @@ def is_unbounded(problem: Problem, objective: Map, x: Array, ray: Array, needed:
     def onward(k: Array, carry: tuple) -> tuple:
         before, fall, falling, fallen = carry
         point = problem.C.project(x + (growth ** k.astype(x.dtype) - 1) * ray)
-        y, push = jax.linearize(problem.F, point)
-        allowed = problem.eps**0.5 * (reach_of_rows(push, jnp.abs(point)) + jnp.abs(y))
-        feasible = jnp.all(
-            jnp.abs(problem.Q.residual(y)) <= problem.Q.block_max(problem.Q.mask_free(allowed))
-        )
         value = objective(point)
-        falling &= feasible & ((k == 0) | ((before - value > fall / 2) & (value < before)))
+        falling &= is_nearly_feasible(problem, point) & (
+            (k == 0) | ((before - value > fall / 2) & (value < before))
+        )
         return (
             value,
             jnp.where(k == 0, 0, before - value),

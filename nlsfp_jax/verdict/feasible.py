@@ -12,11 +12,14 @@ A point that fails is not given up at once: the Newton step leads to the next on
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import when
+from nlsfp_jax.linalg.krylov import reach_of_rows
 from nlsfp_jax.linalg.numerics import divide, jitter, largest
+from nlsfp_jax.problems.congruence import Congruence
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.verdict import rounding as errors
 from nlsfp_jax.verdict.linearisation import Linearisation, correction
@@ -37,6 +40,16 @@ def tolerance(problem: Problem, y: Array) -> Array:
 
 def within(problem: Problem, at: Iterate, allowed: Array) -> Array:
     return jnp.all((jnp.abs(at.r) <= allowed) & jnp.isfinite(problem.Q.mask_free(at.y)))
+
+
+def is_nearly_feasible(problem: Problem, x: Array) -> Array:
+    """Whether each output is right to half its digits, with each row of a matrix in its own unit."""
+    if problem.has_matrices:
+        units = Congruence.at(problem, x)
+        problem, x = units.problem(problem), x / units.x
+    Q, (y, push) = problem.Q, jax.linearize(problem.F, x)
+    sizes = Q.mask_free(reach_of_rows(push, problem.C.shared(jnp.abs(x))) + jnp.abs(y))
+    return jnp.all(jnp.abs(Q.residual(y)) <= problem.eps**0.5 * Q.block_max(sizes))
 
 
 class Examination(NamedTuple):
@@ -66,6 +79,20 @@ class Examination(NamedTuple):
 
 def step(problem: Problem, state: Examination, may_move: Array) -> Examination:
     """Judge the next point, and find the one after it if the budget allows."""
+    if not problem.has_matrices:
+        return _step(problem, state, may_move)
+    units = Congruence.at(problem, state.x)
+    last = state.at._replace(r=problem.Q.residual(state.at.y / units.y))
+    scaled = state._replace(at=last, x=state.x / units.x)
+    found = _step(units.problem(problem), scaled, may_move)
+    return found._replace(
+        at=problem.evaluate(state.x)._replace(size=state.at.size),
+        allowed=problem.Q.block_max(units.y * found.allowed),
+        x=units.x * found.x,
+    )
+
+
+def _step(problem: Problem, state: Examination, may_move: Array) -> Examination:
     C, Q, x, eps, first = problem.C, problem.Q, state.x, problem.eps, state.steps == 0
     slopes = Linearisation.at(problem, x)
     y, r = slopes.y, Q.residual(slopes.y)

@@ -71,7 +71,7 @@ class Linearisation(NamedTuple):
         """How far rounding x and y moves each output. `touched` marks where P_C has acted."""
         sizes = jnp.abs(x)
         if problem.C.blocks:
-            sizes = jnp.where(touched, problem.C.block_max(sizes), sizes)
+            sizes = jnp.where(touched, problem.C.shared(sizes), sizes)
         if self.Jt is None:  # An iteration cannot resolve entries far below the largest.
             sizes = jnp.maximum(sizes, epsilon(x) * jnp.max(sizes))
         # A coarse output has been rounded somewhere on its way, so its terms count as coarse.

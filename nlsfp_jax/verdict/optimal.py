@@ -48,9 +48,11 @@ class Previous(NamedTuple):
     hessian: KeptHessian | None  # if it is costly to form
 
     @classmethod
-    def none(cls, x: Array, keeps_hessian: bool) -> "Previous":
+    def none(cls, x: Array, keeps_hessian: bool, settled: Array | bool) -> "Previous":
+        """At a `settled` point the steps have already stopped shrinking."""
         hessian = KeptHessian.none(x) if keeps_hessian else None
-        return cls(jnp.full_like(x, jnp.inf), jnp.full((), jnp.inf, x.dtype), hessian)
+        never = jnp.full((), jnp.inf, x.dtype)
+        return cls(jnp.where(settled, 0, never) * jnp.ones_like(x), never, hessian)
 
 
 class KKTCheck(NamedTuple):
@@ -79,11 +81,12 @@ class _Errors(NamedTuple):
     ) -> "_Errors":
         k, rows, eps = system.derivatives, system.on_y.scale, problem.eps
         size, terms = jnp.abs(at.x / system.units), jnp.abs(system.units * slope)
+        felt = jnp.where(system.on_x.active, problem.C.shared(size), size)
         size = jnp.where(system.on_x.active, problem.C.block_max(size), size)
         # Huge multipliers that cancel would make any error look like rounding, so they are capped.
         pulls = problem.Q.block_max(jnp.abs(pulls / rows))
         terms += jnp.minimum(k.reach_back(pulls), largest(terms) / eps**0.5)
-        outputs = problem.Q.block_max(k.reach(size) + jnp.abs(rows * problem.Q.mask_free(at.y)))
+        outputs = problem.Q.block_max(k.reach(felt) + jnp.abs(rows * problem.Q.mask_free(at.y)))
         floored = _floored(k, (terms, outputs), system.on_y.active, eps)
         return cls(eps * size, eps * k.hessian_reach(size), *floored)
 

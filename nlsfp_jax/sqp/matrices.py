@@ -1,0 +1,93 @@
+"""Polishing, where a semidefinite matrix may have rows of unlike size.
+
+A minimum counts only if it was examined in the units that fit it (`problems/congruence.py`). Those
+depend on its multipliers, so polishing is repeated until they no longer change.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.control.loops import select, when, while_loop
+from nlsfp_jax.problems.congruence import Congruence
+from nlsfp_jax.problems.nlp import NLP
+from nlsfp_jax.problems.problem import Iterate, Problem
+from nlsfp_jax.sqp.polishing import Polished, polish
+from nlsfp_jax.verdict import matrices
+from nlsfp_jax.verdict.linearisation import Linearisation, correction
+from nlsfp_jax.verdict.optimal import KKTPoint
+
+_MOST_ROUNDS = 4
+_MARGIN = 1  # roundings: more than the error of an eigenvalue, and less than the verdict allows
+
+
+class _Round(NamedTuple):
+    result: Polished
+    point: KKTPoint
+    units: Congruence
+    nudged: Array
+    number: Array
+    running: Array
+
+
+def polish_in_units(
+    nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Array
+) -> Polished:
+    problem = nlp.problem
+    if problem.tol is not None or not problem.has_matrices:  # A tolerance is in the user's units.
+        return polish(nlp, at, point, needed, may_move)
+
+    def advance(now: _Round) -> _Round:
+        (x, held, multipliers), units = now.point, now.units
+        scaled = KKTPoint(x / units.x, held * units.x, multipliers * units.y)
+        new = polish(units.nlp(nlp), at, scaled, needed, may_move, now.nudged)
+        x, forces = new.at.x * units.x, (new.blocked / units.x, new.multipliers / units.y)
+        reached, fitting = problem.evaluate(x).unsized(), Congruence.at_minimum(nlp, x, forces)
+
+        hidden = matrices.hides_violation(problem, x, new.accurate)
+        unfit = matrices.hides_gap(nlp, reached, forces) | ~fitting.is_like(units)
+        again = new.accurate & (hidden | unfit)
+        onward = when(
+            hidden & ~unfit & may_move, lambda x: _nudged(units.problem(problem), x), new.at.x
+        )
+        result = new._replace(
+            accurate=new.accurate & ~again,
+            at=reached,
+            blocked=forces[0],
+            multipliers=forces[1],
+            allowed=problem.Q.block_max(new.allowed * units.y),
+            steps=now.result.steps + new.steps,
+        )
+        return _Round(
+            result=result,
+            point=KKTPoint(units.x * onward, *forces),
+            units=select(unfit, fitting, units),
+            nudged=~unfit,
+            number=now.number + 1,
+            running=again & (now.number < _MOST_ROUNDS),
+        )
+
+    start = _Round(
+        result=Polished.none(at, point),
+        point=point,
+        units=Congruence.none(problem, at.x),
+        nudged=jnp.bool_(False),
+        number=jnp.int32(1),
+        running=needed,
+    )
+    return while_loop(lambda now: now.running, advance, start).result
+
+
+def _nudged(problem: Problem, x: Array) -> Array:
+    """x after a Newton step that takes each matrix just inside its cone, small rows too."""
+    slopes, diagonal = Linearisation.at(problem, x), jnp.zeros(problem.m, x.dtype)
+    for blocks in problem.Q.matrices:
+        order = math.isqrt(blocks.index.shape[1])
+        diagonal = blocks.put(diagonal, jnp.eye(order, dtype=x.dtype).reshape(1, -1))
+    rounding = slopes.rounding(problem, x, jnp.zeros(x.size, bool))
+    slopes = slopes._replace(y=slopes.y - _MARGIN * rounding * diagonal)
+    r = problem.Q.residual(slopes.y)
+    newton = correction(problem, x, slopes, rounding, (jnp.zeros_like(x), r))
+    return problem.C.project(x + newton.move(newton.solve(r)))
