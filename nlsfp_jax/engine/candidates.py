@@ -80,6 +80,10 @@ def with_zeros(problem: Problem, x: Array, path: PathSummary) -> Array:
     """
     floor = jnp.maximum(accuracy(problem.x_eps) * path.peak, 4 * problem.x_eps * largest(x))
     vanished = jnp.abs(x) <= floor
+    for blocks in problem.C.matrices:  # A zero on the diagonal takes its row and column with it.
+        flags = blocks.matrices(vanished)
+        rows = jnp.diagonal(flags, axis1=1, axis2=2)
+        vanished = blocks.put(vanished, flags | rows[..., None] | rows[:, None])
     if problem.C.is_box:
         return problem.C.project(jnp.where(vanished, 0, x))
     return when(

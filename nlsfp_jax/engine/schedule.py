@@ -28,7 +28,7 @@ from nlsfp_jax.engine.extragradient import Extragradient, extragradient_steps
 from nlsfp_jax.engine.run_policy import out_of_range
 from nlsfp_jax.engine.stepper import StepMode, Traits
 from nlsfp_jax.linalg.numerics import largest, tiny
-from nlsfp_jax.problems.congruence import Congruence
+from nlsfp_jax.problems.congruence import Congruence, sizes_at
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.status import code
 
@@ -146,7 +146,7 @@ class Schedule:
         top = largest(problem.weigh(best.r))
         sizes = problem.weigh(jnp.abs(best.r) + scales)
         balance, apart = scaling.of_outputs(problem.Q, sizes)
-        units = Congruence.at(problem, best.x, of_x=False) if self.scales_matrices else None
+        units = last.units and Congruence.of_outputs(problem, sizes_at(problem, best.x))
         graded = units is not None and units.matters
         probes = jumps.PROBES * count(traits.escapes & found.settled)
         if problem.is_convex:  # Then p has no saddle.

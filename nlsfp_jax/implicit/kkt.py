@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from nlsfp_jax.linalg.numerics import epsilon, jitter, largest
 from nlsfp_jax.linalg.refinement import LinearSystem, refine
-from nlsfp_jax.problems.congruence import Congruence
+from nlsfp_jax.problems.congruence import for_minimum, sizes_at
 from nlsfp_jax.problems.kkt import KKTSystem, LinearisedSet
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.sets.base import Map, Projector
@@ -29,7 +29,8 @@ def tangent(
     """
     if not fixed.problem.has_matrices:
         return _tangent(nlp, fixed, push, x, forces)
-    units = Congruence.at_minimum(fixed, x, forces)
+    still = lax.stop_gradient(x)
+    units = for_minimum(fixed, still, sizes_at(fixed.problem, still), lax.stop_gradient(forces))[0]
     dx, dmultipliers, dobjective = _tangent(
         units.nlp(nlp),
         units.nlp(fixed),

@@ -22,7 +22,7 @@ from nlsfp_jax.linalg.pseudo import (
     rank_threshold,
     root_tangent,
 )
-from nlsfp_jax.problems.congruence import Congruence
+from nlsfp_jax.problems.congruence import Congruence, for_root
 from nlsfp_jax.problems.problem import Problem
 
 _CURVED_REPEATS = 3  # A curved Q leaks a trace of each tangent direction, which repeating removes.
@@ -45,7 +45,7 @@ def feasible_tangent(root: Root) -> Array:
     If they conflict, as in an overdetermined fit, it is their least-squares compromise.
     """
     if root.fixed.Q.matrices and root.fixed.tol is None:
-        root = _in_units(root, Congruence.at_root(root.fixed, lax.stop_gradient(root.x)))
+        root = _in_units(root, for_root(root.fixed, lax.stop_gradient(root.x)))
     problem, fixed, push, x = root[:4]
     still = lax.stop_gradient(x)
     u, inward = x + just_outside(fixed.C, still), fixed.inside(still) - still

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +35,17 @@ class Blocks:
     def take(self, v: Array) -> Array:
         return v[self.index] if self._run is None else v[self._run].reshape(self.index.shape)
 
+    @property
+    def order(self) -> int:
+        """Of each block, if it is a square matrix."""
+        return math.isqrt(self.index.shape[1])
+
+    def matrices(self, v: Array) -> Array:
+        return self.take(v).reshape(-1, self.order, self.order)
+
     def put(self, v: Array, values: Array) -> Array:
+        """`values` has an entry for each block, which is a number, a row or a matrix."""
+        values = values.reshape(len(values), math.prod(values.shape[1:]))
         values = jnp.broadcast_to(values, self.index.shape)
         if self._run is None:
             return v.at[self.index].set(values)

@@ -6,14 +6,12 @@ diagonal D. So the verdict and the derivatives see each matrix with its diagonal
 """
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from nlsfp_jax.linalg.blocks import Blocks
 from nlsfp_jax.linalg.krylov import reach_of_rows
 from nlsfp_jax.linalg.numerics import divide, epsilon, largest, tiny
 from nlsfp_jax.problems.nlp import NLP
@@ -22,10 +20,11 @@ from nlsfp_jax.sets.base import Map, Projector
 
 Pair = tuple[Array, Array]  # for x and for F(x)
 
-_ALIKE = 16  # A matrix is left alone if the square roots of its diagonal are within this factor.
-_LEAST = 0.2  # No root is below the least float to this power, or squares of J would overflow.
-_SHARE = 1e-2  # of the largest product of a size and its force, below which no row is scaled
-_RESIDUE = 64  # ulps of the largest entry, which a projection may leave in a row of zeros
+# The unit of a row is the square root of its diagonal entry, over the largest in its matrix.
+_ALIKE = 16  # Units within this factor of each other count as the same.
+_LEAST = 0.2  # No unit is below the least float to this power, or squares of J would overflow.
+_SHARE = 1e-2  # Scaling a row may leave its force as low as this share of the largest.
+_RESIDUE = 64  # ulps of the largest entry, which rounding may leave in a row of zeros
 
 
 class Congruence(NamedTuple):
@@ -39,38 +38,17 @@ class Congruence(NamedTuple):
         return cls(jnp.ones_like(x), jnp.ones(problem.m, x.dtype))
 
     @classmethod
-    def at(cls, problem: Problem, x: Array, of_x: bool = True) -> "Congruence":
-        """For a verdict. Unless `of_x`, x keeps its units."""
-        on_x = _units(problem.C, jnp.abs(x)) if of_x else jnp.ones_like(x)
-        return cls(on_x, _units(problem.Q, _output_sizes(problem, x)))
+    def of(cls, problem: Problem, sizes: Pair) -> "Congruence":
+        return cls(*map(_units, (problem.C, problem.Q), sizes))
 
     @classmethod
-    def at_root(cls, problem: Problem, x: Array) -> "Congruence":
-        """For its derivative. x keeps its units, since they say which tangent is the nearest."""
-        sizes = without_residue(problem.Q, _output_sizes(problem, x))
-        return cls(jnp.ones_like(x), _units(problem.Q, sizes))
-
-    @classmethod
-    def at_minimum(cls, nlp: NLP, x: Array, forces: Pair) -> "Congruence":
-        """A row gets small units only as far as its force is large, or they would hide the force.
-
-        The distance to a target measures all entries of x in one unit.
-        """
-        problem, (x, forces) = nlp.problem, lax.stop_gradient((x, forces))
-        sizes, forces, work = sizes_and_forces(nlp, x, forces)
-
-        def units(S: Projector, size: Array, force: Array) -> Array:
-            fitting = jnp.where(
-                size > 0, jnp.fmin(_SHARE * work / force, S.block_max(size)), divide(work, force)
-            )
-            return _units(S, size, fitting)
-
-        on_x, on_y = map(units, (problem.C, problem.Q), sizes, forces)
-        return cls(on_x if nlp.target is None else jnp.ones_like(x), on_y)
+    def of_outputs(cls, problem: Problem, sizes: Pair) -> "Congruence":
+        """x keeps its units."""
+        return cls(jnp.ones_like(sizes[0]), _units(problem.Q, sizes[1]))
 
     @property
     def matters(self) -> Array:
-        return jnp.any(self.x != 1) | jnp.any(self.y != 1)
+        return jnp.any(jnp.concatenate(self) != 1)
 
     def is_like(self, other: "Congruence") -> Array:
         ratios = jnp.concatenate(self) / jnp.concatenate(other)
@@ -97,61 +75,71 @@ class Congruence(NamedTuple):
         )
 
 
-def sizes_and_forces(nlp: NLP, x: Array, forces: Pair) -> tuple[Pair, Pair, Array]:
-    """Those of x and of F(x), and the largest product of the two, which has the objective's unit."""
-    slope, bend = jax.jvp(nlp.slope, (nlp.problem.inside(x),), (x,))
-    sizes = jnp.abs(x), _output_sizes(nlp.problem, x)
-    forces = jnp.abs(forces[0]) + jnp.abs(slope) + jnp.abs(bend), jnp.abs(forces[1])
-    return sizes, forces, largest(jnp.concatenate(list(map(jnp.multiply, sizes, forces))))
-
-
-def without_residue(S: Projector, v: Array) -> Array:
-    """`v`, with zeros in each row of a matrix that holds only the rounding errors of the others."""
-    for blocks in S.matrices:
-        entries = _matrices(blocks, v)
-        rows = jnp.max(jnp.abs(entries), axis=2)
-        kept = rows > _RESIDUE * epsilon(v) * jnp.max(rows, axis=1, keepdims=True)
-        entries = jnp.where(kept[..., None] & kept[:, None], entries, 0)
-        v = blocks.put(v, entries.reshape(blocks.index.shape))
-    return v
-
-
-def _matrices(blocks: Blocks, v: Array) -> Array:
-    order = math.isqrt(blocks.index.shape[1])
-    return blocks.take(v).reshape(-1, order, order)
-
-
-def _output_sizes(problem: Problem, x: Array) -> Array:
-    """|J||x| + |y|, if Q holds matrices."""
+def sizes_at(problem: Problem, x: Array) -> Pair:
+    """|x|, and |J||x| + |y| if Q holds matrices."""
     if not problem.Q.matrices:
-        return jnp.zeros(problem.m, x.dtype)
+        return jnp.abs(x), jnp.zeros(problem.m, x.dtype)
     y, push = jax.linearize(lambda x: problem.Q.mask_free(problem.F(x)), x)
-    return reach_of_rows(push, jnp.abs(x)) + jnp.abs(y)
+    return jnp.abs(x), reach_of_rows(push, jnp.abs(x)) + jnp.abs(y)
+
+
+def for_root(problem: Problem, x: Array) -> Congruence:
+    """The units for the derivative of a root. Those of x stay, since they pick the tangent.
+
+    A row that holds only the rounding errors of the others counts as zeros.
+    """
+    of_x, sizes = sizes_at(problem, x)
+    for blocks in problem.Q.matrices:
+        entries = blocks.matrices(sizes)
+        rows = jnp.max(entries, axis=2)
+        kept = rows > _RESIDUE * epsilon(x) * jnp.max(rows, axis=1, keepdims=True)
+        sizes = blocks.put(sizes, jnp.where(kept[..., None] & kept[:, None], entries, 0))
+    return Congruence.of_outputs(problem, (of_x, sizes))
+
+
+def for_minimum(nlp: NLP, x: Array, sizes: Pair, forces: Pair) -> tuple[Congruence, Array]:
+    """The units for a minimum, and the largest product of a size and its force.
+
+    A row gets a small unit only as far as its force is large, or that unit would hide the force.
+    The distance to a target measures all entries of x in one unit, so they keep it.
+    """
+    slope, bend = jax.jvp(nlp.slope, (nlp.problem.inside(x),), (x,))
+    forces = jnp.abs(forces[0]) + jnp.abs(slope) + jnp.abs(bend), jnp.abs(forces[1])
+    work = largest(jnp.concatenate(sizes) * jnp.concatenate(forces))
+
+    def units(S: Projector, size: Array, force: Array) -> Array:
+        least = jnp.fmin(_SHARE * work / force, S.block_max(size))
+        return _units(S, size, jnp.where(size > 0, least, divide(work, force)))
+
+    on_x, on_y = map(units, (nlp.problem.C, nlp.problem.Q), sizes, forces)
+    return Congruence(on_x if nlp.target is None else jnp.ones_like(x), on_y), work
 
 
 def _units(S: Projector, sizes: Array, least: Array | None = None) -> Array:
-    """√(sᵢᵢ sⱼⱼ) over its largest for each entry of a matrix, and 1 for all other entries.
+    """For an entry of a matrix, the unit of its row times that of its column. Otherwise 1.
 
-    A row of zeros shows no unit, and gets the largest. No sᵢᵢ counts as below `least`.
+    No diagonal entry counts as below `least`. A row of zeros shows no unit, and gets the largest.
     """
     units = jnp.ones_like(sizes)
     for blocks in S.matrices:
-        roots = _row_sizes(_matrices(blocks, sizes))
+        rows = _row_sizes(blocks.matrices(sizes))
         if least is not None:
-            floors = jnp.sqrt(jnp.diagonal(_matrices(blocks, least), axis1=1, axis2=2))
-            roots = jnp.maximum(roots, floors)
-        roots = divide(roots, jnp.max(roots, axis=1, keepdims=True))
-        roots = jnp.where(roots > 0, jnp.maximum(roots, tiny(roots) ** _LEAST), 1)
-        roots = jnp.where(_ALIKE * jnp.min(roots, axis=1, keepdims=True) < 1, roots, 1)
-        roots = roots / jnp.frexp(roots)[0] / 2
-        units = blocks.put(units, (roots[..., None] * roots[:, None]).reshape(blocks.index.shape))
+            rows = jnp.maximum(rows, _roots(blocks.matrices(least)))
+        rows = divide(rows, jnp.max(rows, axis=1, keepdims=True))
+        rows = jnp.where(rows > 0, jnp.maximum(rows, tiny(rows) ** _LEAST), 1)
+        rows = jnp.where(_ALIKE * jnp.min(rows, axis=1, keepdims=True) < 1, rows, 1)
+        rows = rows / jnp.frexp(rows)[0] / 2
+        units = blocks.put(units, rows[..., None] * rows[:, None])
     return units
 
 
 def _row_sizes(sizes: Array) -> Array:
     """√sᵢᵢ, raised until each row covers the entries that it has in common with larger rows."""
-    roots, common = jnp.sqrt(jnp.diagonal(sizes, axis1=1, axis2=2)), jnp.maximum(sizes, sizes.mT)
+    roots, common = _roots(sizes), jnp.maximum(sizes, sizes.mT)
     needed = jnp.minimum(common / roots[:, None], jnp.sqrt(common))
-    return jnp.max(
-        jnp.where((roots[:, None] >= roots[..., None]) & (common > 0), needed, 0), axis=2
-    )
+    larger = (roots[:, None] >= roots[..., None]) & (common > 0)
+    return jnp.max(jnp.where(larger, needed, 0), axis=2)
+
+
+def _roots(matrices: Array) -> Array:
+    return jnp.sqrt(jnp.diagonal(matrices, axis1=1, axis2=2))

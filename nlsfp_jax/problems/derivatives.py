@@ -36,7 +36,7 @@ class Derivatives:
         Jt, H: The matrices, if they are held.
         rows: The norms of the rows of J, equal within each block of Q.
         size: The size of H.
-        is_exact: Whether H is the matrix of `hvp`. If not, it serves only to scale and precondition.
+        is_exact: Whether H is the matrix of `hvp`. If not, it only scales and preconditions.
     """
 
     push: Map

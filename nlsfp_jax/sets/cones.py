@@ -70,6 +70,8 @@ def _positive_part_slope(X: Array) -> Map:
 def _positive_part(X: Array) -> Array:
     values, basis = jnp.linalg.eigh(X)
     part = (basis * jnp.maximum(values, 0)[None]) @ basis.T
+    used = jnp.any(X != 0, axis=0)  # A row of zeros stays one exactly.
+    part = jnp.where(used[:, None] & used[None], part, 0)
     return jnp.where(values[0] >= 0, X, (part + part.T) / 2)
 
 

@@ -4,14 +4,13 @@ A minimum counts only if it was examined in the units that fit it (`problems/con
 depend on its multipliers, so polishing is repeated until they no longer change.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import select, when, while_loop
-from nlsfp_jax.problems.congruence import Congruence
+from nlsfp_jax.problems.congruence import Congruence, for_minimum, sizes_at
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sqp.polishing import Polished, polish
@@ -44,14 +43,12 @@ def polish_in_units(
         scaled = KKTPoint(x / units.x, held * units.x, multipliers * units.y)
         new = polish(units.nlp(nlp), at, scaled, needed, may_move, now.nudged)
         x, forces = new.at.x * units.x, (new.blocked / units.x, new.multipliers / units.y)
-        reached, fitting = problem.evaluate(x).unsized(), Congruence.at_minimum(nlp, x, forces)
-
-        hidden = matrices.hides_violation(problem, x, new.accurate)
-        unfit = matrices.hides_gap(nlp, reached, forces) | ~fitting.is_like(units)
+        reached, sizes = problem.evaluate(x).unsized(), sizes_at(problem, x)
+        fitting, work = for_minimum(nlp, x, sizes, forces)
+        unfit = matrices.hides_gap(problem, reached, forces, work) | ~fitting.is_like(units)
+        hidden = matrices.hides_violation(problem, x, sizes, new.accurate & ~unfit)
         again = new.accurate & (hidden | unfit)
-        onward = when(
-            hidden & ~unfit & may_move, lambda x: _nudged(units.problem(problem), x), new.at.x
-        )
+        onward = when(hidden & may_move, lambda x: _nudged(units.problem(problem), x), new.at.x)
         result = new._replace(
             accurate=new.accurate & ~again,
             at=reached,
@@ -84,8 +81,7 @@ def _nudged(problem: Problem, x: Array) -> Array:
     """x after a Newton step that takes each matrix just inside its cone, small rows too."""
     slopes, diagonal = Linearisation.at(problem, x), jnp.zeros(problem.m, x.dtype)
     for blocks in problem.Q.matrices:
-        order = math.isqrt(blocks.index.shape[1])
-        diagonal = blocks.put(diagonal, jnp.eye(order, dtype=x.dtype).reshape(1, -1))
+        diagonal = blocks.put(diagonal, jnp.eye(blocks.order, dtype=x.dtype)[None])
     rounding = slopes.rounding(problem, x, jnp.zeros(x.size, bool))
     slopes = slopes._replace(y=slopes.y - _MARGIN * rounding * diagonal)
     r = problem.Q.residual(slopes.y)

@@ -7,6 +7,7 @@ from jax import Array
 from nlsfp_jax.control.loops import count, fori_loop, when
 from nlsfp_jax.linalg.krylov import row_norms
 from nlsfp_jax.linalg.numerics import divide, jitter, largest, norm
+from nlsfp_jax.problems.congruence import Congruence, sizes_at
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sets.base import Map
 from nlsfp_jax.status import Status, code
@@ -96,9 +97,11 @@ def is_unbounded(problem: Problem, objective: Map, x: Array, ray: Array, needed:
         before, fall, falling, fallen = carry
         point = problem.C.project(x + (growth ** k.astype(x.dtype) - 1) * ray)
         value = objective(point)
-        falling &= is_nearly_feasible(problem, point) & (
-            (k == 0) | ((before - value > fall / 2) & (value < before))
-        )
+        scaled = problem
+        if problem.Q.matrices:
+            scaled = Congruence.of_outputs(problem, sizes_at(problem, point)).problem(problem)
+        falling &= is_nearly_feasible(scaled, point)
+        falling &= (k == 0) | ((before - value > fall / 2) & (value < before))
         return (
             value,
             jnp.where(k == 0, 0, before - value),

@@ -19,7 +19,7 @@ from jax import Array
 from nlsfp_jax.control.loops import when
 from nlsfp_jax.linalg.krylov import reach_of_rows
 from nlsfp_jax.linalg.numerics import divide, jitter, largest
-from nlsfp_jax.problems.congruence import Congruence
+from nlsfp_jax.problems.congruence import Congruence, sizes_at
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.verdict import rounding as errors
 from nlsfp_jax.verdict.linearisation import Linearisation, correction
@@ -43,10 +43,7 @@ def within(problem: Problem, at: Iterate, allowed: Array) -> Array:
 
 
 def is_nearly_feasible(problem: Problem, x: Array) -> Array:
-    """Whether each output is right to half its digits, with each row of a matrix in its own unit."""
-    if problem.has_matrices:
-        units = Congruence.at(problem, x)
-        problem, x = units.problem(problem), x / units.x
+    """Whether each output is right to half its digits."""
     Q, (y, push) = problem.Q, jax.linearize(problem.F, x)
     sizes = Q.mask_free(reach_of_rows(push, problem.C.shared(jnp.abs(x))) + jnp.abs(y))
     return jnp.all(jnp.abs(Q.residual(y)) <= problem.eps**0.5 * Q.block_max(sizes))
@@ -81,7 +78,7 @@ def step(problem: Problem, state: Examination, may_move: Array) -> Examination:
     """Judge the next point, and find the one after it if the budget allows."""
     if not problem.has_matrices:
         return _step(problem, state, may_move)
-    units = Congruence.at(problem, state.x)
+    units = Congruence.of(problem, sizes_at(problem, state.x))
     last = state.at._replace(r=problem.Q.residual(state.at.y / units.y))
     scaled = state._replace(at=last, x=state.x / units.x)
     found = _step(units.problem(problem), scaled, may_move)

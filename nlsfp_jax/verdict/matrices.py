@@ -1,27 +1,27 @@
-"""Two more tests of a minimum with semidefinite matrices, which no choice of units can fool.
+"""Two more tests of a minimum with semidefinite matrices.
 
-No one set of units suits both a matrix and its force, if a row is small in both.
+A row that is small, and has a small force, can hide in any one set of units. These tests do not
+depend on the units in which the minimum was examined.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import when
-from nlsfp_jax.problems.congruence import Congruence, Pair, sizes_and_forces
-from nlsfp_jax.problems.nlp import NLP
+from nlsfp_jax.problems.congruence import Congruence, Pair
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.verdict.feasible import is_nearly_feasible
 
 
-def hides_violation(problem: Problem, x: Array, needed: Array) -> Array:
+def hides_violation(problem: Problem, x: Array, sizes: Pair, needed: Array) -> Array:
     """Whether a small row is clearly infeasible on its own terms."""
-    graded = needed & Congruence.at(problem, x).matters
-    return when(graded, lambda _: ~is_nearly_feasible(problem, x), graded)
+    units = Congruence.of(problem, sizes)
+    needed &= units.matters
+    return when(needed, lambda _: ~is_nearly_feasible(units.problem(problem), x / units.x), needed)
 
 
-def hides_gap(nlp: NLP, at: Iterate, forces: Pair) -> Array:
-    """Whether a matrix is clearly not orthogonal to its force, so that complementarity fails."""
-    problem, work = nlp.problem, sizes_and_forces(nlp, at.x, forces)[2]
+def hides_gap(problem: Problem, at: Iterate, forces: Pair, work: Array) -> Array:
+    """Whether a matrix times its force, which should be zero, is clearly not beside `work`."""
     gaps = [
         jnp.sum(blocks.take(point * force), axis=1)
         for S, point, force in zip((problem.C, problem.Q), (at.x, at.y), forces, strict=True)

@@ -1,0 +1,81 @@
+"""Semidefinite matrices whose rows are in units of unlike size, or vanish."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import nlsfp_jax as nl
+
+pytestmark = pytest.mark.lax_promotion
+
+
+def positive_part(Z):
+    values, basis = np.linalg.eigh(Z)
+    return basis * np.maximum(values, 0) @ basis.T
+
+
+def symmetric(rng, order):
+    Z = rng.normal(size=(order, order))
+    return Z + Z.T
+
+
+def test_only_a_stable_system_has_a_lyapunov_matrix_in_any_units():
+    def inequalities(x, A, units):
+        P = x + x.T
+        return (jnp.stack([P, -A.T @ P - P @ A]) - np.eye(3)) * units
+
+    rng = np.random.default_rng(0)
+    for decades in (0, 4, 6, 9):
+        rows = 10.0 ** np.array([decades, 0, -decades])
+        for growth in (-0.3, 0.3, -0.3, 0.3):
+            A = rng.normal(size=(3, 3))
+            A += (growth - np.linalg.eigvals(A).real.max()) * np.eye(3)
+            sol = nl.solve(
+                inequalities, np.eye(3), Q=nl.Each(nl.PSDCone()), args=(A, np.outer(rows, rows))
+            )
+            assert sol.success == (growth < 0)
+            assert growth > 0 or np.linalg.eigvalsh(inequalities(sol.x, A, 1)).min() > -1e-10
+
+
+def test_the_derivative_of_a_root_on_the_boundary_of_the_cone():
+    def root(t, units):
+        return nl.solve(lambda x: jnp.array([[x, t], [t, 1]]) * units, 0.1, Q=nl.PSDCone()).x
+
+    for size in (1, 1e8):
+        found = jax.value_and_grad(root)(2.0, np.array([[size, 1], [1, 1 / size]]))
+        assert_allclose(found, [4, 4], rtol=1e-12)  # x is t².
+
+
+def test_a_zero_on_the_diagonal_empties_its_row():
+    start = symmetric(np.random.default_rng(1), 4)
+    sol = nl.solve(lambda X: (X[1, 1], jnp.trace(X) - 1, X[0, 2] - 0.2), start, nl.PSDCone())
+    assert sol.success and not sol.x[1].any()
+
+
+@pytest.mark.parametrize("place", ["C", "Q"])
+def test_a_minimum_and_its_derivative_row_by_row(place):
+    """The answer is the positive part of Z, in other units."""
+
+    def least(t, Z, change, units):
+        def objective(X):
+            return jnp.sum((X / units - Z - t * change) ** 2)
+
+        F = None if place == "C" else lambda X: X
+        sol = nl.minimize(objective, F, np.eye(4) * units, **{place: nl.PSDCone()})
+        return sol.x / units, (sol.x / units, sol.success)
+
+    call, rng = jax.jit(jax.jacfwd(least, has_aux=True)), np.random.default_rng(0)
+    problems = [(symmetric(rng, 4), 10.0 ** np.array([1, 0, -1, 0.5])) for _ in range(4)]
+    problems.append((-np.eye(4) - np.ones((4, 4)), np.ones(4)))  # the tip of the cone
+    for share in (0, 1e-12, 1e-8, 1e-4):  # A row all but vanishes, though its unit is ordinary.
+        rows = np.array([1, share, 1, 1])
+        problems.append((symmetric(rng, 4) * np.outer(rows, rows) - np.diag(rows < 1), np.ones(4)))
+    for Z, rows in problems:
+        change = symmetric(rng, 4)
+        slope, (X, success) = call(0.0, Z, change, np.outer(rows, rows))
+        ahead, behind = (positive_part(Z + t * change) for t in (1e-6, -1e-6))
+        assert success
+        assert_allclose(X, positive_part(Z), atol=1e-12)
+        assert_allclose(slope, (ahead - behind) / 2e-6, atol=1e-6)
