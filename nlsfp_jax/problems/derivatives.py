@@ -36,7 +36,6 @@ class Derivatives:
         Jt, H: The matrices, if they are held.
         rows: The norms of the rows of J, equal within each block of Q.
         size: The size of H.
-        is_exact: Whether H is the matrix of `hvp`. If not, it only scales and preconditions.
     """
 
     push: Map
@@ -46,7 +45,6 @@ class Derivatives:
     size: Array
     Jt: Array | None = None
     H: Array | None = None
-    is_exact: bool = True
 
     def scaled(self, units: Array, rows: Array) -> "Scaled":
         """For the variables x / units, with J's rows multiplied so that both have size 1."""
@@ -88,9 +86,7 @@ class Derivatives:
         return reach_of_rows(self.pull, v) if self.Jt is None else jnp.abs(self.Jt) @ v
 
     def hessian_reach(self, v: Array) -> Array:
-        if self.H is not None and self.is_exact:
-            return jnp.abs(self.H) @ v
-        return reach_of_rows(self.hvp, v, few=self.H is not None)
+        return reach_of_rows(self.hvp, v) if self.H is None else jnp.abs(self.H) @ v
 
     def factorise(self, penalty: Penalty, ridge: Array) -> Inverse:
         """Maps (a, c) to the s with Ks = a − Jᵀc, and tells whether K is positive definite.

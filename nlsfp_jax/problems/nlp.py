@@ -90,7 +90,6 @@ class NLP:
                 size=largest(H),
                 Jt=At,
                 H=H,
-                is_exact=kept is None,
             )
         jacobian = jax.linearize(problem.F, x)[1]
 
