@@ -31,12 +31,26 @@ def test_planted_answers(family, dtype):
     assert [name for name, _ in missed] in allowed, missed
 
 
-def test_a_variable_on_a_bound_stays_there_in_the_derivative():
-    """Its small coefficient gives it large units, in which the solve's error would show."""
+@pytest.fixture(scope="module")
+def linear_programme():
     family = planted.FAMILIES["linear programme"]
+    return family, planted.with_slopes(family)
+
+
+def test_a_variable_on_a_bound_stays_there_in_the_derivative(linear_programme):
+    """Its small coefficient gives it large units, in which the solve's error would show."""
+    family, run = linear_programme
     case = planted.draw(family, "float64", 2112, 297)
-    slope = planted.with_slopes(family)(case.x0, case.data)[2][0]
+    slope = run(case.x0, case.data)[2][0]
     assert_allclose(slope / case.data["scale"], case.slope, rtol=1e-6, atol=1e-15)
+
+
+@pytest.mark.parametrize("number", [119, 331, 639])
+def test_feasibility_is_restored_among_rows_of_unlike_size(linear_programme, number):
+    family, run = linear_programme
+    case = planted.draw(family, "float64", 241226, number)
+    found = jax.tree.map(np.asarray, run(case.x0, case.data))
+    assert planted.grade(family, case, *found) == planted.Grade.RIGHT
 
 
 def test_the_curvature_of_a_ball_far_from_the_origin():

@@ -32,6 +32,7 @@ _LEAST_RIDGE = 1e-3  # times the rounding error of the penalised Hessian
 # At a minimum Jᵀλ is as large as the objective's gradient. Multipliers that make it over this many
 # times larger come from the ridge. They would inflate H, call for a larger ridge, and run away.
 _MOST_PULL = 10.0  # At 3, optimal power flow takes twice the steps.
+_CALM = 8.0  # ulps of the Hessian: the least ridge where no penalty adds to its rounding error
 _SADDLE = 1e-4  # Negative curvature below this share of the typical one is rounding.
 
 
@@ -188,15 +189,18 @@ def _qp(
 ) -> QP:
     """`weights` is the ridge, the stiffness and the typical curvature."""
     problem, (ridge, stiffness, typical) = nlp.problem, weights
-    # The penalties set the rounding error, unless the host restores feasibility without them.
-    rounding = problem.eps * typical * jnp.where(restoring & nlp.is_interior, 1, stiffness)
+    # The penalties set the rounding error. While restoring only C has one, and that of a box adds
+    # to the diagonal alone, which rounds nothing else.
+    share = jnp.where(restoring & problem.C.is_box, _CALM, _LEAST_RIDGE * stiffness)
+    if nlp.is_interior:  # The host restores feasibility with no penalty at all.
+        share = jnp.where(restoring, _LEAST_RIDGE, share)
     on_x = jnp.full(problem.n, stiffness * typical * (_HARDER_BOUNDS if problem.C.is_box else 1))
     on_y = jnp.where(restoring, 1, divide(stiffness * typical, model.derivatives.rows**2))
     duals = [near.blocked * model.units, jnp.where(restoring, 0, model.multipliers)]
     return QP(
         derivatives=model.derivatives,
         g=model.g,
-        ridge=ridge + _LEAST_RIDGE * rounding,
+        ridge=ridge + share * problem.eps * typical,
         sets=(
             ShiftedSet(problem.C, at.x, model.units),
             ShiftedSet(problem.Q, problem.Q.mask_free(at.y)),
