@@ -100,7 +100,7 @@ def is_unbounded(problem: Problem, objective: Map, x: Array, ray: Array, needed:
         scaled = problem
         if problem.Q.matrices:
             scaled = Congruence.of_outputs(problem, sizes_at(problem, point)).problem(problem)
-        falling &= is_nearly_feasible(scaled, point)
+        falling &= is_nearly_feasible(scaled, point, jnp.abs(point))
         falling &= (k == 0) | ((before - value > fall / 2) & (value < before))
         return (
             value,

@@ -42,10 +42,10 @@ def within(problem: Problem, at: Iterate, allowed: Array) -> Array:
     return jnp.all((jnp.abs(at.r) <= allowed) & jnp.isfinite(problem.Q.mask_free(at.y)))
 
 
-def is_nearly_feasible(problem: Problem, x: Array) -> Array:
-    """Whether each output is right to half its digits."""
+def is_nearly_feasible(problem: Problem, x: Array, reach: Array) -> Array:
+    """Whether each output is right to half its digits, if x is rounded at the sizes `reach`."""
     Q, (y, push) = problem.Q, jax.linearize(problem.F, x)
-    sizes = Q.mask_free(reach_of_rows(push, problem.C.shared(jnp.abs(x))) + jnp.abs(y))
+    sizes = Q.mask_free(reach_of_rows(push, reach) + jnp.abs(y))
     return jnp.all(jnp.abs(Q.residual(y)) <= problem.eps**0.5 * Q.block_max(sizes))
 
 

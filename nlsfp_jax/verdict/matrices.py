@@ -16,8 +16,9 @@ from nlsfp_jax.verdict.feasible import is_nearly_feasible
 def hides_violation(problem: Problem, x: Array, sizes: Pair, needed: Array) -> Array:
     """Whether a small row is clearly infeasible on its own terms."""
     units = Congruence.of(problem, sizes)
-    needed &= units.matters
-    return when(needed, lambda _: ~is_nearly_feasible(units.problem(problem), x / units.x), needed)
+    scaled, x, needed = units.problem(problem), x / units.x, needed & units.matters
+    reach = problem.C.shared(jnp.abs(x))
+    return when(needed, lambda _: ~is_nearly_feasible(scaled, x, reach), needed)
 
 
 def hides_gap(problem: Problem, at: Iterate, forces: Pair, work: Array) -> Array:
