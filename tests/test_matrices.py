@@ -7,6 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
+from nlsfp_jax.problems.problem import Problem
+from nlsfp_jax.tracing.layout import Layout
+from nlsfp_jax.verdict.failure import is_violated
 
 pytestmark = pytest.mark.lax_promotion
 
@@ -52,6 +55,19 @@ def test_a_zero_on_the_diagonal_empties_its_row():
     start = symmetric(np.random.default_rng(1), 4)
     sol = nl.solve(lambda X: (X[1, 1], jnp.trace(X) - 1, X[0, 2] - 0.2), start, nl.PSDCone())
     assert sol.success and not sol.x[1].any()
+
+
+def test_what_a_projection_leaves_in_an_entry_is_no_clear_violation():
+    """Or a minimisation that stalls there would be called infeasible."""
+
+    def F(x):
+        return x[1:2]
+
+    C, Q = nl.PSDCone()._bind(Layout.of(np.eye(2))), nl.Point(0)._bind(Layout.of(np.zeros(1)))
+    eps = np.array(2.0**-52)
+    problem = Problem(F=F, native=F, raw=F, C=C, Q=Q, n=4, m=1, tol=None, x_eps=eps, y_eps=eps)
+    for entry, clear in ((1e-16, False), (1e-9, True)):
+        assert is_violated(problem, problem.evaluate(jnp.array([1, entry, entry, 1]))) == clear
 
 
 @pytest.mark.parametrize("place", ["C", "Q"])

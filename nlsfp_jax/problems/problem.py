@@ -171,12 +171,14 @@ class Problem:
         """Where to take derivatives: just off the bounds, if they may be singular there."""
         return self.C.off_bounds(x) if self.has_guards else x
 
-    def scales(self, x: Array) -> Array:
-        """An estimate of |J||x|: how far each output moves when x does in proportion."""
+    def scales(self, x: Array, sizes: Array | None = None) -> Array:
+        """An estimate of |J||x|: how far each output moves when x does in proportion.
+
+        `sizes` stands in for |x|.
+        """
         F = self.native if self.forward else self.F
-        return reach_of_rows(
-            lambda v: self.Q.mask_free(jax.jvp(F, (x,), (v,))[1]), jnp.abs(x), few=True
-        )
+        sizes = jnp.abs(x) if sizes is None else sizes
+        return reach_of_rows(lambda v: self.Q.mask_free(jax.jvp(F, (x,), (v,))[1]), sizes, few=True)
 
     def graded(self, x: Array) -> Array:
         """|x|, enlarged where an entry is held more coarsely than others."""

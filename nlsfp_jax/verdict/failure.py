@@ -39,7 +39,8 @@ def of_solve(problem: Problem, at: Iterate, needed: Array) -> tuple[Array, Array
 
 def is_violated(problem: Problem, at: Iterate) -> Array:
     """Whether the point is clearly infeasible. A minimisation may also stall at one that is not."""
-    sizes = problem.Q.block_max(problem.scales(at.x) + jnp.abs(problem.Q.mask_free(at.y)))
+    terms = problem.scales(at.x, problem.C.block_max(jnp.abs(at.x)))  # P_C rounds a block alike.
+    sizes = problem.Q.block_max(terms + jnp.abs(problem.Q.mask_free(at.y)))
     return ~within(problem, at, jnp.maximum(problem.eps**_CLEAR * sizes, tolerance(problem, at.y)))
 
 
