@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import select, when, while_loop
+from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.congruence import Congruence, for_minimum, sizes_at
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate, Problem
@@ -17,6 +18,7 @@ from nlsfp_jax.sqp.polishing import Polished, polish
 from nlsfp_jax.verdict import matrices
 from nlsfp_jax.verdict.linearisation import Linearisation, correction
 from nlsfp_jax.verdict.optimal import KKTPoint
+from nlsfp_jax.verdict.rounding import NEGLIGIBLE
 
 _MOST_ROUNDS = 4
 _MARGIN = 1  # roundings: more than the error of an eigenvalue, and less than the verdict allows
@@ -26,7 +28,7 @@ class _Round(NamedTuple):
     result: Polished
     point: KKTPoint
     units: Congruence
-    nudged: Array
+    settled: Array  # whether the point is a negligible step from one that passed in these units
     number: Array
     running: Array
 
@@ -41,14 +43,18 @@ def polish_in_units(
     def advance(now: _Round) -> _Round:
         (x, held, multipliers), units = now.point, now.units
         scaled = KKTPoint(x / units.x, held * units.x, multipliers * units.y)
-        new = polish(units.nlp(nlp), at, scaled, needed, may_move, now.nudged)
+        new = polish(units.nlp(nlp), at, scaled, needed, may_move, now.settled)
         x, forces = new.at.x * units.x, (new.blocked / units.x, new.multipliers / units.y)
         reached, sizes = problem.evaluate(x).unsized(), sizes_at(problem, x)
         fitting, work = for_minimum(nlp, x, sizes, forces)
         unfit = matrices.hides_gap(problem, reached, forces, work) | ~fitting.is_like(units)
         hidden = matrices.hides_violation(problem, x, sizes, new.accurate & ~unfit)
         again = new.accurate & (hidden | unfit)
-        onward = when(hidden & may_move, lambda x: _nudged(units.problem(problem), x), new.at.x)
+        onward, settled = when(
+            hidden & may_move,
+            lambda old: _nudged(units.problem(problem), old[0]),
+            (new.at.x, jnp.bool_(False)),
+        )
         result = new._replace(
             accurate=new.accurate & ~again,
             at=reached,
@@ -61,7 +67,7 @@ def polish_in_units(
             result=result,
             point=KKTPoint(units.x * onward, *forces),
             units=select(unfit, fitting, units),
-            nudged=~unfit,
+            settled=settled,
             number=now.number + 1,
             running=again & (now.number < _MOST_ROUNDS),
         )
@@ -70,15 +76,18 @@ def polish_in_units(
         result=Polished.none(at, point),
         point=point,
         units=Congruence.none(problem, at.x),
-        nudged=jnp.bool_(False),
+        settled=jnp.bool_(False),
         number=jnp.int32(1),
         running=needed,
     )
     return while_loop(lambda now: now.running, advance, start).result
 
 
-def _nudged(problem: Problem, x: Array) -> Array:
-    """x after a Newton step that takes each matrix just inside its cone, small rows too."""
+def _nudged(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """x after a Newton step that takes each matrix just inside its cone, small rows too.
+
+    Also whether that step is negligible, by the verdict's own measure.
+    """
     slopes, diagonal = Linearisation.at(problem, x), jnp.zeros(problem.m, x.dtype)
     for blocks in problem.Q.matrices:
         diagonal = blocks.put(diagonal, jnp.eye(blocks.order, dtype=x.dtype)[None])
@@ -86,4 +95,5 @@ def _nudged(problem: Problem, x: Array) -> Array:
     slopes = slopes._replace(y=slopes.y - _MARGIN * rounding * diagonal)
     r = problem.Q.residual(slopes.y)
     newton = correction(problem, x, slopes, rounding, (jnp.zeros_like(x), r))
-    return problem.C.project(x + newton.move(newton.solve(r)))
+    step = newton.solve(r)
+    return problem.C.project(x + newton.move(step)), largest(step) <= NEGLIGIBLE
