@@ -6,7 +6,8 @@ order of priority,
 1. at the same point with p rescaled, if p left the range of floating point;
 2. further along the extragradient path, for a variational inequality; or for a large convex
    problem, at the minimum that a conic solver finds;
-3. at the first point with the outputs balanced, if their sizes are far apart;
+3. at the first point with the outputs balanced, if their sizes, or those of the rows of a
+   semidefinite matrix, are far apart;
 4. near the best point, if F has no derivative there, or if the method converged there: a saddle
    of p lets such a probe fall further, and a minimum draws it back;
 5. from the start, with undamped and then with short steps, if the model ever misled the method;

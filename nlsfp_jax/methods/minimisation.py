@@ -150,8 +150,10 @@ class Minimisation:
         sizes = self.model.column_norms(data) if self.k.scaling else None
         if sizes is None:
             return past
-        typical = scaling.typical_sizes(jnp.where(accepted, trial.new.x, trial.at.x), trial.fresh)
-        sizes = jnp.where(StepMode.SHORT.holds(trial.mode), typical, sizes)
+        if self.traits.retries:
+            x = jnp.where(accepted, trial.new.x, trial.at.x)
+            typical = scaling.typical_sizes(x, trial.fresh)
+            sizes = jnp.where(StepMode.SHORT.holds(trial.mode), typical, sizes)
         return jnp.maximum(sizes, jnp.where(trial.fresh, 0, past))
 
     def _scale(self, peaks: Array, short: Array) -> Array:
