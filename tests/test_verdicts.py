@@ -53,6 +53,13 @@ def test_feasibility_is_restored_among_rows_of_unlike_size(linear_programme, num
     assert planted.grade(family, case, *found) == planted.Grade.RIGHT
 
 
+def test_a_steep_ramp_that_is_crossed_twice_is_not_noise():
+    family = planted.FAMILIES["complementarity"]
+    case = planted.draw(family, "float64", 271226, 257)
+    found = jax.tree.map(np.asarray, planted.with_slopes(family)(case.x0, case.data))
+    assert planted.grade(family, case, *found) == planted.Grade.RIGHT
+
+
 def test_the_curvature_of_a_ball_far_from_the_origin():
     family = planted.FAMILIES["minimum in a ball"]
     case = planted.draw(family, "float64", 2412, 454)

@@ -30,12 +30,12 @@ def noise(fn: Map, project: Map, x: Array, reach: Array, rounding: Array, has_ru
 
     After Moré and Wild, it is how far the values at neighbouring points stray from the slopes. The
     points lie on a line, about `reach` apart. Curvature is not noise, so the slopes must agree. Nor
-    is a jump, so the values must stray in more than one interval, and in a short one too.
+    is a jump, so the values must stray in two long intervals, and in a short one too.
     """
     signs, ulps = _SPACING * jitter(0, x), _ULPS * epsilon(x) * jnp.abs(x)
 
     def probe(k: Array, carry: tuple) -> tuple:
-        before, value, worst, second, short, bending = carry
+        before, value, worst, second, twice, short, bending = carry
         long, count = jnp.minimum(k, _PROBES).astype(x.dtype), k.astype(x.dtype)
         ahead = x + signs * (count * ulps + (long + (count - long) / _SHORTER) * reach)
         # Reflecting in the boundary of the set moves the variables that sit on it.
@@ -43,18 +43,21 @@ def noise(fn: Map, project: Map, x: Array, reach: Array, rounding: Array, has_ru
         ends, move = jnp.stack([x, point]), point - before
         (_, new), (first, slope) = lax.map(lambda end: jax.jvp(fn, (end,), (move,)), ends)
         stray = jnp.where(k > 0, jnp.abs(new - value - slope), 0)
+        second = jnp.maximum(second, jnp.minimum(worst, stray))
         return (
             point,
             new,
             jnp.maximum(worst, stray),
-            jnp.maximum(second, jnp.minimum(worst, stray)),
+            second,
+            jnp.where(k > _PROBES, twice, second),  # the same, of the long intervals alone
             jnp.where(k > _PROBES, jnp.maximum(short, stray), 0),
             jnp.maximum(bending, jnp.abs(slope - first)),
         )
 
-    start = (x, *[jnp.zeros_like(rounding)] * 5)
-    *_, second, short, bending = fori_loop(_PROBES + _SHORT + 1, probe, start, reach)
-    found = jnp.minimum(second, jnp.maximum(NOISES * _SHORTER * short, rounding))
+    start = (x, *[jnp.zeros_like(rounding)] * 6)
+    *_, second, twice, short, bending = fori_loop(_PROBES + _SHORT + 1, probe, start, reach)
+    most = NOISES * _SHORTER * jnp.minimum(twice, short)
+    found = jnp.minimum(second, jnp.maximum(most, rounding))
     found = jnp.where((second > _BENDING * bending) & jnp.isfinite(found), found, 0)
     if not has_rules:
         return found
