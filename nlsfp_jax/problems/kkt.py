@@ -104,7 +104,7 @@ class LinearisedSet(NamedTuple):
             # The distance force/ρ must span many ulps, or the curvature would be lost in them.
             ulps = divide(size, eps * (S.block_max(jnp.abs(scale * pair.point)) + size))
             ulps = jnp.where(size > 0, ulps, 1 / eps)
-            curved = jnp.maximum(ulps ** _STIFFNESS["curved"], 1)
+            curved = jnp.maximum(jnp.minimum(ulps ** _STIFFNESS["curved"], ulps / _ULPS), 1)
             if sharp:
                 curved = jnp.minimum(curved, jnp.maximum(eps**_BLUR * ulps, _LEAST_PENALTY))
             penalty = jnp.where(S.bounded(size), penalty, curved)
