@@ -260,6 +260,12 @@ def plant_vertex(rng: Any, u: np.ndarray, d: dict) -> Planted:
     return plant_programme(rng, u, d, np.zeros((u.size, u.size)), active, curved=False)
 
 
+def plant_faint_curvature(rng: Any, u: np.ndarray, d: dict) -> Planted:
+    """A linear programme with a slight ridge."""
+    active, ridge = active_set(rng, u.size, d["rows"].size, u.size), 10 ** rng.uniform(-12, -2)
+    return plant_programme(rng, u, d, ridge * np.eye(u.size), active, curved=False)
+
+
 def plant_projection(rng: Any, u: np.ndarray, d: dict) -> Planted:
     active = active_set(rng, u.size, d["rows"].size, rng.integers(1, u.size + 1))
     return plant_programme(rng, u, d, np.eye(u.size), active, curved=True)
@@ -400,6 +406,7 @@ FAMILIES = {
     "minimum in a ball": Family(4, 1, plant_on_a_sphere, minimum_in_a_ball, **ROUND),
     "minimum in a cone": Family(4, 5, plant_on_a_sphere, minimum_in_a_cone, **ROUND),
     "linear programme": Family(4, 6, plant_vertex, minimum()),
+    "linear programme, with a ridge": Family(4, 6, plant_faint_curvature, minimum()),
     "projection": Family(5, 4, plant_projection, projection, one_scale=True),
     "projection, linear rows": Family(
         6, 5, plant_polyhedron, projection_onto_a_polyhedron, one_scale=True

@@ -6,16 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from nlsfp_jax.control.loops import fori_loop
 from nlsfp_jax.linalg.numerics import epsilon, jitter, largest
 from nlsfp_jax.linalg.refinement import LinearSystem, refine
 from nlsfp_jax.problems.congruence import for_minimum, sizes_at
 from nlsfp_jax.problems.kkt import KKTSystem, LinearisedSet
 from nlsfp_jax.problems.nlp import NLP
-from nlsfp_jax.sets.base import Map, Projector
+from nlsfp_jax.problems.problem import Problem
+from nlsfp_jax.sets.base import Projector
 
 # Each entry of the residual must be below eps to this power times its own terms. A curved set
 # rounds more, since its penalty multiplies a difference.
 _ACCURACY = {"boxes": 0.65, "curved": 0.5}
+# Its equations also mix forces with distances, so that many steps aim at this power instead.
+_AIMING, _AIM = 5, 0.8
+_IGNORED = 0.25  # of the aim. Correcting less would only pass rounding errors to other entries.
+_PROBES = 2  # random products that show the size of those terms. One alone may cancel.
 _SINGULAR = 0.8  # A solution that is 1/eps to this power times its right side is rounding.
 
 
@@ -59,27 +65,23 @@ def _tangent(
         point, force = x + units * s, held + more_held / units
         pulls, inside = multipliers + rows * more_pulls, point + inward
         image = nlp.problem.Q.mask_free(nlp.problem.F(inside))
+        acting = jnp.where(system.on_y.active, pulls, 0)
         return jnp.concatenate(
             [
-                units * (nlp.slope(inside) + nlp.pull(inside, pulls) + force),
+                units * (nlp.slope(inside) + nlp.pull(inside, acting) + force),
                 _gap(system.on_x, nlp.problem.C, point - still, force - lax.stop_gradient(held)),
                 _gap(system.on_y, nlp.problem.Q, image - y, pulls - forces[1]),
             ]
         )
 
-    def block_max(z: Array) -> Array:
-        a, b, c = system.parts(z)
-        return jnp.concatenate(
-            [problem.C.block_max(a), problem.C.block_max(b), problem.Q.block_max(c)]
-        )
-
     zeros = jnp.zeros_like(jnp.concatenate([still, still, y]))
-    accuracy = _ACCURACY["boxes" if problem.has_boxes else "curved"]
+    # The force of a bound may change by far more than the others, and that moves nothing.
+    absorbed = jnp.pad(system.on_x.on_bound, (0, zeros.size - problem.n))
     dz = lax.custom_linear_solve(
         jax.linearize(lambda z: conditions(nlp, z), zeros)[1],
-        -push(lambda nlp: conditions(nlp, zeros)),
-        lambda product, b: _checked(system.equations(fixed, product), b, accuracy, block_max),
-        lambda product, b: _checked(system.transposed(fixed, product), b, accuracy, block_max),
+        jnp.where(absorbed, 0, -push(lambda nlp: conditions(nlp, zeros))),
+        lambda product, b: _checked(problem, system, system.equations(fixed, product), b),
+        lambda product, b: _checked(problem, system, system.transposed(fixed, product), b),
     )
 
     def lagrangian(nlp: NLP) -> Array:
@@ -96,7 +98,7 @@ def _tangent(
     dx = units * ds
     if problem.C.limits is not None:
         # A variable on a bound moves with it exactly. The solve would add the error of its force.
-        on_bound = system.on_x.active & problem.C.bounded(still) & (system.on_x.pair.side != 0)
+        on_bound = system.on_x.on_bound & (system.on_x.pair.side != 0)
         above = system.on_x.pair.side > 0
         moves = push(lambda nlp: jnp.where(above, *nlp.problem.C.bounds(still)[::-1]))
         dx = jnp.where(on_bound, moves + 0 * dx, dx)  # NaN stays NaN.
@@ -114,19 +116,31 @@ def _pressed(constraint: LinearisedSet, move: Array, change: Array) -> Array:
 
 def _gap(constraint: LinearisedSet, S: Projector, move: Array, change: Array) -> Array:
     """Its derivative is zero along the solution."""
+    change = jnp.where(constraint.on_bound, 0, change)  # It would cancel, and leave rounding.
     return change / constraint.scale - constraint.penalty * constraint.scale * S.residual(
         _pressed(constraint, move, change)
     )
 
 
-def _checked(equations: LinearSystem, b: Array, accuracy: float, block_max: Map) -> Array:
+def _checked(problem: Problem, system: KKTSystem, equations: LinearSystem, b: Array) -> Array:
     """The solution, or NaN unless each entry of its residual is small beside its own terms."""
-    eps, size = epsilon(b), jnp.abs(equations.weigh(b))
+    eps, size, is_distance = epsilon(b), jnp.abs(equations.weigh(b)), system.is_distance
+    accuracy = eps ** _ACCURACY["boxes" if problem.has_boxes else "curved"]
+    aim = accuracy if problem.has_boxes else eps**_AIM
+    # A sum of zeros has no terms of its own, and is allowed this share of the largest.
+    floor = jnp.where(is_distance, eps, eps**0.5 * jnp.ones_like(b))
 
-    def bounds(z: Array) -> tuple[Array, Array]:
-        terms = size + jnp.abs(z) + jnp.abs(equations.weigh(equations.product(z * jitter(0, z))))
-        terms = block_max(terms) + eps**0.5 * largest(terms)
-        return eps**accuracy * terms, eps * terms
+    def bounds(z: Array, step: Array) -> tuple[Array, Array]:
+        def probe(k: Array, terms: Array) -> Array:
+            return jnp.maximum(terms, jnp.abs(equations.weigh(equations.product(z * jitter(k, z)))))
+
+        terms = size + fori_loop(_PROBES, probe, 0 * size, z)
+        balance, on_x, on_y = system.parts(terms + jnp.where(is_distance, 0, jnp.abs(z)))
+        terms = jnp.concatenate(
+            [problem.C.block_max(balance), problem.C.block_max(on_x), problem.Q.block_max(on_y)]
+        )
+        terms += floor * system.sizes(z, largest(terms))
+        return jnp.where(step < _AIMING, aim * terms, accuracy * terms), _IGNORED * aim * terms
 
     z, solved, _ = refine(equations, b, bounds)
     return jnp.where(solved & (eps**_SINGULAR * largest(z) <= largest(size)), z, jnp.nan)

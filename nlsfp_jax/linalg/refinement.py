@@ -11,7 +11,8 @@ from nlsfp_jax.linalg.numerics import divide, epsilon, largest, norm
 
 Map = Callable[[Array], Array]
 
-_PLAIN_STEPS = 3  # They nearly always suffice, and cost less.
+PLAIN_STEPS = 3  # They nearly always suffice, and cost less.
+_FAST = 0.1  # They go on while each leaves less than this share of the residual.
 _MEMORY = 12  # directions. Each one that the approximate inverse gets wrong takes about one.
 _MOST_STEPS = 80
 _PATIENCE = 16  # steps in which the residual must halve
@@ -66,18 +67,18 @@ class _State(NamedTuple):
 def refine(
     equations: LinearSystem,
     b: Array,
-    bounds: Callable[[Array], tuple[Array, Array]],
+    bounds: Callable[[Array, Array], tuple[Array, Array]],
     least: Array | int = 0,
 ) -> Refined:
     """Solve the equations for b.
 
-    `bounds(z)` gives the residual that is allowed, and the smaller one that is only rounding and
-    must not distract from the other entries. It takes at least `least` steps.
+    `bounds(z, step)` gives the residual that is allowed, and the smaller one that is only rounding
+    and must not distract from the other entries. It takes at least `least` steps.
     """
     product, correct, weigh, separate = equations
 
     def advance(state: _State) -> _State:
-        r, (allowed, negligible) = b - product(state.z), bounds(state.z)
+        r, (allowed, negligible) = b - product(state.z), bounds(state.z, state.steps)
         size = jnp.abs(weigh(r))
         solved = jnp.all(size <= allowed) & (state.steps >= least)
         excess = norm(jnp.maximum(size - allowed, 0))
@@ -91,7 +92,7 @@ def refine(
             basis = old[0].extended(state.steps % _MEMORY, direction, weigh(product(direction)))
             return basis, (basis.images @ weigh(r)) @ basis.directions
 
-        late = over_lanes(~solved) & (state.steps >= _PLAIN_STEPS)
+        late = over_lanes(~solved & (excess > _FAST * state.mark)) & (state.steps >= PLAIN_STEPS)
         basis, change = when(late, accelerate, (state.basis, direction))
         return _State(
             z=select(solved | (state.idle >= _PATIENCE), state.z, state.z + change),

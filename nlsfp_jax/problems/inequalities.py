@@ -11,6 +11,7 @@ from jax import Array
 from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.control.loops import vary, varying_axes
 from nlsfp_jax.control.trees import PyTree
+from nlsfp_jax.linalg.equilibration import Norms, equilibrate, inverse
 from nlsfp_jax.linalg.numerics import divide, jitter, largest, norm
 from nlsfp_jax.problems.problem import Split
 from nlsfp_jax.sets.base import ConvexSet
@@ -28,37 +29,53 @@ class Pair(NamedTuple):
 
     operator: Function | None
     set: ConvexSet
-    step: Any = None  # λ of (4.3), if it is not 1
+    step: Any = None  # λ of (4.3), if it is not 1. In a box each entry has its own.
 
     def calibrated(self, v: Array, layout: Layout) -> "Pair":
-        """With a λ that suits the units of the operator, if those are far from the point's.
-
-        A box needs none, since its residual is in the units of one or the other, entry by entry.
-        """
+        """With a λ that suits the units of the operator, if those are far from the point's."""
         S = self.set._bind(layout)
-        if self.operator is None or S.is_box:
+        if self.operator is None:
             return self
         v = S.project(v)
+        if S.is_box:
+            return self._replace(step=_unless_ordinary(_rates(self.operator, v)))
         near = S.project(v + _NUDGE * jnp.where(norm(v) > 0, largest(v), 1) * jitter(0, v))
         push = self.operator(v)
         rate = divide(norm(self.operator(near) - push), norm(near - v))
         rate = jnp.fmax(rate, divide(norm(push), jnp.maximum(norm(v), norm(near))))
-        ordinary = ~((rate > 0) & (rate < jnp.inf)) | (jnp.clip(rate, *_ORDINARY) == rate)
-        return self._replace(step=jnp.where(ordinary, 1, divide(1, rate)))
+        return self._replace(step=_unless_ordinary(rate))
 
     def residual(self, v: Array, layout: Layout) -> Array:
         """(4.3), as v − P(v − push), in a form that keeps a small push and a small v exact."""
         if self.operator is None:
             return v
         S, push = self.set._bind(layout), self.operator(v)
+        push = push if self.step is None else self.step * push
         if S.is_box:
             lower, upper = S.bounds(v)
             return clip(push, v - upper, v - lower)
-        push = push if self.step is None else self.step * push
         return S.residual(v - push) + push
 
     def target(self) -> ConvexSet:
         return self.set if self.operator is None else Point(0.0)
+
+
+def _rates(operator: Function, v: Array) -> Array:
+    """How fast each entry of the operator changes with its own variable, after equilibration.
+
+    A flat start says little, so a low rate counts only as far as the operator is small too.
+    """
+    value, push = jax.linearize(operator, v)
+    pull = jax.linear_transpose(push, v)
+    rows, columns = equilibrate(Norms.of_products(push, lambda u: pull(u)[0]), jnp.ones_like(v))
+    least = jnp.minimum(jnp.abs(value) / jnp.maximum(jnp.abs(v), 1), 1)
+    return jnp.maximum(inverse(rows * columns), least)
+
+
+def _unless_ordinary(rate: Array) -> Array:
+    """λ = 1 / rate, or 1 if all the rates are ordinary."""
+    rate = jnp.where((rate > 0) & (rate < jnp.inf), rate, 1)
+    return jnp.where(jnp.all(jnp.clip(rate, *_ORDINARY) == rate), 1, 1 / rate)
 
 
 def each(pairs: list[Pair], fn: Any) -> PyTree:

@@ -10,6 +10,7 @@ a large one makes H + ρN + JᵀρNJ a good approximate inverse, even if constra
 """
 
 import dataclasses
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -34,8 +35,12 @@ _STIFFNESS = {"dense": 0.45, "sparse": 0.45, "matrix-free": 0.3, "curved": 0.3}
 _BLUR, _LEAST_PENALTY = 0.5, 4.0
 _ULPS = 16  # A point must be this far outside a curved set for N to show its shape.
 _BLOCK_ERROR = 100  # The Jacobian of a projection that couples its entries rounds this much more.
+_SHARPEST = 0.25  # The curvature of a set is kept below 1/eps to this power, or N would lose it.
+_TIP = 256  # ulps of x. A shorter chord is the rounding error at the tip of a cone.
 _SWEEPS = 3
-_FAINTEST = 1e-4  # the least curvature that counts, relative to the objective's slope
+# The least curvature that counts is eps to the first power times the objective's slope. For a
+# variable with no slope, it is the second share of the least slope.
+_FAINT, _FAINTEST = 0.5, 1e-4
 
 
 class PrimalDualPair(NamedTuple):
@@ -89,6 +94,7 @@ class LinearisedSet(NamedTuple):
 
     pair: PrimalDualPair
     active: Array
+    on_bound: Array  # the active entries of boxes, whose equations hold no force
     scale: Array
     penalty: Array
     outside: Array
@@ -110,19 +116,11 @@ class LinearisedSet(NamedTuple):
             penalty = jnp.where(S.bounded(size), penalty, curved)
         penalty = jnp.where(active, penalty, 1)  # Elsewhere it would only magnify rounding.
         outside = _outside(S, pair.point, pair.side, size / penalty / scale, eps)
-        if S.is_box:
-            return cls(
-                pair=pair,
-                active=active,
-                scale=scale,
-                penalty=penalty,
-                outside=outside,
-                tangent=lambda v: jnp.where(active, 0, v),
-            )
-        tangent = S.fixed_derivative(outside)
+        tangent = jnp.zeros_like if S.is_box else S.fixed_derivative(outside)
         return cls(
             pair=pair,
             active=active,
+            on_bound=active & S.bounded(size),
             scale=scale,
             penalty=penalty,
             outside=outside,
@@ -177,12 +175,17 @@ class LinearisedSet(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class KKTSystem:
-    """x moves by `units` times its unknown, and row i of J is multiplied by `on_y.scale[i]`."""
+    """x moves by `units` times its unknown, and row i of J is multiplied by `on_y.scale[i]`.
+
+    The units come from the curvature. So if the objective is nearly linear, forces are far larger
+    than distances, and must not set their errors. `compliance` is their ratio, or at most 1.
+    """
 
     units: Array
     derivatives: Scaled
     on_x: LinearisedSet
     on_y: LinearisedSet
+    compliance: Array
 
     @classmethod
     def at(
@@ -201,15 +204,14 @@ class KKTSystem:
         problem, (held, multipliers) = nlp.problem, forces
         C, Q, y = problem.C, problem.Q, problem.Q.mask_free(at.y)
         active = _active(C, at.x, held, problem.eps), _active(Q, y, multipliers, problem.eps)
-        # A variable that is absent from the objective may have a curvature that is only rounding.
-        sizes = jnp.maximum(jnp.abs(at.x), 1)
-        work = jnp.min(jnp.where(slope != 0, jnp.abs(slope) * sizes, jnp.inf))
-        most = jnp.where(
-            (slope == 0) & (work < jnp.inf), sizes * (_FAINTEST * work) ** -0.5, jnp.inf
-        )
+        most = _largest_units(at.x, slope, problem.eps)
         units, rows = scales(problem, plain, active, jnp.ones_like(at.x), most=most)
         if C.blocks or Q.blocks:  # A curved set is measured with the force as a distance.
-            ratio = divide(largest(at.x / units), largest(units * slope))
+            size = largest(at.x / units)
+            if sharp:
+                sets = ((C, at.x, 1 / units), (Q, y, rows))
+                size = reduce(jnp.minimum, (_bent_within(*S, size) for S in sets if S[0].blocks))
+            ratio = divide(size, largest(units * slope))
             wanted = (ratio > 0) & ((plain.size == 0) | (ratio < 1))
             units, rows = (
                 v * jnp.where(wanted, ratio, 1) ** p for v, p in ((units, 0.5), (rows, -0.5))
@@ -220,7 +222,25 @@ class KKTSystem:
                 (C, Q), (at.x, y), forces, (1 / units, rows), active, strict=True
             )
         )
-        return cls(units=units, derivatives=plain.scaled(units, rows), on_x=on_x, on_y=on_y)
+        compliance = largest(at.x / units) / largest(units * slope)
+        return cls(
+            units=units,
+            derivatives=plain.scaled(units, rows),
+            on_x=on_x,
+            on_y=on_y,
+            compliance=jnp.fmin(compliance + problem.eps**2, 1),
+        )
+
+    @property
+    def is_distance(self) -> Array:
+        """For each equation. The others balance forces."""
+        never = jnp.zeros(self.units.size, bool)
+        return jnp.concatenate([never, self.on_x.on_bound, self.on_y.on_bound])
+
+    def sizes(self, z: Array, force: Array) -> Array:
+        """For each equation, the size of its kind of term at z, where that of a force is given."""
+        distance = largest(self.parts(z)[0]) + self.compliance * force
+        return jnp.where(self.is_distance, distance, force)
 
     def parts(self, z: Array) -> list[Array]:
         return jnp.split(z, [self.units.size, 2 * self.units.size])
@@ -267,7 +287,8 @@ class KKTSystem:
         def correct(r: Array) -> Array:
             a, b, c = self.parts(r)
             t, pulls = inverse(a + self.on_x.stiffness(b), -on_y.stiffness(c))
-            last = on_y.tangent(c - self.derivatives.push(t)) - pulls / on_y.penalty
+            image = jnp.where(on_y.active, self.derivatives.push(t), 0)
+            last = on_y.tangent(c - image) - pulls / on_y.penalty
             return jnp.concatenate([t, b - t, last])
 
         return LinearSystem(product, correct)
@@ -294,6 +315,23 @@ class KKTSystem:
                 problem, self.derivatives, penalty, 2.0**-52 * ridge + damping
             )
         return self.derivatives.inverse(penalty, problem.eps * ridge + damping)
+
+
+def _bent_within(S: Projector, point: Array, scale: Array, size: Array) -> Array:
+    """`size`, or less if the set is far smaller than that, as a ball far from the origin is."""
+    eps, away = epsilon(point), S.block_max(jnp.abs(point)) * jitter(0, point)
+    chord = largest(jnp.where(S.bounded(point), 0, scale * (S.project(point + away) - point)))
+    at_tip = chord <= _TIP * eps * size
+    return jnp.where(at_tip, size, jnp.minimum(size, chord * eps**-_SHARPEST))
+
+
+def _largest_units(x: Array, slope: Array, eps: float) -> Array:
+    """Those of the least curvature that counts. A fainter one may be only rounding."""
+    sizes = jnp.maximum(jnp.abs(x), 1)
+    work = jnp.abs(slope) * sizes
+    least = jnp.min(jnp.where(work > 0, work, jnp.inf))
+    work = jnp.where(work > 0, eps**_FAINT * work, _FAINTEST * least)
+    return jnp.where(least < jnp.inf, sizes * work**-0.5, jnp.inf)
 
 
 def scales(

@@ -55,6 +55,7 @@ class Direction(NamedTuple):
     saddle: Array  # whether the QP had to be made convex
     feasible: Array
     restoring: Array  # whether the step minimises p, and not the objective
+    weights: Array  # of the outputs in that p
     regularisation: Regularisation
     first_gradient: Array  # the size of the gradient when the run began
     final: Array  # whether the step ends as near to a minimum as its solver can come
@@ -78,6 +79,7 @@ class Direction(NamedTuple):
             saddle=no,
             feasible=no,
             restoring=no,
+            weights=jnp.ones(m, x.dtype),
             regularisation=Regularisation(zero, zero, zero),
             first_gradient=zero,
             final=no,
@@ -99,7 +101,7 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
     model = scaled_model(
         nlp, at, values, restoring, lambda size: _estimates(at, last, restoring, size)
     )
-    ridge, typical = _ridge(nlp, model, last.regularisation, how)
+    ridge, typical = _ridge(nlp, model, last, how)
     first_gradient = jnp.where(how.anew, model.incline * model.reach, last.first_gradient)
     near = optimality.measure(nlp, at, model, (typical, first_gradient), restoring)
     arrived = last.final & ~how.anew & (how.length == 1)
@@ -112,7 +114,8 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
     # At a point that looks optimal, the QP is only factorised, to tell a minimum from a saddle.
     probing = (near.error <= 1) & (how.feasible | restoring)
     stiffness = jnp.maximum(last.regularisation.stiffness, _first_stiffness(nlp))
-    qp = _qp(nlp, at, model, near, restoring, (jnp.where(probing, 0, ridge), stiffness, typical))
+    weights = (jnp.where(probing, 0, ridge), stiffness, typical, last.weights)
+    qp = _qp(nlp, at, model, near, restoring, weights)
     request = _Request(
         needed=~arrived | last.saddle,
         probing=probing,
@@ -137,11 +140,16 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
         step=step,
         duals=jnp.where(conflicting, 0, solution.duals),
         pull=largest(model.g + hs + (qp.ridge + solution.extra) * s),
-        prediction=_prediction(nlp, at, values, step, restoring, typical),
+        prediction=Prediction(
+            decrease=-model.slope @ s,
+            noise=_noise(nlp, at, values, model, restoring, last.weights),
+            typical=typical,
+        ),
         optimality=near,
         saddle=solution.extra > _SADDLE * typical,
         feasible=how.feasible,
         restoring=restoring,
+        weights=last.weights,
         regularisation=Regularisation(
             ridge=ridge,
             along=divide(jnp.abs(s @ hs), s @ s) + solution.extra,
@@ -157,11 +165,12 @@ def _estimates(at: Iterate, last: Direction, restoring: Array, gradient: Array) 
     """The multipliers for the Hessian. `gradient` is the size of the objective's."""
     credible = jnp.where(last.final, 1, jnp.fmin(_MOST_PULL * gradient / last.pull, 1))
     previous = jnp.where(last.restoring, 0, credible * last.duals[at.x.size :])
-    return jnp.where(restoring, at.r, previous)
+    return jnp.where(restoring, last.weights**2 * at.r, previous)
 
 
-def _ridge(nlp: NLP, model: ScaledModel, last: Regularisation, how: Arrival) -> tuple[Array, Array]:
+def _ridge(nlp: NLP, model: ScaledModel, before: Direction, how: Arrival) -> tuple[Array, Array]:
     """The ridge, and the typical curvature of the QP, against which its penalties are set."""
+    last = before.regularisation
     raised = jnp.maximum(last.ridge, last.along / 2) / jnp.sqrt(how.length)
     ridge = jnp.where(how.length < _SHORT, raised, last.ridge / (_RELAX * how.length**2))
     if nlp.target is None:
@@ -169,7 +178,8 @@ def _ridge(nlp: NLP, model: ScaledModel, last: Regularisation, how: Arrival) -> 
     else:  # A projection is strongly convex.
         first = jnp.where(how.restoring, model.incline, 0)
     ridge = jnp.where(how.anew, first, ridge)
-    least = jnp.where(how.restoring, jnp.max(model.derivatives.rows) ** 2, model.incline)
+    steepest = jnp.max(before.weights * model.derivatives.rows)
+    least = jnp.where(how.restoring, steepest**2, model.incline)
     typical = jnp.maximum(jnp.maximum(model.derivatives.size, ridge), least)
     return ridge, jnp.where(typical > tiny(typical) ** 0.5, typical, 1)
 
@@ -185,17 +195,17 @@ def _qp(
     model: ScaledModel,
     near: Optimality,
     restoring: Array,
-    weights: tuple[Array, Array, Array],
+    weights: tuple[Array, Array, Array, Array],
 ) -> QP:
-    """`weights` is the ridge, the stiffness and the typical curvature."""
-    problem, (ridge, stiffness, typical) = nlp.problem, weights
+    """`weights` is the ridge, the stiffness, the typical curvature, and those of p."""
+    problem, (ridge, stiffness, typical, of_p) = nlp.problem, weights
     # The penalties set the rounding error. While restoring only C has one, and that of a box adds
     # to the diagonal alone, which rounds nothing else.
     share = jnp.where(restoring & problem.C.is_box, _CALM, _LEAST_RIDGE * stiffness)
     if nlp.is_interior:  # The host restores feasibility with no penalty at all.
         share = jnp.where(restoring, _LEAST_RIDGE, share)
     on_x = jnp.full(problem.n, stiffness * typical * (_HARDER_BOUNDS if problem.C.is_box else 1))
-    on_y = jnp.where(restoring, 1, divide(stiffness * typical, model.derivatives.rows**2))
+    on_y = jnp.where(restoring, of_p**2, divide(stiffness * typical, model.derivatives.rows**2))
     duals = [near.blocked * model.units, jnp.where(restoring, 0, model.multipliers)]
     return QP(
         derivatives=model.derivatives,
@@ -259,14 +269,11 @@ def _linearised_violation(
     return unmet, unmet & (left > nlp.problem.eps**0.25 * model.reach)
 
 
-def _prediction(
-    nlp: NLP, at: Iterate, values: Evaluation, step: Array, restoring: Array, typical: Array
-) -> Prediction:
-    noise = (
-        16 * nlp.problem.eps * (jnp.abs(values.objective) + jnp.abs(values.slope) @ jnp.abs(at.x))
-    )
-    return Prediction(
-        decrease=-jnp.where(restoring, at.g, values.slope) @ step,
-        noise=jnp.where(restoring, nlp.problem.noise(at), noise),
-        typical=typical,
-    )
+def _noise(
+    nlp: NLP, at: Iterate, values: Evaluation, model: ScaledModel, restoring: Array, weights: Array
+) -> Array:
+    """The rounding error of the objective, or while restoring, of p with these weights."""
+    problem = nlp.problem.reweighted(weights)
+    of_p = problem.noise(at._replace(p=problem.merit(at.r), g=model.slope / model.units))
+    terms = jnp.abs(values.objective) + jnp.abs(values.slope) @ jnp.abs(at.x)
+    return jnp.where(restoring, of_p, 16 * problem.eps * terms)

@@ -44,16 +44,18 @@ def polish_in_units(
         (x, held, multipliers), units = now.point, now.units
         scaled = KKTPoint(x / units.x, held * units.x, multipliers * units.y)
         new = polish(units.nlp(nlp), at, scaled, needed, may_move, now.settled)
-        x, forces = new.at.x * units.x, (new.blocked / units.x, new.multipliers / units.y)
+        # If polishing fails, other units may let it succeed from the same point.
+        last = select(new.accurate, KKTPoint(new.at.x, new.blocked, new.multipliers), scaled)
+        x, forces = last.x * units.x, (last.held / units.x, last.multipliers / units.y)
         reached, sizes = problem.evaluate(x).unsized(), sizes_at(problem, x)
         fitting, work = for_minimum(nlp, x, sizes, forces)
         unfit = matrices.hides_gap(problem, reached, forces, work) | ~fitting.is_like(units)
         hidden = matrices.hides_violation(problem, x, sizes, new.accurate & ~unfit)
-        again = new.accurate & (hidden | unfit)
+        again = jnp.where(new.accurate, hidden | unfit, may_move & ~fitting.is_like(units))
         onward, settled = when(
             hidden & may_move,
             lambda old: _nudged(units.problem(problem), old[0]),
-            (new.at.x, jnp.bool_(False)),
+            (last.x, jnp.bool_(False)),
         )
         result = new._replace(
             accurate=new.accurate & ~again,

@@ -1,9 +1,9 @@
 """After each trial of a minimisation: end, restore feasibility, jump, or go on.
 
 When steps stop being accepted at an infeasible point, the run enters *restoration*: the same steps
-minimise p instead. So an infeasible problem ends at a minimum of p, as it does in `solve`. If the
-run has been at a point far better than that minimum, it *rolls back* to that point instead, and
-goes on in a narrower funnel.
+minimise p instead, first with the rows of J balanced if they are of unlike size. So an infeasible
+problem ends at a minimum of p, as it does in `solve`. If the run has been at a point far better
+than that minimum, it *rolls back* to that point instead, and goes on in a narrower funnel.
 """
 
 from typing import NamedTuple
@@ -13,13 +13,14 @@ from jax import Array
 
 from nlsfp_jax.control.loops import count
 from nlsfp_jax.engine import jumps
-from nlsfp_jax.linalg.numerics import largest
+from nlsfp_jax.linalg.numerics import divide, largest
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sqp.direction import Direction
 from nlsfp_jax.status import CANDIDATE, DIVERGING, RUNNING, Status, code
 
 _SHORTEST = 1e-7  # share of a step, below which the line search has failed
 _RESTORED = 0.1  # share of the violation that may remain when restoration ends
+_APART = 0.25  # Rows that differ by 1/eps to this power cost JᵀJ half of its digits.
 _MOST_JUMPS = 4  # away from saddles and points with no derivative
 _MOST_ROLLBACKS = 2
 # Steps in which the error or the violation must halve, unless the objective is still falling.
@@ -40,6 +41,7 @@ class LineSearch(NamedTuple):
     width: Array  # of the funnel
     length: Array  # the share of the step that is to be tried next
     tried: Array  # the objective at the last trial
+    rows: Array  # the largest norm that each row of J has had
 
 
 class Monitor(NamedTuple):
@@ -104,6 +106,9 @@ def decide(
     x, usable, restoring = now.at.x, now.usable, direction.restoring
     critical, stuck = _progress(monitor, direction, now)
 
+    # With balanced rows restoration minimises another p, so it must not end there.
+    unbalance = restoring & (critical | stuck) & jnp.any(direction.weights != 1)
+    critical, stuck = critical & ~unbalance, stuck & ~unbalance
     roll_back = restoring & (critical | stuck) & (monitor.least_p < _RESTORED * now.at.p)
     roll_back &= monitor.rollbacks < _MOST_ROLLBACKS
     # Just off a saddle the gradient is small but never negligible, and the steps only creep away.
@@ -120,8 +125,11 @@ def decide(
 
     away = jumps.jump(problem.C, x, monitor.jumps % jumps.PROBES, monitor.jumps)
     away = jnp.where(roll_back, monitor.least_infeasible, away)
+    weights = jnp.where(restore, _balance(problem, now.rows), 1)
+    begin = restore | unbalance
     direction = direction._replace(
-        step=jnp.where(jump | roll_back, away - x, jnp.where(restore, 0, direction.step)),
+        step=jnp.where(jump | roll_back, away - x, jnp.where(begin, 0, direction.step)),
+        weights=jnp.where(begin, weights, direction.weights),
         restoring=restoring | restore,
         duals=jnp.where(restore, 0, direction.duals),
     )
@@ -132,7 +140,7 @@ def decide(
         least_p=jnp.where(lower, now.at.p, monitor.least_p),
         jumps=monitor.jumps + count(jump),
         rollbacks=monitor.rollbacks + count(roll_back),
-        fresh=jump | restore | roll_back,
+        fresh=jump | begin | roll_back,
         status=status,
     )
     return monitor, direction, jnp.where(roll_back, monitor.goal, now.width)
@@ -146,6 +154,12 @@ def _progress(monitor: Monitor, direction: Direction, now: LineSearch) -> tuple[
     near = (error <= _NEARLY * monitor.strictness) & (failed | (monitor.idle >= _NEAR_PATIENCE))
     critical = ((error <= monitor.strictness) | near) & (direction.feasible | direction.restoring)
     return critical & now.usable, (failed | near) & ~critical & now.usable
+
+
+def _balance(problem: Problem, rows: Array) -> Array:
+    """Weights that make the rows of J alike, if they are far apart, or else ones."""
+    weights = jnp.where(rows > 0, divide(jnp.max(rows), rows), 1)
+    return jnp.where(jnp.max(weights) > problem.eps**-_APART, weights, 1)
 
 
 def _diverges(problem: Problem, monitor: Monitor, direction: Direction, now: LineSearch) -> Array:

@@ -35,7 +35,8 @@ class ScaledModel(NamedTuple):
 
     units: Array
     derivatives: Derivatives
-    g: Array
+    g: Array  # the objective's gradient
+    slope: Array  # that of whatever is being minimised: the objective, or p
     multipliers: Array  # the estimates that went into the Hessian
     reach: Array  # the size of x / units
     incline: Array  # the curvature that would stop a step down the gradient within that reach
@@ -62,13 +63,15 @@ def scaled_model(
         factors = _by_curvature(nlp, at, derivatives, g, multipliers, sizes / units)
         units, derivatives = units * factors, derivatives.rescaled(factors, problem.Q)
     g, reach = weight * units * values.slope, largest(jnp.maximum(jnp.abs(at.x), sizes) / units)
+    slope = jnp.where(restoring, derivatives.pull(multipliers), g)
     return ScaledModel(
         units=units,
         derivatives=derivatives,
         g=g,
+        slope=slope,
         multipliers=multipliers,
         reach=reach,
-        incline=largest(jnp.where(restoring, units * at.g, g)) / reach,
+        incline=largest(slope) / reach,
     )
 
 

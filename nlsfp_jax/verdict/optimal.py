@@ -14,7 +14,7 @@ from jax import Array
 
 from nlsfp_jax.control.loops import count, fori_loop, when
 from nlsfp_jax.linalg.numerics import divide, jitter, largest
-from nlsfp_jax.linalg.refinement import Refined, refine
+from nlsfp_jax.linalg.refinement import PLAIN_STEPS, Refined, refine
 from nlsfp_jax.problems.derivatives import Derivatives
 from nlsfp_jax.problems.hessian import KeptHessian
 from nlsfp_jax.problems.kkt import KKTSystem
@@ -87,8 +87,10 @@ class _Errors(NamedTuple):
         pulls = problem.Q.block_max(jnp.abs(pulls / rows))
         terms += jnp.minimum(k.reach_back(pulls), largest(terms) / eps**0.5)
         outputs = problem.Q.block_max(k.reach(felt) + jnp.abs(rows * problem.Q.mask_free(at.y)))
-        floored = _floored(k, (terms, outputs), system.on_y.active, eps)
-        return cls(eps * size, eps * k.hessian_reach(size), *floored)
+        # The force of a bound takes up all the error of its variable's entry.
+        held = jnp.where(system.on_x.on_bound, terms, 0)
+        terms, outputs = _floored(k, (terms - held, outputs), system.on_y.active, eps)
+        return cls(eps * size, eps * k.hessian_reach(size), terms + eps * held, outputs)
 
 
 def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTCheck:
@@ -138,22 +140,25 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
 
     # The Newton step may leave the errors that no change of x can remove.
     in_gradient = GAP * rounding.terms + problem.eps**0.25 * rounding.bent + noise[:n] + lenient
-    on_c = in_gradient + GAP * (rounding.x + system.on_x.turning(C))
+    on_c = in_gradient * jnp.where(system.on_x.on_bound, system.compliance, 1)
+    on_c += GAP * (rounding.x + system.on_x.turning(C))
     on_q = GAP * (rounding.outputs + system.on_y.turning(Q)) + noise[n:]
     on_q += 0 if problem.tol is None else rows * problem.tol
-    left = jnp.concatenate([in_gradient, on_c, on_q]) * jnp.where(met, NOISES, jnp.ones_like(error))
+    aim = jnp.concatenate([in_gradient, on_c, on_q])
+    left = aim * jnp.where(met, NOISES, jnp.ones_like(error))
     damping = jnp.where(damp & ~met, _DAMPING * divide(error, largest(x / units) + error), 0)
     left = jnp.maximum(left, jnp.where(damping > 0, _ROUGH * error, 0))
     # Along a curved set that is more than conditions 1 and 2 allow across it.
     stuck = ~met & jnp.all(jnp.abs(system.weigh(residual)) <= left) & (not problem.has_boxes)
     forced = stuck | (first & (problem.tol is None))
-    newton = _newton(nlp, system, residual, left, forced, None if problem.has_boxes else damping)
+    damped = None if problem.has_boxes else damping
+    newton = _newton(nlp, system, residual, (jnp.where(met, aim, left), left), forced, damped)
 
     length, active = jnp.abs(newton.z[:n]), jnp.where(multipliers != 0, rounding.outputs, 0)
     blur = rounding.x + rounding.terms + rounding.bent + system.derivatives.reach_back(active)
-    negligible = jnp.all(length <= GAP * blur) | (
-        jnp.max(length) >= _STOPPED * largest(before.step / units)
-    )
+    across = jnp.where(system.on_y.on_bound, jnp.abs(system.derivatives.push(newton.z[:n])), 0)
+    negligible = jnp.all(length <= GAP * blur) & jnp.all(across <= GAP * on_q)
+    negligible |= jnp.max(length) >= _STOPPED * largest(before.step / units)
     accurate = met & newton.solved & negligible
     return KKTCheck(
         accurate=accurate,
@@ -169,13 +174,23 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
 
 
 def _newton(
-    nlp: NLP, system: KKTSystem, residual: Array, left: Array, forced: Array, damping: Array | None
+    nlp: NLP,
+    system: KKTSystem,
+    residual: Array,
+    limits: tuple[Array, Array],
+    forced: Array,
+    damping: Array | None,
 ) -> Refined:
-    """The step that brings the residual within `left`. Unless `forced`, it may be no step."""
+    """The step that brings the residual within the second limit. Unless `forced`, it may be none.
 
-    def bounds(z: Array) -> tuple[Array, Array]:
-        own = ROUNDINGS * nlp.problem.eps * largest(z)  # the rounding of the step itself
-        return left + own, jnp.where(forced, 0, left / NOISES)
+    Distances are brought within the first if that is cheap, so that a good point is not spoilt.
+    """
+    aim, left = limits
+
+    def bounds(z: Array, step: Array) -> tuple[Array, Array]:
+        own = ROUNDINGS * nlp.problem.eps * system.sizes(z, largest(z))  # of the step itself
+        allowed = jnp.where(system.is_distance & (step < PLAIN_STEPS), aim, left + own)
+        return allowed, jnp.where(forced, 0, left / NOISES) + jnp.where(system.is_distance, 0, own)
 
     def solve(_: Refined) -> Refined:
         return refine(system.equations(nlp, damping=damping), -residual, bounds, count(forced))
@@ -200,7 +215,7 @@ def _noise(
             gradient += nlp.pull(problem.inside(x), pulls)
         return jnp.concatenate([gradient, problem.Q.mask_free(problem.F(x))])
 
-    reach = system.units * (error + rounding.x)
+    reach = system.units * (system.compliance * error + rounding.x)
     known = jnp.concatenate([rounding.terms + rounding.bent, rounding.outputs]) / scale
     found = scale * errors.noise(values, problem.C.project, x, reach, known, problem.has_rules)
     return jnp.concatenate([found[: x.size], problem.Q.block_max(found[x.size :])])
