@@ -4,8 +4,9 @@ A stated `tol` is absolute. Without one, the point must be right to rounding, wh
 measure of accuracy that has no units and no origin. That is so if F(x) lies in Q exactly, or if
 
 1. each output is within a few roundings of Q,
-2. the Newton step would remove nearly all of that, so that it hides no gap, and
-3. that step is negligible, since a small residual can mean a large error.
+2. the Newton step would remove nearly all of that, so that it hides no gap,
+3. that step is negligible, since a small residual can mean a large error, and
+4. the slopes that make all this look like rounding are not those of a pole.
 
 A point that fails is not given up at once: the Newton step leads to the next one to examine.
 """
@@ -23,6 +24,7 @@ from nlsfp_jax.problems.congruence import Congruence, sizes_at
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.verdict import rounding as errors
 from nlsfp_jax.verdict.linearisation import Linearisation, correction
+from nlsfp_jax.verdict.poles import is_pole
 from nlsfp_jax.verdict.rounding import GAP, NEGLIGIBLE, NOISES, ROUNDINGS
 
 _ULPS = 4  # No tolerance asks for more than this many roundings of y can give.
@@ -117,6 +119,9 @@ def _step(problem: Problem, state: Examination, may_move: Array) -> Examination:
         scatter = newton.solve(own * jitter(state.steps, own))
         return jnp.maximum(own, jnp.abs(slopes.push(newton.move(scatter)))), largest(scatter)
 
+    def probe(point: Array) -> tuple[Array, Array]:
+        return Q.residual(problem.native(point)), Q.residual(y + slopes.push(point - x)) - r
+
     aim = errors.cancelled(x, move, eps**0.5 * length * newton.units)
     onward = problem.representable(C.project(aim))
     clipped = C.residual(aim)
@@ -136,6 +141,8 @@ def _step(problem: Problem, state: Examination, may_move: Array) -> Examination:
     doubtful = state.undecided & finite & ~accurate & ~gaining
     noise = when(doubtful, measure, (jnp.zeros_like(r), jnp.zeros_like(length)))
     accurate |= doubtful & passes(*noise)
+    if not problem.is_affine:
+        accurate &= ~is_pole(C, x, [divide(move, length)], probe, r, rounding, accurate)
     accurate &= ~(gaining & first & (length > _WORTH_TAKING))
     g = slopes.pull(problem.weigh(problem.weigh(r)))
     return Examination(

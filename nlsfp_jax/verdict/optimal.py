@@ -3,9 +3,11 @@
 1. each output is within a few roundings of Q, or within a stated `tol`, and one that has a
    multiplier is that near to the bound that the multiplier belongs to,
 2. each entry of the Lagrangian's gradient is within a few roundings of its own terms, and
-3. the Newton step, with no ridge in it, is negligible, or has stopped shrinking.
+3. the Newton step, with no ridge in it, is negligible, or has stopped shrinking, and
+4. the slopes that make all this look like rounding are not those of a pole.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -22,6 +24,7 @@ from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.verdict import rounding as errors
 from nlsfp_jax.verdict.feasible import tolerance
+from nlsfp_jax.verdict.poles import is_pole
 from nlsfp_jax.verdict.rounding import GAP, NOISES, ROUNDINGS
 
 _STOPPED = 0.9  # Newton's steps shrink faster than this even at a minimum as flat as x⁸.
@@ -94,7 +97,7 @@ class _Errors(NamedTuple):
 
 
 def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTCheck:
-    """The three conditions at a point, and the Newton step from it.
+    """The four conditions at a point, and the Newton step from it.
 
     If `damp`, a point that fails condition 1 or 2 gets a damped step. No other does.
     """
@@ -160,6 +163,9 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
     negligible = jnp.all(length <= GAP * blur) & jnp.all(across <= GAP * on_q)
     negligible |= jnp.max(length) >= _STOPPED * largest(before.step / units)
     accurate = met & newton.solved & negligible
+    if not nlp.is_quadratic:
+        here = point._replace(held=blocked)
+        accurate &= ~_is_pole(nlp, system, here, (-descent, y), rounding, accurate)
     return KKTCheck(
         accurate=accurate,
         at=at,
@@ -209,16 +215,52 @@ def _noise(
     most = system.on_y.scale * largest(system.units * slope) / problem.eps**_NOISY_PULL
     x, pulls = point.x, jnp.clip(point.multipliers, -most, most)
 
-    def values(x: Array) -> Array:
-        gradient = nlp.slope(problem.inside(x))
-        if not problem.is_affine:
-            gradient += nlp.pull(problem.inside(x), pulls)
-        return jnp.concatenate([gradient, problem.Q.mask_free(problem.F(x))])
-
+    values = functools.partial(_conditions, nlp, None if problem.is_affine else pulls)
     reach = system.units * (system.compliance * error + rounding.x)
     known = jnp.concatenate([rounding.terms + rounding.bent, rounding.outputs]) / scale
     found = scale * errors.noise(values, problem.C.project, x, reach, known, problem.has_rules)
     return jnp.concatenate([found[: x.size], problem.Q.block_max(found[x.size :])])
+
+
+def _conditions(nlp: NLP, multipliers: Array | None, x: Array) -> Array:
+    """The gradient of the Lagrangian, or with no multipliers of the objective, and the outputs."""
+    problem = nlp.problem
+    gradient = nlp.slope(problem.inside(x))
+    if multipliers is not None:
+        gradient += nlp.pull(problem.inside(x), multipliers)
+    return jnp.concatenate([gradient, problem.Q.mask_free(problem.F(x))])
+
+
+def _is_pole(
+    nlp: NLP,
+    system: KKTSystem,
+    point: KKTPoint,
+    values: tuple[Array, Array],
+    rounding: _Errors,
+    needed: Array,
+) -> Array:
+    """Of the Lagrangian's gradient or of the outputs, which have these `values` at the point.
+
+    A curved C may hold back all of a pole's gradient, so that counts as a third residual.
+    """
+    C, k, units, x = nlp.problem.C, system.derivatives, system.units, point.x
+
+    def residuals(gradient: Array, y: Array) -> list[Array]:
+        off = [units * (gradient + point.held), system.on_y.scale * (y - system.on_y.pair.point)]
+        return [*off, jnp.where(C.in_blocks(x.size), units * gradient, 0)]
+
+    def probe(beyond: Array) -> tuple[Array, Array]:
+        new, s = _conditions(nlp, point.multipliers, beyond), (beyond - x) / units
+        bend = k.hvp(s)
+        # A concave gradient, like that of √x, may well fade at a minimum.
+        predicted = [bend, k.push(s), jnp.where(bend * r[2] > 0, bend, 0)]
+        return jnp.concatenate(residuals(*jnp.split(new, [x.size]))), jnp.concatenate(predicted)
+
+    r, of_gradient = residuals(*values), rounding.terms + rounding.bent
+    ways = [r[0], *([] if nlp.problem.is_affine else [k.pull(r[1])]), *([r[2]] if C.blocks else [])]
+    ways = [-units * largest(rounding.x) * divide(way, largest(way)) for way in ways]
+    known = jnp.concatenate([of_gradient, rounding.outputs, of_gradient])
+    return is_pole(C, x, ways, probe, jnp.concatenate(r), known, needed)
 
 
 def _floored(
