@@ -266,6 +266,15 @@ def plant_faint_curvature(rng: Any, u: np.ndarray, d: dict) -> Planted:
     return plant_programme(rng, u, d, ridge * np.eye(u.size), active, curved=False)
 
 
+def plant_strong_bounds(rng: Any, u: np.ndarray, d: dict) -> Planted:
+    """The forces of the bounds, and their changes, dwarf all others."""
+    data, slope = plant_minimum(rng, u, d)
+    (lower, upper), factor = data["C"] == d["x"], 10 ** rng.uniform(0, 9)
+    data["q"] += factor * (1.0 * lower - upper)
+    data["c"] *= np.where(lower | upper, factor, 1)
+    return Planted(data, slope)
+
+
 def plant_projection(rng: Any, u: np.ndarray, d: dict) -> Planted:
     active = active_set(rng, u.size, d["rows"].size, rng.integers(1, u.size + 1))
     return plant_programme(rng, u, d, np.eye(u.size), active, curved=True)
@@ -340,6 +349,11 @@ def plant_on_a_sphere(rng: Any, u: np.ndarray, d: dict, H: Any = None) -> Plante
     return Planted(data, kkt_slope(H + force * np.eye(n), normal[None], c, np.zeros(1)))
 
 
+def plant_faintly_on_a_sphere(rng: Any, u: np.ndarray, d: dict) -> Planted:
+    """Nearly all the curvature is the sphere's."""
+    return plant_on_a_sphere(rng, u, d, 10 ** rng.uniform(-12, -2) * np.eye(u.size))
+
+
 def ball(d: dict) -> Any:
     return nl.Ball(d["centre"], d["scale"][0] * jnp.linalg.norm(d["normal"]))
 
@@ -402,8 +416,12 @@ FAMILIES = {
     "inequalities": Family(4, 7, plant_inequalities, inequalities, gap=outside),
     "minimum": Family(5, 4, plant_minimum, minimum()),
     "minimum, matrix-free": Family(5, 4, plant_minimum, minimum(MATRIX_FREE), cost=2),
+    "minimum, strong bounds": Family(4, 6, plant_strong_bounds, minimum()),
     "minimum, sparse": Family(210, 70, plant_chain, chain, cost=10),
     "minimum in a ball": Family(4, 1, plant_on_a_sphere, minimum_in_a_ball, **ROUND),
+    "minimum in a ball, nearly linear": Family(
+        4, 1, plant_faintly_on_a_sphere, minimum_in_a_ball, **ROUND
+    ),
     "minimum in a cone": Family(4, 5, plant_on_a_sphere, minimum_in_a_cone, **ROUND),
     "linear programme": Family(4, 6, plant_vertex, minimum()),
     "linear programme, with a ridge": Family(4, 6, plant_faint_curvature, minimum()),

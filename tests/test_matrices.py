@@ -95,3 +95,28 @@ def test_a_minimum_and_its_derivative_row_by_row(place):
         assert success
         assert_allclose(X, positive_part(Z), atol=1e-12)
         assert_allclose(slope, (ahead - behind) / 2e-6, atol=1e-6)
+
+
+def test_a_singular_matrix_does_not_pass_for_the_minimum_of_a_log_determinant():
+    """From the identity the first steps land on the boundary of the cone, which is a pole."""
+
+    def fit(S, start):
+        def cost(K):
+            return jnp.sum(S * K) - jnp.linalg.slogdet((K + K.T) / 2)[1]
+
+        return nl.minimize(cost, lambda K: K[0, 2], start, nl.PSDCone())
+
+    def outcome(decades, seed, scaled_start=False):
+        rng, sizes = np.random.default_rng(seed), 10 ** (decades * np.array([0.6, 0.1, -0.4]))
+        X = rng.normal(size=(50, 3)) @ rng.normal(size=(3, 3))
+        S, units = X.T @ X / 50, np.outer(sizes, sizes)
+        sol = fit(S * units, np.eye(3) / (units if scaled_start else 1))
+        error = np.linalg.pinv(sol.x * units) - S
+        error[0, 2] = error[2, 0] = 0
+        assert not sol.success or np.abs(error).max() < 1e-8
+        return bool(sol.success)
+
+    assert all(outcome(decades, seed) for decades in (1, 2) for seed in range(6))
+    assert sum(outcome(5, seed, scaled_start=True) for seed in range(6)) >= 3
+    for seed in range(4):
+        outcome(6, seed)

@@ -1,5 +1,7 @@
 """A status is right in any units and from any origin."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,62 +11,127 @@ from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
 from nlsfp_jax import Status
+from nlsfp_jax.problems import inequalities
 
-PLANTED = [
-    ("root, solve_batch", "float32"),
-    ("conflict", "float64"),
-    ("minimum", "float64"),
-    ("linear programme", "float32"),
-    ("minimum in a ball", "float64"),
-    ("projection, linear rows", "float32"),
-    ("complementarity", "float64"),
-]
+# These families differ only in their data, so they share a compilation.
+SOLVED_AS = {
+    "linear programme, with a ridge": "linear programme",
+    "minimum, strong bounds": "linear programme",
+    "minimum in a ball, nearly linear": "minimum in a ball",
+}
 
 
-@pytest.mark.parametrize(("family", "dtype"), PLANTED)
-def test_planted_answers(family, dtype):
-    grades = list(planted.graded(family, dtype, seed=0, cases=64))
-    assert len(grades) == 64
-    missed = [(grade.name, note) for grade, note in grades if grade != planted.Grade.RIGHT]
-    # The search is local, and the natural residual of an inequality has kinks that can trap it.
-    allowed = [[], ["FALSE_FAILURE"]] if family == "complementarity" else [[]]
-    assert [name for name, _ in missed] in allowed, missed
+@functools.cache
+def solver(name):
+    return planted.with_slopes(planted.FAMILIES[name])
 
 
-@pytest.fixture(scope="module")
-def linear_programme():
-    family = planted.FAMILIES["linear programme"]
-    return family, planted.with_slopes(family)
+def missed(name, dtype, seed, numbers):
+    family, run = planted.FAMILIES[name], solver(SOLVED_AS.get(name, name))
+    cases = {k: planted.draw(family, dtype, seed, k) for k in numbers}
+    grades = {
+        k: planted.grade(family, case, *jax.tree.map(np.asarray, run(case.x0, case.data)))
+        for k, case in cases.items()
+    }
+    return {k: grade.name for k, grade in grades.items() if grade != planted.Grade.RIGHT}
 
 
-def test_a_variable_on_a_bound_stays_there_in_the_derivative(linear_programme):
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        ("root, solve_batch", "float32"),
+        ("conflict", "float64"),
+        ("minimum", "float64"),
+        ("projection, linear rows", "float32"),
+        ("complementarity", "float64"),
+        ("linear programme", "float32"),
+        ("linear programme, with a ridge", "float32"),
+        ("minimum, strong bounds", "float32"),
+        ("linear programme, with a ridge", "float64"),
+        ("minimum in a ball", "float64"),
+        ("minimum in a ball, nearly linear", "float64"),
+    ],
+)
+def test_planted_answers(name, dtype):
+    assert not missed(name, dtype, 0, range(128))
+
+
+RARE = {
+    "an inequality in mixed units": ("complementarity", "float64", 281226, [275, 327, 1257, 2983]),
+    "a large force hides a distance": ("linear programme", "float32", 261224, [1803, 2229, 4625]),
+    "one probe cancels": ("linear programme", "float32", 261224, [372, 3679]),
+    "a Newton step spoils a good point": (
+        "linear programme, with a ridge",
+        "float32",
+        261224,
+        [38, 387, 2234, 6574, 14759],
+    ),
+    "restoring among unlike rows": ("linear programme", "float64", 241226, [119, 331, 639]),
+    "restoring needs balanced rows": ("linear programme", "float64", 281226, [2091, 2191, 2343]),
+    "a ball of a few hundred ulps": ("minimum in a ball", "float32", 281226, [327]),
+}
+
+
+@pytest.mark.parametrize("fault", RARE)
+def test_rare_planted_answers(fault):
+    assert not missed(*RARE[fault])
+
+
+def test_a_variable_on_a_bound_stays_there_in_the_derivative():
     """Its small coefficient gives it large units, in which the solve's error would show."""
-    family, run = linear_programme
-    case = planted.draw(family, "float64", 2112, 297)
-    slope = run(case.x0, case.data)[2][0]
+    case = planted.draw(planted.FAMILIES["linear programme"], "float64", 2112, 297)
+    slope = solver("linear programme")(case.x0, case.data)[2][0]
     assert_allclose(slope / case.data["scale"], case.slope, rtol=1e-6, atol=1e-15)
 
 
-@pytest.mark.parametrize("number", [119, 331, 639])
-def test_feasibility_is_restored_among_rows_of_unlike_size(linear_programme, number):
-    family, run = linear_programme
-    case = planted.draw(family, "float64", 241226, number)
-    found = jax.tree.map(np.asarray, run(case.x0, case.data))
-    assert planted.grade(family, case, *found) == planted.Grade.RIGHT
+def test_the_curvature_of_a_ball_far_from_the_origin():
+    case = planted.draw(planted.FAMILIES["minimum in a ball"], "float64", 2412, 454)
+    slope = solver("minimum in a ball")(case.x0, case.data)[2][0]
+    assert_allclose(slope / case.data["scale"], case.slope, atol=1e-6)
 
 
-def test_a_steep_ramp_that_is_crossed_twice_is_not_noise():
+def test_a_steep_ramp_that_is_crossed_twice_is_not_noise(monkeypatch):
+    """The ramp is the residual of an inequality whose operator is left in its own units."""
+    monkeypatch.setattr(inequalities.Pair, "calibrated", lambda pair, *_: pair)
+    monkeypatch.setattr("nlsfp_jax.api.split_vi.steps", inequalities.steps.__wrapped__)
     family = planted.FAMILIES["complementarity"]
     case = planted.draw(family, "float64", 271226, 257)
-    found = jax.tree.map(np.asarray, planted.with_slopes(family)(case.x0, case.data))
-    assert planted.grade(family, case, *found) == planted.Grade.RIGHT
+    sol = family.solve(case.x0, case.data, 0.0)
+    assert planted.grade(family, case, np.asarray(sol.x), sol.status, ()) == planted.Grade.RIGHT
 
 
-def test_the_curvature_of_a_ball_far_from_the_origin():
-    family = planted.FAMILIES["minimum in a ball"]
-    case = planted.draw(family, "float64", 2412, 454)
-    slope = planted.with_slopes(family)(case.x0, case.data)[2][0]
-    assert_allclose(slope / case.data["scale"], case.slope, atol=1e-6)
+def test_a_pole_is_not_a_root():
+    for ulps in (0, 1, 4):
+        sol = nl.solve(lambda x: jnp.tan(x) + 1, np.pi / 2 + ulps * 2.0**-52)
+        assert sol.success
+        assert_allclose(np.tan(sol.x), -1, rtol=1e-12)
+
+
+def test_a_pole_is_not_a_minimum():
+    def run(x0):
+        """The first variable has a pole in the objective, and the second in its constraint."""
+        cost, limit = lambda x: jnp.sum(x) - jnp.log(x[0] - 1), lambda x: 1 / (x[1] - 1)
+        return nl.minimize(cost, limit, x0, nl.Box(1, 3), nl.Box(upper=2.0))
+
+    for ulps in (1, 2, 4):
+        for x0 in ([1 + ulps * 2.0**-52, 1.5], [2, 1 + ulps * 2.0**-52]):
+            sol = run(np.array(x0))
+            assert sol.success
+            assert_allclose(sol.x, [2, 1.5], rtol=1e-12)
+
+
+def test_a_nearly_linear_objective_at_a_vertex_of_a_simplex_far_from_the_origin():
+    origin = np.array([0, 2e6, 3e6])
+
+    def vertex(total):
+        def cost(x):
+            return total * jnp.array([1.0, 3, 2]) @ (x - origin) + 1e-12 * jnp.sum(
+                (x - origin) ** 2
+            )
+
+        return nl.minimize(cost, lambda x: x - origin, origin + 1, Q=nl.Simplex(total)).x
+
+    assert_allclose(jax.jit(jax.jacfwd(vertex))(1.0), [1, 0, 0], atol=1e-8)
 
 
 def test_one_variable_does_not_hide_another():

@@ -252,8 +252,8 @@ def _is_pole(
     def probe(beyond: Array) -> tuple[Array, Array]:
         new, s = _conditions(nlp, point.multipliers, beyond), (beyond - x) / units
         bend = k.hvp(s)
-        # A concave gradient, like that of √x, may well fade at a minimum.
-        predicted = [bend, k.push(s), jnp.where(bend * r[2] > 0, bend, 0)]
+        # The gradient of a concave function, such as √x, may well fade beside a minimum.
+        predicted = [bend, k.push(s), jnp.where(bend @ s > 0, bend, 0)]
         return jnp.concatenate(residuals(*jnp.split(new, [x.size]))), jnp.concatenate(predicted)
 
     r, of_gradient = residuals(*values), rounding.terms + rounding.bent
