@@ -100,6 +100,16 @@ def test_a_steep_ramp_that_is_crossed_twice_is_not_noise(monkeypatch):
     assert planted.grade(family, case, np.asarray(sol.x), sol.status, ()) == planted.Grade.RIGHT
 
 
+def test_a_vertex_at_the_origin():
+    family, rng = planted.FAMILIES["linear programme"], np.random.default_rng(0)
+    for number in range(0, 64, 4):
+        case = planted.draw(family, "float64", 0, number)
+        data = case.data | {"u": np.zeros(4), "C": case.data["C"] - case.data["x"]}
+        x, status, _ = solver("linear programme")(rng.normal(size=4), data)
+        assert status == Status.FEASIBLE
+        assert not x.any()
+
+
 def test_a_pole_is_not_a_root():
     for ulps in (0, 1, 4):
         sol = nl.solve(lambda x: jnp.tan(x) + 1, np.pi / 2 + ulps * 2.0**-52)

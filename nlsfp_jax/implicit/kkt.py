@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlsfp_jax.control.loops import fori_loop
+from nlsfp_jax.control.loops import count, fori_loop
 from nlsfp_jax.linalg.numerics import epsilon, jitter, largest
-from nlsfp_jax.linalg.refinement import LinearSystem, refine
+from nlsfp_jax.linalg.refinement import PLAIN_STEPS, LinearSystem, refine
 from nlsfp_jax.problems.congruence import for_minimum, sizes_at
 from nlsfp_jax.problems.kkt import KKTSystem, LinearisedSet
 from nlsfp_jax.problems.nlp import NLP
@@ -21,7 +21,6 @@ _ACCURACY = {"boxes": 0.65, "curved": 0.5}
 # Its equations also mix forces with distances, so that many steps aim at this power instead.
 _AIMING, _AIM = 5, 0.8
 _IGNORED = 0.25  # of the aim. Correcting less would only pass rounding errors to other entries.
-_PROBES = 2  # random products that show the size of those terms. One alone may cancel.
 _SINGULAR = 0.8  # A solution that is 1/eps to this power times its right side is rounding.
 
 
@@ -134,7 +133,8 @@ def _checked(problem: Problem, system: KKTSystem, equations: LinearSystem, b: Ar
         def probe(k: Array, terms: Array) -> Array:
             return jnp.maximum(terms, jnp.abs(equations.weigh(equations.product(z * jitter(k, z)))))
 
-        terms = size + fori_loop(_PROBES, probe, 0 * size, z)
+        # Random products show the size of the terms. One may cancel, so a slow solve takes two.
+        terms = size + fori_loop(count(step > 0) + count(step >= PLAIN_STEPS), probe, 0 * size, z)
         balance, on_x, on_y = system.parts(terms + jnp.where(is_distance, 0, jnp.abs(z)))
         terms = jnp.concatenate(
             [problem.C.block_max(balance), problem.C.block_max(on_x), problem.Q.block_max(on_y)]

@@ -10,7 +10,6 @@ a large one makes H + ρN + JᵀρNJ a good approximate inverse, even if constra
 """
 
 import dataclasses
-from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -38,9 +37,8 @@ _BLOCK_ERROR = 100  # The Jacobian of a projection that couples its entries roun
 _SHARPEST = 0.25  # The curvature of a set is kept below 1/eps to this power, or N would lose it.
 _TIP = 256  # ulps of x. A shorter chord is the rounding error at the tip of a cone.
 _SWEEPS = 3
-# The least curvature that counts is eps to the first power times the objective's slope. For a
-# variable with no slope, it is the second share of the least slope.
-_FAINT, _FAINTEST = 0.5, 1e-4
+_FAINT = 0.5  # The least curvature that counts is eps to this power times the objective's slope,
+_FAINTEST = 1e-4  # or for a variable with no slope, this share of the least one.
 
 
 class PrimalDualPair(NamedTuple):
@@ -209,8 +207,7 @@ class KKTSystem:
         if C.blocks or Q.blocks:  # A curved set is measured with the force as a distance.
             size = largest(at.x / units)
             if sharp:
-                sets = ((C, at.x, 1 / units), (Q, y, rows))
-                size = reduce(jnp.minimum, (_bent_within(*S, size) for S in sets if S[0].blocks))
+                size = _bent_within(Q, y, rows, _bent_within(C, at.x, 1 / units, size))
             ratio = divide(size, largest(units * slope))
             wanted = (ratio > 0) & ((plain.size == 0) | (ratio < 1))
             units, rows = (
@@ -319,6 +316,8 @@ class KKTSystem:
 
 def _bent_within(S: Projector, point: Array, scale: Array, size: Array) -> Array:
     """`size`, or less if the set is far smaller than that, as a ball far from the origin is."""
+    if not S.blocks:
+        return size
     eps, away = epsilon(point), S.block_max(jnp.abs(point)) * jitter(0, point)
     chord = largest(jnp.where(S.bounded(point), 0, scale * (S.project(point + away) - point)))
     at_tip = chord <= _TIP * eps * size

@@ -197,7 +197,8 @@ class SQPPolicy:
             status = code(due & (status == RUNNING), UNMET, status)
         monitor = proposal.memory.monitor
         trial, size = proposal.x, largest(proposal.x)
-        if self.problem.Q.blocks:  # The tip of a cone is never reached in proportion, so try it.
+        # Constraints that meet at zero, as at the tip of a cone, are never met in proportion.
+        if not self.problem.Q.is_whole:
             vanished = size < float(accuracy(np.array(self.problem.eps))) * peak
             trial = when(vanished, lambda x: self.problem.C.project(0 * x), trial)
             status = code((peak < 0) & jnp.all(now.at.x == 0), CANDIDATE, status)

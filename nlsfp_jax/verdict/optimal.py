@@ -216,7 +216,7 @@ def _noise(
     x, pulls = point.x, jnp.clip(point.multipliers, -most, most)
 
     values = functools.partial(_conditions, nlp, None if problem.is_affine else pulls)
-    reach = system.units * (system.compliance * error + rounding.x)
+    reach = system.units * (error + rounding.x)
     known = jnp.concatenate([rounding.terms + rounding.bent, rounding.outputs]) / scale
     found = scale * errors.noise(values, problem.C.project, x, reach, known, problem.has_rules)
     return jnp.concatenate([found[: x.size], problem.Q.block_max(found[x.size :])])
