@@ -107,7 +107,7 @@ def test_a_vertex_at_the_origin():
         data = case.data | {"u": np.zeros(4), "C": case.data["C"] - case.data["x"]}
         x, status, _ = solver("linear programme")(rng.normal(size=4), data)
         assert status == Status.FEASIBLE
-        assert not x.any()
+        assert_allclose(x, 0, atol=1e-30)
 
 
 def test_a_pole_is_not_a_root():

@@ -201,7 +201,8 @@ class SQPPolicy:
         if not self.problem.Q.is_whole:
             vanished = size < float(accuracy(np.array(self.problem.eps))) * peak
             trial = when(vanished, lambda x: self.problem.C.project(0 * x), trial)
-            status = code((peak < 0) & jnp.all(now.at.x == 0), CANDIDATE, status)
+            reached = jnp.all(now.at.x == 0) & proposal.memory.direction.feasible
+            status = code((peak < 0) & reached, CANDIDATE, status)
             peak = jnp.where(vanished, -1, jnp.maximum(peak, largest(now.at.x)))
         return Decision(
             trial=trial,
