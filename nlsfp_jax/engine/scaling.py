@@ -41,15 +41,17 @@ def relative(C: Projector, sizes: Array) -> Array:
     return jnp.where(apart, top / jnp.maximum(sizes, top / _LONGEST_STRETCH), 1)
 
 
-def of_outputs(Q: Projector, sizes: Array) -> tuple[Array, Array]:
+def of_outputs(Q: Projector, sizes: Array, stuck: bool = False) -> tuple[Array, Array]:
     """Weights that bring the largest output to 1, and all of them if their sizes are far apart.
 
-    Returns the weights, and whether they differ.
+    Returns the weights, and whether they differ. For a run that is `stuck`, the limit falls with
+    the precision, since it must leave JᵀJ about half of its digits.
     """
     sizes = Q.block_max(sizes)
     top = jnp.max(sizes)
     sizes = jnp.where(sizes > 0, sizes, top)
-    apart = _ORDINARY_ROWS * jnp.min(sizes) < top
+    digits = jnp.finfo(sizes.dtype).nmant / jnp.finfo(jnp.float64).nmant if stuck else 1
+    apart = _ORDINARY_ROWS**digits * jnp.min(sizes) < top
     return divide(1, jnp.where(apart, sizes, top)), apart
 
 

@@ -146,7 +146,7 @@ class Schedule:
         )
         top = largest(problem.weigh(best.r))
         sizes = problem.weigh(jnp.abs(best.r) + scales)
-        balance, apart = scaling.of_outputs(problem.Q, sizes)
+        balance, apart = scaling.of_outputs(problem.Q, sizes, stuck=True)
         units = last.units and Congruence.of_outputs(problem, sizes_at(problem, best.x))
         graded = units is not None and units.matters
         probes = jumps.PROBES * count(traits.escapes & found.settled)

@@ -12,15 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count
-from nlsfp_jax.engine import jumps
-from nlsfp_jax.linalg.numerics import divide, largest
+from nlsfp_jax.engine import jumps, scaling
+from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sqp.direction import Direction
 from nlsfp_jax.status import CANDIDATE, DIVERGING, RUNNING, Status, code
 
 _SHORTEST = 1e-7  # share of a step, below which the line search has failed
 _RESTORED = 0.1  # share of the violation that may remain when restoration ends
-_APART = 0.25  # Rows that differ by 1/eps to this power cost JᵀJ half of its digits.
 _MOST_JUMPS = 4  # away from saddles and points with no derivative
 _MOST_ROLLBACKS = 2
 # Steps in which the error or the violation must halve, unless the objective is still falling.
@@ -125,7 +124,8 @@ def decide(
 
     away = jumps.jump(problem.C, x, monitor.jumps % jumps.PROBES, monitor.jumps)
     away = jnp.where(roll_back, monitor.least_infeasible, away)
-    weights = jnp.where(restore, _balance(problem, now.rows), 1)
+    balance, apart = scaling.of_outputs(problem.Q, now.rows, stuck=True)
+    weights = jnp.where(restore & apart, balance / jnp.min(balance), 1)
     begin = restore | unbalance
     direction = direction._replace(
         step=jnp.where(jump | roll_back, away - x, jnp.where(begin, 0, direction.step)),
@@ -154,12 +154,6 @@ def _progress(monitor: Monitor, direction: Direction, now: LineSearch) -> tuple[
     near = (error <= _NEARLY * monitor.strictness) & (failed | (monitor.idle >= _NEAR_PATIENCE))
     critical = ((error <= monitor.strictness) | near) & (direction.feasible | direction.restoring)
     return critical & now.usable, (failed | near) & ~critical & now.usable
-
-
-def _balance(problem: Problem, rows: Array) -> Array:
-    """Weights that make the rows of J alike, if they are far apart, or else ones."""
-    weights = jnp.where(rows > 0, divide(jnp.max(rows), rows), 1)
-    return jnp.where(jnp.max(weights) > problem.eps**-_APART, weights, 1)
 
 
 def _diverges(problem: Problem, monitor: Monitor, direction: Direction, now: LineSearch) -> Array:
