@@ -18,8 +18,8 @@ from nlsfp_jax.sets.base import Projector
 # Each entry of the residual must be below eps to this power times its own terms. A curved set
 # rounds more, since its penalty multiplies a difference.
 _ACCURACY = {"boxes": 0.65, "curved": 0.5}
-# Its equations also mix forces with distances, so that many steps aim at this power instead.
-_AIMING, _AIM = 5, 0.8
+_AIM = 0.8  # Its equations also mix forces with distances, so the solve aims at this power,
+_AIMING = 5  # for this many steps.
 _IGNORED = 0.25  # of the aim. Correcting less would only pass rounding errors to other entries.
 _SINGULAR = 0.8  # A solution that is 1/eps to this power times its right side is rounding.
 

@@ -101,7 +101,7 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
     model = scaled_model(
         nlp, at, values, restoring, lambda size: _estimates(at, last, restoring, size)
     )
-    ridge, typical = _ridge(nlp, model, last, how)
+    ridge, typical = _ridge(nlp, model, last.regularisation, last.weights, how)
     first_gradient = jnp.where(how.anew, model.incline * model.reach, last.first_gradient)
     near = optimality.measure(nlp, at, model, (typical, first_gradient), restoring)
     arrived = last.final & ~how.anew & (how.length == 1)
@@ -114,8 +114,8 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
     # At a point that looks optimal, the QP is only factorised, to tell a minimum from a saddle.
     probing = (near.error <= 1) & (how.feasible | restoring)
     stiffness = jnp.maximum(last.regularisation.stiffness, _first_stiffness(nlp))
-    weights = (jnp.where(probing, 0, ridge), stiffness, typical, last.weights)
-    qp = _qp(nlp, at, model, near, restoring, weights)
+    curvatures = (jnp.where(probing, 0, ridge), stiffness, typical)
+    qp = _qp(nlp, at, model, near, restoring, last.weights, curvatures)
     request = _Request(
         needed=~arrived | last.saddle,
         probing=probing,
@@ -168,9 +168,10 @@ def _estimates(at: Iterate, last: Direction, restoring: Array, gradient: Array) 
     return jnp.where(restoring, last.weights**2 * at.r, previous)
 
 
-def _ridge(nlp: NLP, model: ScaledModel, before: Direction, how: Arrival) -> tuple[Array, Array]:
+def _ridge(
+    nlp: NLP, model: ScaledModel, last: Regularisation, weights: Array, how: Arrival
+) -> tuple[Array, Array]:
     """The ridge, and the typical curvature of the QP, against which its penalties are set."""
-    last = before.regularisation
     raised = jnp.maximum(last.ridge, last.along / 2) / jnp.sqrt(how.length)
     ridge = jnp.where(how.length < _SHORT, raised, last.ridge / (_RELAX * how.length**2))
     if nlp.target is None:
@@ -178,7 +179,7 @@ def _ridge(nlp: NLP, model: ScaledModel, before: Direction, how: Arrival) -> tup
     else:  # A projection is strongly convex.
         first = jnp.where(how.restoring, model.incline, 0)
     ridge = jnp.where(how.anew, first, ridge)
-    steepest = jnp.max(before.weights * model.derivatives.rows)
+    steepest = jnp.max(weights * model.derivatives.rows)
     least = jnp.where(how.restoring, steepest**2, model.incline)
     typical = jnp.maximum(jnp.maximum(model.derivatives.size, ridge), least)
     return ridge, jnp.where(typical > tiny(typical) ** 0.5, typical, 1)
@@ -195,17 +196,18 @@ def _qp(
     model: ScaledModel,
     near: Optimality,
     restoring: Array,
-    weights: tuple[Array, Array, Array, Array],
+    weights: Array,
+    curvatures: tuple[Array, Array, Array],
 ) -> QP:
-    """`weights` is the ridge, the stiffness, the typical curvature, and those of p."""
-    problem, (ridge, stiffness, typical, of_p) = nlp.problem, weights
+    """`weights` are those of p. `curvatures` is the ridge, the stiffness and the typical one."""
+    problem, (ridge, stiffness, typical) = nlp.problem, curvatures
     # The penalties set the rounding error. While restoring only C has one, and that of a box adds
     # to the diagonal alone, which rounds nothing else.
     share = jnp.where(restoring & problem.C.is_box, _CALM, _LEAST_RIDGE * stiffness)
     if nlp.is_interior:  # The host restores feasibility with no penalty at all.
         share = jnp.where(restoring, _LEAST_RIDGE, share)
     on_x = jnp.full(problem.n, stiffness * typical * (_HARDER_BOUNDS if problem.C.is_box else 1))
-    on_y = jnp.where(restoring, of_p**2, divide(stiffness * typical, model.derivatives.rows**2))
+    on_y = jnp.where(restoring, weights**2, divide(stiffness * typical, model.derivatives.rows**2))
     duals = [near.blocked * model.units, jnp.where(restoring, 0, model.multipliers)]
     return QP(
         derivatives=model.derivatives,

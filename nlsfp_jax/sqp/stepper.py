@@ -89,7 +89,7 @@ class SQP:
         usable = jnp.isfinite(values.objective + steepness + largest(new.r))
         prediction = memory.direction.prediction
         prediction = prediction._replace(decrease=memory.length * prediction.decrease)
-        pair = _filter_pair(trial, memory.peaks, memory.direction)
+        pair = _filter_pair(self.nlp.problem, trial, memory.peaks, memory.direction)
         good, width = funnel.judge(memory.width, memory.pair, pair, prediction, restoring)
         # A final step is exact, or too short for the funnel to judge.
         accepted = trial.fresh | ((good | memory.direction.final) & usable)
@@ -118,7 +118,7 @@ class SQP:
         new, values, monitor = trial.new, trial.extra, memory.monitor
         was_restoring = memory.direction.restoring
         peaks = jnp.where(needed, jnp.maximum(memory.peaks, values.rows), memory.peaks)
-        violation = _filter_pair(trial, peaks, memory.direction).violation
+        violation = _filter_pair(self.nlp.problem, trial, peaks, memory.direction).violation
         restored = was_restoring & (trial.feasible | (violation <= monitor.goal))
         restoring, anew = was_restoring & ~restored, trial.fresh | restored
         how = Arrival(restoring=restoring, anew=anew, length=memory.length, feasible=trial.feasible)
@@ -136,7 +136,7 @@ class SQP:
         width = jnp.where(was_restoring, width, jnp.maximum(width, least))
         width = jnp.where(restored, jnp.maximum((width + violation) / 2, 2 * violation), width)
 
-        pair = _filter_pair(trial, peaks, direction)
+        pair = _filter_pair(self.nlp.problem, trial, peaks, direction)
         monitor = monitor.begun(new.x, values.objective, values.slope)
         monitor = monitor.stepped(direction, violation, memory.pair.value - pair.value, anew)
         return SQPMemory(
@@ -163,11 +163,13 @@ class SQP:
         )
 
 
-def _filter_pair(trial: Trial, peaks: Array, direction: Direction) -> funnel.FilterPair:
+def _filter_pair(
+    problem: Problem, trial: Trial, peaks: Array, direction: Direction
+) -> funnel.FilterPair:
     """A violated row that has had no slope yet stands for one unit of x."""
     new = trial.new
     violation = norm(jnp.where(peaks > 0, divide(new.r, peaks), jnp.sign(new.r)))
-    p = jnp.sum((direction.weights * new.r) ** 2) / 2
+    p = problem.reweighted(direction.weights).merit(new.r)
     return funnel.FilterPair(jnp.where(direction.restoring, p, trial.extra.objective), violation)
 
 

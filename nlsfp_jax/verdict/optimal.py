@@ -2,7 +2,7 @@
 
 1. each output is within a few roundings of Q, or within a stated `tol`, and one that has a
    multiplier is that near to the bound that the multiplier belongs to,
-2. each entry of the Lagrangian's gradient is within a few roundings of its own terms, and
+2. each entry of the Lagrangian's gradient is within a few roundings of its own terms,
 3. the Newton step, with no ridge in it, is negligible, or has stopped shrinking, and
 4. the slopes that make all this look like rounding are not those of a pole.
 """
