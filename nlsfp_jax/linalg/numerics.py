@@ -1,5 +1,11 @@
-"""Small numerical helpers that stay finite, in value and derivative, at zero."""
+"""Small numerical helpers that stay finite, in value and derivative, at zero.
 
+A solve calls some of them hundreds of times. Those are jitted, so that each is traced once.
+"""
+
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +22,7 @@ def tiny(like: Array) -> float:
     return float(jnp.finfo(like).tiny)
 
 
+@functools.partial(jax.jit, static_argnames="axis")
 def norm(v: Array, axis: int | None = None) -> Array:
     """The Euclidean norm, with derivative zero at the origin."""
     if axis is None and v.size == 1:
@@ -24,11 +31,13 @@ def norm(v: Array, axis: int | None = None) -> Array:
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
+@jax.jit
 def largest(v: Array) -> Array:
     """The largest magnitude in `v`, or NaN if it holds one."""
     return jnp.max(jnp.abs(v), initial=0) + jnp.sum(jnp.where(jnp.isnan(v), v, 0))
 
 
+@jax.jit
 def divide(a: ArrayLike, b: Array) -> Array:
     """a / b, and zero where b is zero."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
@@ -41,6 +50,7 @@ def scramble(bits: Array) -> Array:
     return bits ^ (bits >> 16)
 
 
+@functools.partial(jax.jit, static_argnames=("size", "dtype"))
 def uniform(seed: ArrayLike, size: int, dtype: np.dtype) -> Array:
     """Pseudo-random numbers in (0, 1), far cheaper to compile and run than `jax.random`."""
     counter = jnp.arange(1, size + 1, dtype=jnp.uint32) * jnp.uint32(0x9E3779B9)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -93,6 +94,7 @@ def box_piece(lower: Array, upper: Array, size: int) -> Piece:
     return Piece.whole(Shape.BOX, size, *(jnp.broadcast_to(b, (size,)) for b in (lower, upper)))
 
 
+@jax.jit
 def clip(v: Array, lower: Array, upper: Array) -> Array:
     """Clip with a derivative of 0 or 1: free on the boundary, unless the bounds are equal."""
     return jnp.where(v > upper, upper, jnp.where((v < lower) | ~(lower < upper), lower, v))
