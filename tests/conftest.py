@@ -10,9 +10,16 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 # The suite spends its time compiling, and the problems in it are tiny.
 jax.config.update("jax_disable_most_optimizations", True)
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
+FLAGS = (
+    "--xla_backend_extra_options="
+    "xla_cpu_small_while_loop_byte_threshold=10000000,xla_cpu_disable_tiled_emitter=true"
 )
+# XLA aborts on a flag that it does not know, so these go only to versions that have them.
+if jax.__version_info__ < (0, 13):
+    FLAGS += " --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 jax.config.update("jax_num_cpu_devices", 2)
 gc.set_threshold(100_000)  # Tracing makes so many objects that collecting them takes a tenth of it.
 VARIANTS = set(Path(__file__).with_name("variants.txt").read_text().splitlines())

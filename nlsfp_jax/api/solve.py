@@ -41,8 +41,9 @@ def solve(
         Q: A set or a pytree of sets, like F(x). None is {0}.
         args: Further arguments of F.
         method: The algorithm; `TrustRegion()` by default.
-        tol: The absolute violation allowed in each entry, as a number or a prefix of F's output.
-            By default x must be right to rounding, so that neither units nor the origin matter.
+        tol: The absolute violation allowed in each entry: one number, or a pytree like F(x) with
+            a number for each part. By default x must be as accurate as floating point allows, so
+            that neither units nor the origin matter.
         max_steps: The budget; by default 1,000, or 3,000 for a large problem, or 10,000 for
             the first-order methods.
         history: Whether to record every step in `Solution.history`.
