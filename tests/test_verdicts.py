@@ -163,9 +163,16 @@ def test_multipliers_do_not_excuse_themselves():
 
 def test_nearly_is_not_enough():
     """A safety filter: the least control that keeps five barriers, and one goal up to a slack."""
-    rng = np.random.default_rng(0)
-    A, b = rng.normal(size=(2000, 6, 3)), rng.uniform(0.1, 1, (2000, 6))
-    A[:, :, 2], b[:, 0] = np.eye(6)[0] * -1, -rng.uniform(0, 3, 2000)
+
+    def drawn(count, kept):
+        rng = np.random.default_rng(0)
+        A, b = rng.normal(size=(count, 6, 3)), rng.uniform(0.1, 1, (count, 6))
+        A[:, :, 2], b[:, 0] = np.eye(6)[0] * -1, -rng.uniform(0, 3, count)
+        return A[kept], b[kept]
+
+    # In the last three, float32 can barely tell the sign of a bound's force.
+    both = zip(drawn(2000, slice(None)), drawn(20_000, [2637, 5600, 14305]), strict=True)
+    A, b = map(np.concatenate, both)
 
     def solved(A, b):
         def cost(v):

@@ -6,7 +6,7 @@ from jax import Array
 
 from nlsfp_jax.control.loops import when
 from nlsfp_jax.linalg.equilibration import Norms, equilibrate, inverse
-from nlsfp_jax.linalg.numerics import divide
+from nlsfp_jax.linalg.numerics import divide, share_of_digits
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import Projector
 
@@ -50,7 +50,7 @@ def of_outputs(Q: Projector, sizes: Array, stuck: bool = False) -> tuple[Array, 
     sizes = Q.block_max(sizes)
     top = jnp.max(sizes)
     sizes = jnp.where(sizes > 0, sizes, top)
-    digits = jnp.finfo(sizes.dtype).nmant / jnp.finfo(jnp.float64).nmant if stuck else 1
+    digits = share_of_digits(sizes) if stuck else 1
     apart = _ORDINARY_ROWS**digits * jnp.min(sizes) < top
     return divide(1, jnp.where(apart, sizes, top)), apart
 

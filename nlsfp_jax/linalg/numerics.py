@@ -18,6 +18,11 @@ def epsilon(like: Array | np.dtype) -> float:
     return float(jnp.finfo(like).eps)
 
 
+def share_of_digits(like: Array) -> float:
+    """Its precision in digits, relative to that of float64."""
+    return jnp.finfo(like).nmant / jnp.finfo(jnp.float64).nmant
+
+
 def tiny(like: Array) -> float:
     return float(jnp.finfo(like).tiny)
 

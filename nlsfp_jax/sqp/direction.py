@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count, select
-from nlsfp_jax.linalg.numerics import divide, largest, norm, tiny
+from nlsfp_jax.linalg.numerics import divide, largest, norm, share_of_digits, tiny
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate
 from nlsfp_jax.sqp import choice, conic, dual, interior, optimality, subproblem
@@ -18,7 +18,9 @@ from nlsfp_jax.sqp.subproblem import QP, QPSolution, ShiftedSet
 # The first penalty, relative to the curvature, is 1/eps to these powers: for boxes, whose
 # residuals are exact; and for other sets, or conjugate gradients, which it must not swamp.
 _FIRST_STIFFNESS, _GENTLE_STIFFNESS, _MOST_STIFFNESS = 0.42, 0.28, 0.7
-_HARDER_BOUNDS = 1e3  # C's penalty over Q's, so that the outputs give way in a conflict
+# C's penalty over Q's, so that the outputs give way in a conflict. It falls with the precision, or
+# the force of a bound, which is its penalty times a distance, would lose even its sign to rounding.
+_HARDER_BOUNDS = 1e3
 _MET = (
     0.1  # A step that leaves more than this share of the linearised violation needs more penalty.
 )
@@ -206,7 +208,8 @@ def _qp(
     share = jnp.where(restoring & problem.C.is_box, _CALM, _LEAST_RIDGE * stiffness)
     if nlp.is_interior:  # The host restores feasibility with no penalty at all.
         share = jnp.where(restoring, _LEAST_RIDGE, share)
-    on_x = jnp.full(problem.n, stiffness * typical * (_HARDER_BOUNDS if problem.C.is_box else 1))
+    over_q = _HARDER_BOUNDS ** share_of_digits(at.x) if problem.C.is_box else 1
+    on_x = jnp.full(problem.n, stiffness * typical * over_q)
     on_y = jnp.where(restoring, weights**2, divide(stiffness * typical, model.derivatives.rows**2))
     duals = [near.blocked * model.units, jnp.where(restoring, 0, model.multipliers)]
     return QP(
