@@ -182,7 +182,7 @@ def test_nearly_is_not_enough():
         return nl.minimize(cost, A, jnp.zeros(3, A.dtype), C, nl.Box(upper=b))
 
     single, double = (jax.vmap(solved)(A.astype(t), b.astype(t)) for t in ("float32", "float64"))
-    assert double.success.all() and single.success.all()
+    assert double.success.all() and single.success.all() and single.steps.max() < 15
     assert_allclose(single.x, double.x, atol=1e-3)
 
 

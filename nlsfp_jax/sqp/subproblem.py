@@ -141,7 +141,8 @@ def solve(qp: QP, needed: Array, probing: Array) -> QPSolution:
         onward = qp.image(d)
         forecast = duals + jnp.concatenate([hessians.on_x(d), hessians.on_y(onward[n:])])
         surprise = rows * jnp.abs(penalty * qp.residual(move + onward) - forecast)
-        rounding = 16 * eps * largest(jnp.abs(s) + jnp.abs(d)) * penalty * rows**2
+        # The error of a long d could hide a force of the wrong sign, and another step removes it.
+        rounding = 16 * eps * largest(s + d) * penalty * rows**2
         settled = jnp.all(surprise <= _AS_PREDICTED * largest(rows * forecast) + rounding)
 
         def search(_: Array) -> Array:
