@@ -60,6 +60,7 @@ class _State(NamedTuple):
     before: Previous
     result: Polished
     marks: Array  # the least step and the least residual so far
+    first_error: Array
     idle: Array
     running: Array
     damp: Array
@@ -91,9 +92,12 @@ def polish(
         onward = _stepped(nlp, here, found, _VANISHED * jnp.abs(point.x))
         sizes = jnp.stack([largest(onward.x - here.x), found.error])
         changed = _has_other_constraints(here, onward)
-        pivoted, taken = ~found.newton.solved & changed, found.newton.solved & ~changed & may_move
-        taken &= ~found.damped
+        taken = found.newton.solved & ~changed & may_move & ~found.damped
         last = jnp.where(taken, found.system.units * found.newton.z[: here.x.size], jnp.inf)
+        first_error = jnp.where(steps == 0, found.error, state.first_error)
+        spoilt = found.error > _WORSE * state.marks[1]
+        # A pivot settles one constraint. From a point worse than the start, SQP does that faster.
+        pivoted = ~found.newton.solved & changed & ~(spoilt & (found.error > first_error))
         idle = jnp.where(jnp.any(sizes < _PROGRESS * state.marks) | pivoted, 0, state.idle + 1)
         running = ~found.accurate & (idle < _PATIENCE) & (steps < _MOST_STEPS)
         running &= jnp.isfinite(jnp.sum(sizes)) & (may_move | (steps == 0))
@@ -104,17 +108,19 @@ def polish(
             before=Previous(last, found.error, _hessian(here, found) if keeps_hessian else None),
             result=result,
             marks=marks,
+            first_error=first_error,
             idle=idle,
             running=running,
             damp=state.damp,
         )
         if nlp.problem.has_boxes:
             return new
-        failed = ~found.newton.solved | (found.error > _WORSE * state.marks[1]) | ~running
+        failed = ~found.newton.solved | spoilt | ~running
         again = failed & ~found.accurate & ~state.damp & may_move
         # The start has been examined before, so its noise may be measured at once.
         before = start.before._replace(error=0 * at.p)
-        return select(again, start._replace(result=result, damp=again, before=before), new)
+        anew = start._replace(result=result, damp=again, before=before, first_error=first_error)
+        return select(again, anew, new)
 
     none = jnp.int32(0)
     start = _State(
@@ -122,6 +128,7 @@ def polish(
         before=Previous.none(at.x, keeps_hessian, settled),
         result=Polished.none(at, point),
         marks=jnp.full(2, jnp.inf, at.x.dtype),
+        first_error=jnp.zeros((), at.x.dtype),
         idle=none,
         running=needed,
         damp=none > 0,
