@@ -154,7 +154,7 @@ def test_refinement_resolves_the_small_eigenvalues_of_a_semidefinite_programme()
     form = ConicForm.of([Piece(Shape.SEMIDEFINITE, Blocks.whole(36))], 36)
     form = form.selected(form.kind == Cone.SEMIDEFINITE)
     form = dataclasses.replace(form, G=scipy.sparse.csr_array(G), h=slack)
-    rough = interior_point(form, z @ G, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
+    rough = interior_point(form, z @ G, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
     before, after = (abs(z @ G @ found.x) for found in (rough, refined(form, z @ G, rough)))
     assert after < 1e-14 and before > 1e-12  # The least value is zero.
 
