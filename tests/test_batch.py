@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
 from nlsfp_jax.examples import panda
+from nlsfp_jax.linalg.elimination import solve_square
 from nlsfp_jax.tracing.lanes import lanewise
 
 KEY = jax.random.key(0)
@@ -138,6 +139,55 @@ def test_lanewise_equals_vmap():
     x, M = jax.random.normal(KEY, (3, 5)), jax.random.normal(KEY, (2, 3, 3, 5))
     for found, expected in zip(lanewise(fn, x, M), jax.vmap(fn, -1, -1)(x, M), strict=True):
         assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize("size", [13, 29, 32])
+def test_lanewise_reduces_a_long_axis(size):
+    def fn(M):
+        return M.sum(0), M.max(1), (M > -2).all(1), M @ M[0]
+
+    M = jax.random.normal(KEY, (size, size, 3))
+    for found, expected in zip(lanewise(fn, M), jax.vmap(fn, -1, -1)(M), strict=True):
+        assert_allclose(found, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(9, np.float64), (24, np.float32)])
+def test_elimination_in_lanes_pivots(n, dtype):
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(64, n, n)).astype(dtype), rng.normal(size=(64, n)).astype(dtype)
+    A[0] = np.eye(n)[::-1]  # Only one row will do for each column,
+    A[1] = np.tri(n)[rng.permutation(n)]  # or many are equally good.
+    A[2, 0, 0], A[3, :, 4], A[4, 2, 2] = 1e-20, 0, np.nan
+    solve = jax.jit(jax.vmap(lambda A, b: solve_square(A.T, b, jnp.bool_(True))))
+    assert "lapack" not in solve.lower(A, b).as_text()
+    assert "getrf" in jax.export.export(solve, platforms=["cuda"])(A, b).mlir_module()
+    found = np.asarray(solve(A, b))
+    assert not np.isfinite(found[3:5]).all(1).any()
+    for i in [0, 1, 2, *range(5, 64)]:
+        exact = np.linalg.solve(A[i].astype(float), b[i])
+        bound = 4 * np.linalg.cond(A[i]) * np.finfo(dtype).eps * np.linalg.norm(exact)
+        assert np.linalg.norm(found[i] - exact) <= bound
+
+
+def test_a_wide_pool_of_square_systems():
+    """One is singular and has roots, one is singular and has none, and one holds a NaN."""
+    rng, n = np.random.default_rng(1), 13
+    A, roots = rng.normal(size=(70, n, n)), rng.uniform(-1, 1, (70, n))
+    A[:2, 0] = A[:2, 1]
+    b = np.einsum("kij,kj->ki", A, np.sinh(roots))
+    b[1, 0], b[2, 0] = b[1, 0] + 1e-9, np.nan
+
+    def total(b):
+        options = {"args": (A, b), "batched": "args", "method": nl.ProjectedNewton()}
+        sol = nl.solve_batch(lambda x, A, b: A @ jnp.sinh(x) - b, jnp.zeros(n), **options)
+        return sol.x[3:].sum(), sol
+
+    slopes, sol = jax.grad(total, has_aux=True)(b)
+    assert sol.success.tolist() == [True, False, False] + [True] * 67
+    assert_allclose(A[0] @ np.sinh(sol.x[0]), b[0], atol=1e-13)
+    assert_allclose(sol.x[3:], roots[3:], atol=1e-11)
+    expected = np.einsum("kj,kji->ki", 1 / np.cosh(roots[3:]), np.linalg.inv(A[3:]))
+    assert_allclose(slopes[3:], expected, rtol=1e-7)
 
 
 WORKER = """

@@ -16,16 +16,13 @@ from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
 from nlsfp_jax.verdict import feasible
 from nlsfp_jax.verdict.feasible import Examination
 
-_WIDER = 4  # than the pool. Lanes here do not wait for each other, and a slice has fixed costs.
-
 
 def confirmed(queue: Queue, plan: Plan, shard: Shard, results: Outcome) -> Outcome:
     """`results`, with each candidate FEASIBLE, or else RUNNING."""
     if queue.job(queue.own).spec.tol is not None:
         return results
     known = not jax.export.is_symbolic_dim(queue.size)
-    width = plan.width * (_WIDER if plan.lanes_last else 1)
-    width = min(width, queue.size) if known else width
+    width = min(plan.verdict_width, queue.size) if known else plan.verdict_width
 
     def advance(k: Array, outcomes: Outcome) -> Outcome:
         # The last slice may overlap the one before, where no candidate is left.

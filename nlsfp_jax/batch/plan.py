@@ -14,6 +14,7 @@ from nlsfp_jax.control.loops import count
 from nlsfp_jax.engine.job import Settings
 from nlsfp_jax.engine.opening_policy import Restarts
 from nlsfp_jax.linalg.dense import MOST_COLUMNS_UNROLLED
+from nlsfp_jax.linalg.elimination import FEWEST_LANES, MOST_COLUMNS_IN_LANES
 from nlsfp_jax.linalg.numerics import scramble, uniform
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.problems.spec import Spec
@@ -24,9 +25,9 @@ from nlsfp_jax.tracing.lanes import lanewise
 # accelerator's fills the device. A power of two leaves no vector instruction part empty.
 _CPU_POOL, _ACCELERATOR_POOL = (2**14, 256), (2**25, 2**14)
 _VECTORS_IN_A_LANE = 20
-_FEWEST_LANES_LAST = 64  # With half as many, a step in eight unknowns takes a third longer.
-# Beyond this many unknowns LAPACK does the work of a step, and a CPU gains nothing by lanes.
-_MOST_POOLED = 24
+# The verdict takes this many times the lanes of a pool, if the problems are tiny. Its lanes do not
+# wait for each other, and each slice of them has fixed costs.
+_WIDER = 4
 # A refill costs about a step, so it waits until only these eighths of the lanes are busy. With one
 # unknown it costs several.
 _BUSY, _BUSY_WITH_ONE = 6, 3
@@ -38,31 +39,47 @@ class Plan:
 
     settings: Settings
     width: int
+    verdict_width: int
     on_cpu: bool
     lanes_last: bool  # whether `lanewise` pays: only for small operations, and only on a CPU
     busy_eighths: int
-    stop_at_first: bool = False
+    stop_at_first: bool
 
     @classmethod
     def of(
-        cls, spec: Spec, settings: Settings, width: int | None = None, mesh: Any = None
+        cls,
+        spec: Spec,
+        settings: Settings,
+        size: Any,
+        width: int | None = None,
+        mesh: Any = None,
+        stop_at_first: bool = False,
     ) -> "Plan":
+        """`size` is the number of problems."""
         on_cpu = (mesh.devices.flat[0].platform if mesh else jax.default_backend()) == "cpu"
         n, m = spec.F.input.size, spec.F.output.size
-        lanes_last = on_cpu and n <= MOST_COLUMNS_UNROLLED
+        if width is not None:
+            check_count(width, "width", least=1)
+        lanes_last = unrolled = on_cpu and n <= MOST_COLUMNS_UNROLLED
+        # A square system may be larger, in a wide pool. A race would waste most of those lanes.
+        if on_cpu and m == n <= MOST_COLUMNS_IN_LANES and not stop_at_first:
+            known = 0 if jax.export.is_symbolic_dim(size) else size // (mesh.size if mesh else 1)
+            lanes_last |= min(known, width or known) >= FEWEST_LANES
         if width is None:
             numbers, most = _CPU_POOL if on_cpu else _ACCELERATOR_POOL
             fitting = int(np.clip(numbers // (n * m + _VECTORS_IN_A_LANE * (n + m)), 1, most))
             width = 2 ** (fitting.bit_length() - 1)
-            width = max(width, _FEWEST_LANES_LAST) if lanes_last and m <= n else width
-            width = 1 if on_cpu and n > _MOST_POOLED else width
-        check_count(width, "width", least=1)
+            width = max(width, FEWEST_LANES) if lanes_last and m <= n else width
+            # Where LAPACK does the work of a step, a CPU gains nothing by lanes.
+            width = 1 if on_cpu and n > MOST_COLUMNS_IN_LANES else width
         return cls(
             settings=settings,
             width=width,
+            verdict_width=width * (_WIDER if unrolled else 1),
             on_cpu=on_cpu,
             lanes_last=lanes_last,
             busy_eighths=_BUSY if n > 1 else _BUSY_WITH_ONE,
+            stop_at_first=stop_at_first,
         )
 
     def each(self, fn: Callable[..., Any], *args: Any) -> Any:

@@ -1,6 +1,5 @@
 """Runs a batch of problems, for `solve_batch` and `multistart`."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -48,20 +47,20 @@ def solve_many(F: Any, x0: PyTree, C: PyTree, Q: PyTree, request: Request) -> So
     for entry in names:
         check_choice(entry, "An entry of batched", _BATCHABLE)
     given = {"x0": x0, "C": C, "Q": Q, "args": options.args}
-    _check_sizes({request.label if name == "x0" else name: given[name] for name in names})
+    size = _size({request.label if name == "x0" else name: given[name] for name in names})
     like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape["x0" in names :], a.dtype), x0)
     spec = inputs.build(lambda s: s.spec(s.map(F), C, Q), like, options, x0, C, Q, batched=names)
     spec = with_sparsity(spec, options.method, jax.tree.map(_of_one, _marks(spec, names), spec))
     settings, steps = options.settings(spec)
-    plan = Plan.of(spec, settings, request.width, request.mesh)
-    plan = dataclasses.replace(plan, stop_at_first=request.stop_at_first)
+    plan = Plan.of(spec, settings, size, request.width, request.mesh, request.stop_at_first)
     jobs, mesh = Job(spec, x0, steps), request.mesh
     call = functools.partial(run_batch, jobs, request.restarts, names=names, plan=plan, mesh=mesh)
     # Whoever asks for restarts expects failures, so the full solves are compiled at once.
     return in_stages(spec, lambda thorough: call(thorough=thorough or bool(request.restarts)))
 
 
-def _check_sizes(batched: dict[str, PyTree]) -> None:
+def _size(batched: dict[str, PyTree]) -> Any:
+    """The number of problems, on which all the batched arguments must agree."""
     sizes = {}
     for name, tree in batched.items():
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves(tree) if is_numeric(leaf)]
@@ -70,11 +69,13 @@ def _check_sizes(batched: dict[str, PyTree]) -> None:
                 f"{name} needs a leading axis, with one entry for each problem in the batch."
             )
         sizes[name] = list(dict.fromkeys(shape[0] for shape in shapes if shape))
-    if len({size for found in sizes.values() for size in found}) != 1:
+    distinct = {size for found in sizes.values() for size in found}
+    if len(distinct) != 1:
         raise ValueError(
             f"The batched arguments need one leading size, but have {sizes}. "
             "Use jnp.broadcast_to on shared arrays, or close over them in F."
         )
+    return distinct.pop()
 
 
 @compiled

@@ -84,4 +84,5 @@ def run(
 
 def _as_batch(settings: Settings, thorough: bool, jobs: Job, batched: Job) -> Outcome:
     """Under `vmap`, the lanes are solved as `solve_batch` would, so none waits for a hard one."""
-    return solve_queue(Queue.of(jobs, batched), Plan.of(jobs.spec, settings), thorough=thorough)
+    queue = Queue.of(jobs, batched)
+    return solve_queue(queue, Plan.of(jobs.spec, settings, queue.size), thorough=thorough)

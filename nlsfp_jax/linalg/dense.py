@@ -7,13 +7,12 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from nlsfp_jax.control.loops import fori_loop, when
+from nlsfp_jax.linalg.elimination import Factors, factorise_and_solve, solve_square
 from nlsfp_jax.linalg.numerics import divide, epsilon, tiny
 
 # Up to here a factorisation is written out. It then fuses with its loop and vectorises over lanes,
 # at a third of the time of a LAPACK call. Beyond, it compiles too slowly.
 MOST_COLUMNS_UNROLLED = 8
-
-Factors = tuple[Array, Array]  # L and U in one matrix, and the pivots
 
 
 def suits_dense(rows: int, columns: int) -> bool:
@@ -89,16 +88,10 @@ def least_norm_solver(At: Array) -> Callable[[Array], Array]:
         return filtered()
 
     def solve(b: Array) -> Array:
-        v = _eliminate(At, b)[0]
+        v = solve_square(At, b, jnp.bool_(True))
         return when(~(eps * (v @ v) <= b @ b), lambda _: filtered()(b), v)
 
     return solve
-
-
-def _eliminate(At: Array, b: Array) -> tuple[Array, Factors]:
-    """A⁻¹b and the LU factors. As one more column, b gets its forward substitution for nothing."""
-    lu, pivots, _ = lax.linalg.lu(jnp.concatenate([At, b[None]]).T)
-    return solve_triangular(lu[:, :-1], lu[:, -1]), (lu[:, :-1], pivots)
 
 
 def _damped_solver(At: Array, damping: float) -> Callable[[Array], Array]:
@@ -124,12 +117,12 @@ def _damped_solver(At: Array, damping: float) -> Callable[[Array], Array]:
 
 
 def quick_least_squares(
-    At: Array, b: Array, damping: Array, radius: Array, needed: Array
+    At: Array, b: Array, damping: Array, radius: Array, needed: Array, keep_factors: bool
 ) -> tuple[Array, Factors | None]:
     """Nearly the same v, by the cheapest factorisation that serves.
 
     For a large square A that is LU with no damping, if its v lies within `radius`, and the factors
-    come back too. Unless `needed`, a large A is not factorised.
+    can be kept. Unless `needed`, a large A is not factorised.
     """
     n, m = At.shape
     if n <= MOST_COLUMNS_UNROLLED:
@@ -144,8 +137,10 @@ def quick_least_squares(
 
     v, factors = jnp.zeros(n, b.dtype), None
     if m == n:
-        blank = jnp.zeros_like(At), jnp.zeros(n, jnp.int32)
-        v, factors = when(needed, lambda _: _eliminate(At, b), (v, blank))
+        if keep_factors:
+            v, factors = factorise_and_solve(At, b, needed)
+        else:
+            v = solve_square(At, b, needed)
         needed &= ~(v @ v <= radius**2)
     return when(needed, by_normal_equations, v), factors
 

@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.linalg import lu_solve
 
 from nlsfp_jax.control.loops import while_loop
-from nlsfp_jax.linalg.dense import Factors
+from nlsfp_jax.linalg.elimination import Factors
 from nlsfp_jax.linalg.numerics import norm
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import Map

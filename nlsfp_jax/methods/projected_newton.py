@@ -153,7 +153,7 @@ class NewtonStepper:
         floor = damping_floor(norm(stretch * lengths), jnp.sqrt(merit), radius)
         At, damping = Jt * binding[None] * stretch[:, None], caution * merit / radius**2 + floor
         needed = (~trial.feasible | (problem.tol is None)) & (fresh | (left < _UPHILL))
-        v, factors = quick_least_squares(At, -r, damping, radius, needed)
+        v, factors = quick_least_squares(At, -r, damping, radius, needed, chord.pay(problem))
 
         def move(v: Array) -> Array:
             step = stretch * v * jnp.minimum(1, divide(radius, norm(v)))

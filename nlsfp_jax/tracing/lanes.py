@@ -23,6 +23,7 @@ from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.tracing.jaxprs import ELEMENTWISE, bind, callee, opened, walk
 
 _LONGEST_UNROLLED = 32  # Shorter sums are written out, so that they fuse with their terms.
+_MOST_SLICES = 12  # XLA writes an array to memory if it is read through many more slices.
 _REDUCTIONS = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
@@ -185,7 +186,15 @@ def _fenced(value: _Value) -> _Value:
 
 
 def _unrolled(combine: Callable, array: Array, axes: Sequence[int]) -> Array:
+    """A long axis is first folded in blocks, so that `array` is sliced only a few times."""
     for axis in sorted(axes, reverse=True):
-        terms = [lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis])]
-        array = functools.reduce(combine, terms)
+        size, left_over = array.shape[axis], []
+        if size > _MOST_SLICES:
+            block = -(-size // _MOST_SLICES)
+            ends = range(block, size + 1, block)
+            blocks = [lax.slice_in_dim(array, end - block, end, axis=axis) for end in ends]
+            left_over = [lax.index_in_dim(array, i, axis, False) for i in range(ends[-1], size)]
+            array = stored(functools.reduce(combine, blocks))
+        terms = [lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis])]
+        array = functools.reduce(combine, terms + left_over)
     return array
