@@ -92,6 +92,24 @@ def _among_lanes_batched(size: int, batched: list[bool], flags: Array) -> tuple[
     return (over_lanes(jnp.any(flags)), flags), (False, True)
 
 
+@jax.custom_batching.custom_vmap
+def in_every_lane(carry: T, like: Any) -> T:
+    """`carry`. Under `vmap` of it or of `like`, every lane gets its own copy of every leaf.
+
+    A loop whose lanes end at different times needs that anyway, and JAX would find it out by
+    batching the body again and again.
+    """
+    return carry
+
+
+@in_every_lane.def_vmap
+def _in_every_lane_batched(size: int, batched: list[Any], carry: T, like: Any) -> tuple[T, T]:
+    def widen(has_lanes: bool, leaf: Array) -> Array:
+        return leaf if has_lanes else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+    return jax.tree.map(widen, batched[0], carry), jax.tree.map(lambda _: True, carry)
+
+
 def count(flag: Any) -> Array:
     """1 if `flag`, else 0."""
     return jnp.asarray(flag, jnp.int32)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import count, select, while_loop
+from nlsfp_jax.control.loops import count, in_every_lane, select, while_loop
 from nlsfp_jax.engine import history as recording
 from nlsfp_jax.engine.outcome import Outcome
 from nlsfp_jax.problems.problem import Iterate, Problem
@@ -16,7 +16,7 @@ def examine(problem: Problem, outcome: Outcome, max_steps: Array, needed: Array)
     return while_loop(
         lambda state: state.undecided,
         lambda state: feasible.step(problem, state, outcome.steps < max_steps),
-        Examination.begin(outcome.best, needed),
+        in_every_lane(Examination.begin(outcome.best, needed), ()),
     )
 
 

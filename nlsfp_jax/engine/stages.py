@@ -3,9 +3,11 @@
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nlsfp_jax.control.loops import in_every_lane
 from nlsfp_jax.engine import confirmation
 from nlsfp_jax.engine.full_solve import FullSolve
 from nlsfp_jax.engine.job import Job, Settings
@@ -23,7 +25,8 @@ def solve_job(job: Job, settings: Settings, thorough: bool = True) -> Outcome:
     outcome = before_any(job, settings)
     loop = opening(job.spec.problem(), settings, job.max_steps)
     if loop is not None:
-        outcome = after_opening(loop.run(loop.start(outcome), _observer(job, settings)).outcome)
+        start = in_every_lane(loop.start(outcome), jax.tree.leaves(job))
+        outcome = after_opening(loop.run(start, _observer(job, settings)).outcome)
     if loop is None or (thorough and not settings.method._opens_only):
         return finish(job, settings, outcome)
     if job.spec.tol is None:
