@@ -5,7 +5,6 @@ python benchmarks/everyday.py [batches] [first_calls] [cached_calls] [plain_call
 
 import functools
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -17,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 import scipy.optimize
-from timing import header, row, timed
+from timing import header, in_turns, row, timed
 
 import nlsfp_jax as nl
 
@@ -59,7 +58,7 @@ def batches() -> None:
     families |= {f"cubic, n = {n}": cubic(n, 512) for n in (16, 24)}
     header("Milliseconds", ["family", *solvers(None, None)])
     for name, (F, x0, P) in families.items():
-        runs = [timed(functools.partial(jax.jit(call), P), 15) for call in solvers(F, x0).values()]
+        runs = in_turns([functools.partial(jax.jit(f), P) for f in solvers(F, x0).values()], 15)
         solved = [jnp.abs(jax.vmap(F)(run.result, P)).max() < 1e-6 for run in runs]
         row(name, *(1e3 * r.warm if ok else "unsolved" for r, ok in zip(runs, solved, strict=True)))
 
@@ -89,15 +88,19 @@ def first_calls() -> None:
         "nearest": lambda p: nl.nearest(lambda x: x @ x, X0, Q=nl.Point(p)).x[0],
     }
 
-    def cold(call: Callable, p: object) -> float:
-        jax.clear_caches()
-        return timed(lambda: call(p), 0).first
-
-    header("Seconds for the first call", ["solver", "plain", "jitted", "jitted gradient", "vmap"])
-    for name, call in calls.items():
+    def cold(call: Callable) -> list[float]:
         forms = [(form, 4.0) for form in (call, jax.jit(call), jax.jit(jax.grad(call)))]
         forms.append((jax.jit(jax.vmap(call)), np.linspace(3, 5, 64)))
-        row(name, *(statistics.median(cold(*form) for _ in range(3)) for form in forms))
+        seconds = []
+        for form, p in forms:
+            jax.clear_caches()
+            seconds.append(timed(functools.partial(form, p), 0).first)
+        return seconds
+
+    header("Seconds for the first call", ["solver", "plain", "jitted", "jitted gradient", "vmap"])
+    rounds = [[cold(call) for call in calls.values()] for _ in range(3)]
+    for name, seconds in zip(calls, np.median(rounds, 0), strict=True):
+        row(name, *seconds)
 
 
 def cached_calls() -> None:

@@ -32,6 +32,15 @@ def timed(call: Callable[[], Any], repeats: int = 5) -> Timed:
     return Timed(result, seconds[0], statistics.median(seconds[1:] or seconds))
 
 
+def in_turns(calls: list[Callable[[], Any]], repeats: int) -> list[Timed]:
+    """`timed` for each call. They take turns, so that a slow spell of the machine slows all."""
+    rounds = [[timed(call, 0) for call in calls] for _ in range(repeats + 1)]
+    return [
+        first._replace(warm=statistics.median(run.first for run in later))
+        for first, *later in zip(*rounds, strict=True)
+    ]
+
+
 def row(*cells: Any) -> None:
     texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
     print(f"| {' | '.join(texts)} |", flush=True)
