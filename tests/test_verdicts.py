@@ -85,6 +85,11 @@ def test_a_variable_on_a_bound_stays_there_in_the_derivative():
     assert_allclose(slope / case.data["scale"], case.slope, rtol=1e-6, atol=1e-15)
 
 
+def test_a_vertex_is_polished_though_its_error_could_be_rounding():
+    """The search ends 26 spacings off, which rounding the large terms of the rows might explain."""
+    assert not missed("linear programme, with a ridge", "float32", 122531, [542])
+
+
 def test_the_curvature_of_a_ball_far_from_the_origin():
     case = planted.draw(planted.FAMILIES["minimum in a ball"], "float64", 2412, 454)
     slope = solver("minimum in a ball")(case.x0, case.data)[2][0]

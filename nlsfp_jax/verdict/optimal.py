@@ -28,6 +28,9 @@ from nlsfp_jax.verdict.poles import is_pole
 from nlsfp_jax.verdict.rounding import GAP, NOISES, ROUNDINGS
 
 _STOPPED = 0.9  # Newton's steps shrink faster than this even at a minimum as flat as x⁸.
+# Rounding usually moves x by far less than it could. A candidate may still hold an error of the
+# search, so until a Newton step has been taken only this share of the worst case is allowed.
+_USUAL = 1 / 8
 _GAINING = 1e3  # While steps cut the error by this factor, no noise is measured.
 _DAMPING = 10.0  # times the relative error, after Levenberg and Marquardt
 _ROUGH = 1e-2  # A damped step may leave this share of the residual.
@@ -160,6 +163,7 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
     length, active = jnp.abs(newton.z[:n]), jnp.where(multipliers != 0, rounding.outputs, 0)
     blur = rounding.x + rounding.terms + rounding.bent + system.derivatives.reach_back(active)
     across = jnp.where(system.on_y.on_bound, jnp.abs(system.derivatives.push(newton.z[:n])), 0)
+    blur = jnp.where(first, jnp.maximum(rounding.x, _USUAL * blur), blur)
     negligible = jnp.all(length <= GAP * blur) & jnp.all(across <= GAP * on_q)
     negligible |= jnp.max(length) >= _STOPPED * largest(before.step / units)
     accurate = met & newton.solved & negligible
