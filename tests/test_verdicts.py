@@ -12,6 +12,9 @@ from numpy.testing import assert_allclose
 import nlsfp_jax as nl
 from nlsfp_jax import Status
 from nlsfp_jax.problems import inequalities
+from nlsfp_jax.problems.problem import Problem
+from nlsfp_jax.tracing.layout import Layout
+from nlsfp_jax.verdict.failure import is_violated
 
 # These families differ only in their data, so they share a compilation.
 SOLVED_AS = {
@@ -330,3 +333,19 @@ def test_a_minimum_as_flat_as_a_sixth_power():
     sol = nl.minimize(objective, A, [10, 7, 2, -3, 0.8], Q=nl.Point([7, 6]))
     assert sol.success and sol.steps < 50
     assert_allclose(sol.x, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("roundings", "clear"),
+    [((1, 1e5), False), ((0, 1e5), True), ((1e5, 0), True), ((1, 1e9), True)],
+)
+def test_a_violation_that_is_lost_in_the_rounding_of_p_is_not_clear(roundings, clear):
+    """Or a minimisation that stalls there would be called infeasible."""
+    sizes, eps = np.array([2.0**40, 1]), np.array(2.0**-52)
+
+    def F(x):
+        return sizes * (x - 1)
+
+    C, Q = (S._bind(Layout.of(sizes)) for S in (nl.Box(), nl.Point(0)))
+    problem = Problem(F=F, native=F, raw=F, C=C, Q=Q, n=2, m=2, tol=None, x_eps=eps, y_eps=eps)
+    assert is_violated(problem, problem.evaluate(1 + eps * jnp.array(roundings))) == clear

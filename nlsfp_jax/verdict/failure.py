@@ -14,7 +14,8 @@ from nlsfp_jax.status import Status, code
 from nlsfp_jax.verdict.feasible import is_nearly_feasible, tolerance, within
 
 _GAIN = 1 / 3  # p is least if descent can gain no more than a share of eps to this power.
-_CLEAR = 0.75  # A violation is clear if it is over eps to this power times |J||x| + |y|.
+# A violation is clear, or gross, if it is over eps to these powers times |J||x| + |y|.
+_CLEAR, _GROSS = 0.75, 0.5
 _LENGTHS, _SHRINK = 8, 0.1  # of the moves that test that
 _FAR, _ULPS = 1e4, 4
 _RAY = 6  # points, the last of them near the end of floating point, that test for no bound
@@ -38,10 +39,20 @@ def of_solve(problem: Problem, at: Iterate, needed: Array) -> tuple[Array, Array
 
 
 def is_violated(problem: Problem, at: Iterate) -> Array:
-    """Whether the point is clearly infeasible. A minimisation may also stall at one that is not."""
+    """Whether the point is clearly infeasible. A minimisation may also stall at one that is not.
+
+    Rounding in the large outputs can hold the small ones a little off. So unless a violation is
+    gross, a clear one must be among the largest.
+    """
     terms = problem.scales(at.x, problem.C.block_max(jnp.abs(at.x)))  # P_C rounds a block alike.
     sizes = problem.Q.block_max(terms + jnp.abs(problem.Q.mask_free(at.y)))
-    return ~within(problem, at, jnp.maximum(problem.eps**_CLEAR * sizes, tolerance(problem, at.y)))
+    clear, gross = (
+        jnp.maximum(problem.eps**power * sizes, tolerance(problem, at.y))
+        for power in (_CLEAR, _GROSS)
+    )
+    r = problem.weigh(jnp.abs(at.r))
+    dominant = largest(jnp.where(jnp.abs(at.r) > clear, r, 0)) > largest(r) / 2
+    return dominant | ~within(problem, at, gross)
 
 
 def has_empty_target(problem: Problem, at: Iterate) -> Array:
