@@ -20,7 +20,7 @@ from timing import header, row
 import nlsfp_jax as nl
 from nlsfp_jax.engine import opening_policy, run_policy, scaling, schedule
 from nlsfp_jax.methods import margins, nonmonotone, projected_newton, radius
-from nlsfp_jax.sqp import direction, monitor, polishing, search, subproblem
+from nlsfp_jax.sqp import direction, funnel, monitor, polishing, search, subproblem
 from nlsfp_jax.sqp import scaling as sqp_scaling
 
 # The constant of each heuristic, and the value that turns it off.
@@ -46,6 +46,8 @@ OF_MINIMIZE = {
     "The first ridge": (direction, "_FIRST_REACH", 1e100),
     "The cap on multipliers": (direction, "_MOST_PULL", 1e100),
     "Raising the penalty": (direction, "_MOST_STIFFNESS", 0.42),
+    "Lowering it again": (direction, "_SOFTER", 1.0),
+    "Cutting back a step that overshoots": (funnel, "_OVERSHOOT", 1e30),
     "Full steps in the QP": (subproblem, "_FULL_STEPS", 0),
     "Lowering the QP's ridge": (subproblem, "_EASING", 1e100),
     "Jumps from saddles": (monitor, "_MOST_JUMPS", 0),

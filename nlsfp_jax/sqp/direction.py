@@ -21,9 +21,10 @@ _FIRST_STIFFNESS, _GENTLE_STIFFNESS, _MOST_STIFFNESS = 0.42, 0.28, 0.7
 # C's penalty over Q's, so that the outputs give way in a conflict. It falls with the precision, or
 # the force of a bound, which is its penalty times a distance, would lose even its sign to rounding.
 _HARDER_BOUNDS = 1e3
-_MET = (
-    0.1  # A step that leaves more than this share of the linearised violation needs more penalty.
-)
+_MET = 0.1  # A step that leaves over this share of the linearised violation needs more penalty.
+# The penalty then rises by the first factor, and otherwise falls by the second. One that stayed
+# high after an early conflict would hide the sign of a bound's force for the rest of the run.
+_STIFFER, _SOFTER = 10.0, 10.0
 # The first ridge keeps a step down a plain slope within this times |x|. A longer one throws many
 # variables onto their bounds, where they often stay, in a poor local minimum.
 _FIRST_REACH = 2.0
@@ -50,6 +51,7 @@ class Direction(NamedTuple):
     """The step from the last accepted point, and what is known at that point."""
 
     step: Array
+    image: Array  # of the step under J
     duals: Array  # the QP's multipliers of C, and then of Q
     pull: Array  # the size of their contribution to the Lagrangian's gradient
     prediction: Prediction
@@ -69,6 +71,7 @@ class Direction(NamedTuple):
         m = nlp.problem.m
         return cls(
             step=zeros,
+            image=jnp.zeros(m, x.dtype),
             duals=jnp.zeros(x.size + m, x.dtype),
             pull=zero,
             prediction=Prediction(zero, zero, zero),
@@ -130,16 +133,16 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
     step = problem.C.project(at.x + model.units * s) - at.x
 
     s = step / model.units
-    unmet, conflicting = _linearised_violation(nlp, at, model, qp, s, how)
+    image = model.derivatives.push(s)
+    unmet, conflicting = _linearised_violation(nlp, at, model, qp, image, how)
     final &= ~unmet
     failed = (last.wait < 0) & (how.length < _FAILED) & ~how.anew
     wait = jnp.where(failed, choice.first_wait(nlp), last.wait - 1)
-    hs, harder = (
-        model.derivatives.hvp(s),
-        jnp.minimum(10 * stiffness, problem.eps**-_MOST_STIFFNESS),
-    )
+    hs = model.derivatives.hvp(s)
+    harder = jnp.minimum(_STIFFER * stiffness, problem.eps**-_MOST_STIFFNESS)
     return Direction(
         step=step,
+        image=image,
         duals=jnp.where(conflicting, 0, solution.duals),
         pull=largest(model.g + hs + (qp.ridge + solution.extra) * s),
         prediction=Prediction(
@@ -155,7 +158,7 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
         regularisation=Regularisation(
             ridge=ridge,
             along=divide(jnp.abs(s @ hs), s @ s) + solution.extra,
-            stiffness=jnp.where(unmet, harder, stiffness),
+            stiffness=jnp.where(unmet, harder, stiffness / _SOFTER),
         ),
         first_gradient=first_gradient,
         final=final,
@@ -262,14 +265,14 @@ def _solve(nlp: NLP, qp: QP, request: _Request) -> tuple[QPSolution, Array]:
 
 
 def _linearised_violation(
-    nlp: NLP, at: Iterate, model: ScaledModel, qp: QP, s: Array, how: Arrival
+    nlp: NLP, at: Iterate, model: ScaledModel, qp: QP, image: Array, how: Arrival
 ) -> tuple[Array, Array]:
     """Whether the step leaves much of it, and whether so much that the constraints conflict.
 
     In a conflict the multipliers only grow, and would wreck the next Hessian.
     """
     weights = divide(1, model.derivatives.rows)
-    left = norm(weights * qp.sets[1].residual(model.derivatives.push(s)))
+    left = norm(weights * qp.sets[1].residual(image))
     unmet = (left > _MET * norm(weights * at.r)) & ~how.feasible & ~how.restoring
     return unmet, unmet & (left > nlp.problem.eps**0.25 * model.reach)
 

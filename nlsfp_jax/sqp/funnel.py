@@ -9,9 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from nlsfp_jax.linalg.numerics import divide
+from nlsfp_jax.problems.problem import Iterate
+
 _SUFFICIENT = 1e-4  # of the predicted decrease
 _INSIDE = 0.99  # A step that is taken for feasibility's sake must come this far inside the funnel.
 _SWITCH = 0.1  # It is so taken unless it predicts this times the curvature times the violation².
+# A step from where an inequality is nearly flat can land far inside it, at any cost in the
+# objective, and the run then cycles. So it may go at most this many times as deep as predicted.
+_OVERSHOOT = 3.0
 
 
 class FilterPair(NamedTuple):
@@ -27,15 +33,34 @@ class Prediction(NamedTuple):
     typical: Array  # the typical curvature
 
 
+def overshoots(old: Iterate, new: Iterate, image: Array, rows: Array) -> Array:
+    """Whether the violated outputs moved far further towards Q than the full step promised.
+
+    `image` is that step times J, and `rows` holds the sizes of the rows of J.
+    """
+    outward = divide(divide(old.r, rows), rows)
+
+    def depth(change: Array) -> Array:
+        return -jnp.sum(jnp.where(outward != 0, outward * change, 0))
+
+    return depth(new.y - old.y) > _OVERSHOOT * jnp.maximum(depth(image), depth(-old.r))
+
+
 def judge(
-    width: Array, old: FilterPair, new: FilterPair, prediction: Prediction, restoring: Array
+    width: Array,
+    old: FilterPair,
+    new: FilterPair,
+    prediction: Prediction,
+    restoring: Array,
+    overshot: Array,
 ) -> tuple[Array, Array]:
     """Whether to accept, and the width of the funnel then."""
     for_value = restoring | (prediction.decrease >= _SWITCH * prediction.typical * old.violation**2)
     lower = new.value <= old.value - _SUFFICIENT * prediction.decrease + prediction.noise
+    nearer = (new.violation < old.violation) & ~overshot
     accepted = jnp.where(
         for_value,
         lower & (restoring | (new.violation <= width)),
-        (new.violation <= _INSIDE * width) & ((new.violation < old.violation) | lower),
+        (new.violation <= _INSIDE * width) & (nearer | lower),
     )
     return accepted, jnp.where(accepted & ~for_value, (width + new.violation) / 2, width)

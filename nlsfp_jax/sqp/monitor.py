@@ -40,7 +40,7 @@ class LineSearch(NamedTuple):
     width: Array  # of the funnel
     length: Array  # the share of the step that is to be tried next
     tried: Array  # the objective at the last trial
-    rows: Array  # the largest norm that each row of J has had
+    rows: Array  # the norms of the rows of J there; where one has none, the largest that it has had
 
 
 class Monitor(NamedTuple):

@@ -90,7 +90,8 @@ class SQP:
         prediction = memory.direction.prediction
         prediction = prediction._replace(decrease=memory.length * prediction.decrease)
         pair = _filter_pair(self.nlp.problem, trial, memory.peaks, memory.direction)
-        good, width = funnel.judge(memory.width, memory.pair, pair, prediction, restoring)
+        overshot = funnel.overshoots(trial.at, new, memory.direction.image, memory.peaks)
+        good, width = funnel.judge(memory.width, memory.pair, pair, prediction, restoring, overshot)
         # A final step is exact, or too short for the funnel to judge.
         accepted = trial.fresh | ((good | memory.direction.final) & usable)
 
@@ -106,7 +107,7 @@ class SQP:
             width=memory.width,
             length=memory.length,
             tried=values.objective,
-            rows=memory.peaks,
+            rows=jnp.where(usable & (values.rows > 0), values.rows, memory.peaks),
         )
         monitor, direction, width = decide(self.nlp.problem, memory.monitor, memory.direction, now)
         length = jnp.where(monitor.fresh, 1, memory.length)
