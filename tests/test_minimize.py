@@ -184,9 +184,14 @@ def test_the_multipliers_do_not_run_away_on_a_network():
 
 
 @pytest.mark.parametrize(
-    ("low", "high", "least"), [(0, np.inf, 135.075961), (-np.inf, 0, 130.903559)]
+    ("start", "low", "high", "least"),
+    [
+        ([5.9, 4.1, 16.6, 12.5, 0.5, 1.0], 0, np.inf, 135.075961),  # It needs a rollback.
+        ([7.0, 9.6, 29.8, 12.4, 1.1, 1.3], 0, np.inf, 135.075961),  # Its weights go stale.
+        ([5.54, 4.4, 12.02, 11.82, 0.702, 0.852], -np.inf, 0, 130.903559),
+    ],
 )
-def test_a_step_onto_bounds_where_the_constraint_is_flat_is_taken_back(low, high, least):
+def test_a_step_onto_bounds_where_the_constraint_is_flat_is_taken_back(start, low, high, least):
     """Problem 93 of Hock and Schittkowski, and the same with its second inequality reversed."""
 
     def coils(x):
@@ -200,7 +205,6 @@ def test_a_step_onto_bounds_where_the_constraint_is_flat_is_taken_back(low, high
         a, b = coils(x)
         return 0.001 * x.prod() - 2.07, 1 - 0.00062 * a * x[4] ** 2 - 0.00058 * b * x[5] ** 2
 
-    start = [5.54, 4.4, 12.02, 11.82, 0.702, 0.852]
     sol = nl.minimize(cost, F, start, nl.NonNegative(), (nl.NonNegative(), nl.Box(low, high)))
     assert sol.success
     assert_allclose(sol.objective, least, rtol=1e-6)

@@ -105,8 +105,10 @@ def decide(
     x, usable, restoring = now.at.x, now.usable, direction.restoring
     critical, stuck = _progress(monitor, direction, now)
 
-    # With balanced rows restoration minimises another p, so it must not end there.
-    unbalance = restoring & (critical | stuck) & jnp.any(direction.weights != 1)
+    # With balanced rows restoration minimises another p, so it must not end there. Stale
+    # weights would make it crawl along the constraint that they favour.
+    stale = _are_stale(direction.weights, problem.Q.block_max(now.rows))
+    unbalance = restoring & (critical | stuck | stale) & jnp.any(direction.weights != 1)
     critical, stuck = critical & ~unbalance, stuck & ~unbalance
     roll_back = restoring & (critical | stuck) & (monitor.least_p < _RESTORED * now.at.p)
     roll_back &= monitor.rollbacks < _MOST_ROLLBACKS
@@ -144,6 +146,15 @@ def decide(
         status=status,
     )
     return monitor, direction, jnp.where(roll_back, monitor.goal, now.width)
+
+
+def _are_stale(weights: Array, rows: Array) -> Array:
+    """Whether the rows have so changed that they are further apart with weights than without."""
+
+    def spread(sizes: Array) -> Array:
+        return jnp.max(sizes) / jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
+
+    return spread(weights * rows) > spread(rows)
 
 
 def _progress(monitor: Monitor, direction: Direction, now: LineSearch) -> tuple[Array, Array]:
