@@ -46,7 +46,7 @@ OF_MINIMIZE = {
     "The first ridge": (direction, "_FIRST_REACH", 1e100),
     "The cap on multipliers": (direction, "_MOST_PULL", 1e100),
     "Raising the penalty": (direction, "_MOST_STIFFNESS", 0.42),
-    "Lowering it again": (direction, "_SOFTER", 1.0),
+    "Setting it back": (direction, "_OTHER_ROWS", np.inf),
     "Cutting back a step that overshoots": (funnel, "_OVERSHOOT", 1e30),
     "Full steps in the QP": (subproblem, "_FULL_STEPS", 0),
     "Lowering the QP's ridge": (subproblem, "_EASING", 1e100),

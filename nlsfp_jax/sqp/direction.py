@@ -22,9 +22,9 @@ _FIRST_STIFFNESS, _GENTLE_STIFFNESS, _MOST_STIFFNESS = 0.42, 0.28, 0.7
 # the force of a bound, which is its penalty times a distance, would lose even its sign to rounding.
 _HARDER_BOUNDS = 1e3
 _MET = 0.1  # A step that leaves over this share of the linearised violation needs more penalty.
-# The penalty then rises by the first factor, and otherwise falls by the second. One that stayed
-# high after an early conflict would hide the sign of a bound's force for the rest of the run.
-_STIFFER, _SOFTER = 10.0, 10.0
+# It then rises by the first factor. It is set back once a row of J has changed by the second: left
+# high after an early conflict, it would hide the sign of a bound's force for the rest of the run.
+_STIFFER, _OTHER_ROWS = 10.0, 2.0
 # The first ridge keeps a step down a plain slope within this times |x|. A longer one throws many
 # variables onto their bounds, where they often stay, in a poor local minimum.
 _FIRST_REACH = 2.0
@@ -45,6 +45,7 @@ class Regularisation(NamedTuple):
     ridge: Array  # added to the Hessian. Like a trust region, it limits the step.
     along: Array  # the curvature along the last step, with what was added for convexity
     stiffness: Array  # the penalty on the constraints, relative to the typical curvature
+    rows: Array  # the norms of the rows of J when it was last raised
 
 
 class Direction(NamedTuple):
@@ -85,7 +86,7 @@ class Direction(NamedTuple):
             feasible=no,
             restoring=no,
             weights=jnp.ones(m, x.dtype),
-            regularisation=Regularisation(zero, zero, zero),
+            regularisation=Regularisation(zero, zero, zero, jnp.zeros(m, x.dtype)),
             first_gradient=zero,
             final=no,
             wait=count(choice.first_wait(nlp)),
@@ -140,6 +141,7 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
     wait = jnp.where(failed, choice.first_wait(nlp), last.wait - 1)
     hs = model.derivatives.hvp(s)
     harder = jnp.minimum(_STIFFER * stiffness, problem.eps**-_MOST_STIFFNESS)
+    kept = jnp.where(_differ(values.rows, last.regularisation.rows), 0, stiffness)
     return Direction(
         step=step,
         image=image,
@@ -158,7 +160,8 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
         regularisation=Regularisation(
             ridge=ridge,
             along=divide(jnp.abs(s @ hs), s @ s) + solution.extra,
-            stiffness=jnp.where(unmet, harder, stiffness / _SOFTER),
+            stiffness=jnp.where(unmet, harder, kept),
+            rows=jnp.where(unmet, values.rows, last.regularisation.rows),
         ),
         first_gradient=first_gradient,
         final=final,
@@ -188,6 +191,10 @@ def _ridge(
     least = jnp.where(how.restoring, steepest**2, model.incline)
     typical = jnp.maximum(jnp.maximum(model.derivatives.size, ridge), least)
     return ridge, jnp.where(typical > tiny(typical) ** 0.5, typical, 1)
+
+
+def _differ(rows: Array, others: Array) -> Array:
+    return jnp.any(jnp.maximum(rows, others) / _OTHER_ROWS > jnp.minimum(rows, others))
 
 
 def _first_stiffness(nlp: NLP) -> float:
