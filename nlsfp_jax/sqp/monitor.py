@@ -107,7 +107,7 @@ def decide(
 
     # With balanced rows restoration minimises another p, so it must not end there. Stale
     # weights would make it crawl along the constraint that they favour.
-    stale = _are_stale(direction.weights, problem.Q.block_max(now.rows))
+    stale = _are_stale(direction.weights, now.rows)
     unbalance = restoring & (critical | stuck | stale) & jnp.any(direction.weights != 1)
     critical, stuck = critical & ~unbalance, stuck & ~unbalance
     roll_back = restoring & (critical | stuck) & (monitor.least_p < _RESTORED * now.at.p)
