@@ -141,6 +141,15 @@ def test_lanewise_equals_vmap():
         assert_allclose(found, expected)
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA drops barriers before it fuses")
+def test_lanewise_computes_each_sine_and_cosine_once():
+    def fn(q):
+        return panda.pose(q), jax.jacfwd(panda.pose)(q)
+
+    text = jax.jit(lambda q: lanewise(fn, q)).lower(jnp.ones((7, 64))).compile().as_text()
+    assert text.count(" sine(") == text.count(" cosine(") == 1
+
+
 @pytest.mark.parametrize("size", [13, 29, 32])
 def test_lanewise_reduces_a_long_axis(size):
     def fn(M):

@@ -23,7 +23,7 @@ from nlsfp_jax.tracing.lanes import lanewise
 
 # The numbers that a pool holds, and its most lanes: a CPU's fits its cache, and an
 # accelerator's fills the device. A power of two leaves no vector instruction part empty.
-_CPU_POOL, _ACCELERATOR_POOL = (2**14, 256), (2**25, 2**14)
+_CPU_POOL, _ACCELERATOR_POOL = (2**15, 256), (2**25, 2**14)
 _VECTORS_IN_A_LANE = 20
 # The verdict takes this many times the lanes of a pool, if the problems are tiny. Its lanes do not
 # wait for each other, and each slice of them has fixed costs.

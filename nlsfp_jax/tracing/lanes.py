@@ -33,7 +33,7 @@ _REDUCTIONS = {
     "reduce_or": lax.bitwise_or,
 }
 _COSTLY = frozenset(["sin", "cos", "tan", "dot_general", *_REDUCTIONS])
-_WORTH_STORING = 4
+_WORTH_STORING = 8  # cheap operations. Fewer are quicker to repeat than to give their own kernel.
 
 
 class _Value(NamedTuple):
@@ -170,15 +170,23 @@ def _is_plain(equation: Any) -> bool:
 
 
 def _reused(jaxpr: Any) -> set:
-    """The variables whose entries are read more than once, by several equations or a broadcast."""
+    """The variables whose entries are read more than once, or that another equation computes too.
+
+    Each part of a split counts as a reader: its kernel may compute the whole operand.
+    """
     reads: collections.Counter = collections.Counter()
+    waves: dict[tuple, list] = collections.defaultdict(list)
     for equation in jaxpr.eqns:
         joins = equation.primitive.name in ("concatenate", "stack")
         size = max((getattr(v.aval, "size", 0) for v in equation.outvars), default=0)
         for atom in equation.invars:
             if not isinstance(atom, Literal):
-                reads[atom] += 1 + (not joins and getattr(atom.aval, "size", size) < size)
-    return {atom for atom, count in reads.items() if count > 1}
+                spreads = not joins and getattr(atom.aval, "size", size) < size
+                reads[atom] += len(equation.outvars) + spreads
+                if equation.primitive.name in ("sin", "cos"):  # Each is in the other's derivative.
+                    waves[equation.primitive, atom] += equation.outvars
+    repeats = {atom for same in waves.values() if len(same) > 1 for atom in same}
+    return repeats | {atom for atom, count in reads.items() if count > 1}
 
 
 def _fenced(value: _Value) -> _Value:
