@@ -33,6 +33,20 @@ def test_restarts_never_fall_back_on_full_solves():
     assert sol.status.tolist() == STATUSES and sol.x[0] == 2 and sol.steps.max() < 50
 
 
+@pytest.mark.parametrize("pool", [False, True])
+def test_a_root_is_found_under_the_noise_of_cancellation(pool):
+    def noisy(x, p):
+        return (x**2 + 1000 * jnp.cos(x)) - 1000 * jnp.cos(x) - p
+
+    P, x0 = jnp.linspace(-0.5, 2, 70, dtype="float32"), jnp.float32(1)
+    if pool:
+        sol = nl.solve_batch(noisy, x0, args=(P,), batched="args", method=QUICK, width=8)
+    else:
+        sol = jax.vmap(lambda p: nl.solve(noisy, x0, args=(p,), method=QUICK))(P)
+    assert sol.success[P > 0.2].all() and not sol.success[P < 0].any()
+    assert_allclose(sol.x[sol.success] ** 2, P[sol.success], atol=3e-4)
+
+
 def test_the_search_is_one_loop():
     solve = jax.vmap(lambda p: nl.solve(F, jnp.ones(2), args=(p,), method=QUICK, tol=1e-8).x)
     assert jax.jit(solve).lower(P).as_text().count("stablehlo.while") == 1

@@ -12,7 +12,7 @@ from nlsfp_jax.batch.queue import Queue, taken_from, written
 from nlsfp_jax.control.loops import fori_loop, select, when, while_loop
 from nlsfp_jax.engine import confirmation
 from nlsfp_jax.engine.outcome import Outcome
-from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
+from nlsfp_jax.status import RUNNING, Status, code
 from nlsfp_jax.verdict import feasible
 from nlsfp_jax.verdict.feasible import Examination
 
@@ -25,7 +25,6 @@ def confirmed(queue: Queue, plan: Plan, shard: Shard, results: Outcome) -> Outco
     width = min(plan.verdict_width, queue.size) if known else plan.verdict_width
 
     def advance(k: Array, outcomes: Outcome) -> Outcome:
-        # The last slice may overlap the one before, where no candidate is left.
         start, whole = k * width, (queue.own, outcomes)
         index = start + jnp.arange(width, dtype=jnp.int32)
         if known:
@@ -33,10 +32,11 @@ def confirmed(queue: Queue, plan: Plan, shard: Shard, results: Outcome) -> Outco
         else:
             part = taken_from(whole, index)
         own, old = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), part)
+        due = confirmation.is_due(old, plan.settings.method._opens_only)
+        if known:  # The last slice is moved back, and may overlap the one before.
+            due &= jnp.arange(width, dtype=jnp.int32) >= start + width - queue.end
         # The branch also keeps XLA from reading the whole arrays late, and so copying them.
-        new = when(
-            jnp.any(old.status == CANDIDATE), functools.partial(_judged, queue, plan, own), old
-        )
+        new = when(jnp.any(due), functools.partial(_judged, queue, plan, own, due), old)
         new = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), new)
         if not known:
             return written(outcomes, index, new)
@@ -52,11 +52,8 @@ def confirmed(queue: Queue, plan: Plan, shard: Shard, results: Outcome) -> Outco
     return outcomes
 
 
-def _judged(queue: Queue, plan: Plan, own: list[Any], outcomes: Outcome) -> Outcome:
+def _judged(queue: Queue, plan: Plan, own: list[Any], due: Array, outcomes: Outcome) -> Outcome:
     """Every array here has its lanes last."""
-
-    def begin(outcome: Outcome) -> Examination:
-        return Examination.begin(outcome.best, outcome.status == CANDIDATE)
 
     def step(own: list[Any], steps: Array, state: Examination) -> Examination:
         job = queue.job(own)
@@ -69,6 +66,6 @@ def _judged(queue: Queue, plan: Plan, own: list[Any], outcomes: Outcome) -> Outc
     found = while_loop(
         lambda states: jnp.any(states.undecided),
         lambda states: plan.each(step, own, outcomes.steps, states),
-        plan.each(begin, outcomes),
+        plan.each(Examination.begin, outcomes.best, due),
     )
     return plan.each(record, own, outcomes, found)

@@ -11,6 +11,18 @@ from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
 from nlsfp_jax.verdict import feasible
 from nlsfp_jax.verdict.feasible import Examination
 
+# If F cancels large terms, its noise can stop a run this many times short of a candidate.
+_NOISY = 1e3
+
+
+def is_due(outcome: Outcome, last_chance: bool) -> Array:
+    """Whether to examine the best point of an opening. The arrays may have lanes last."""
+    offered = outcome.status == CANDIDATE
+    if not last_chance:
+        return offered
+    near = jnp.all(jnp.abs(outcome.best.r) <= _NOISY * outcome.allowed, axis=0)
+    return offered | ((outcome.status == RUNNING) & near)
+
 
 def examine(problem: Problem, outcome: Outcome, max_steps: Array, needed: Array) -> Examination:
     return while_loop(

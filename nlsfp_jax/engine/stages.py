@@ -16,7 +16,7 @@ from nlsfp_jax.engine.opening_policy import OpeningPolicy, Restarts
 from nlsfp_jax.engine.outcome import Outcome, unstarted
 from nlsfp_jax.engine.progress import show_solve
 from nlsfp_jax.problems.problem import Problem
-from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
+from nlsfp_jax.status import RUNNING, Status, code
 from nlsfp_jax.verdict import failure
 
 
@@ -31,7 +31,8 @@ def solve_job(job: Job, settings: Settings, thorough: bool = True) -> Outcome:
         return finish(job, settings, outcome)
     if job.spec.tol is None:
         problem = job.spec.unguarded().problem()
-        found = confirmation.examine(problem, outcome, job.max_steps, outcome.status == CANDIDATE)
+        due = confirmation.is_due(outcome, settings.method._opens_only)
+        found = confirmation.examine(problem, outcome, job.max_steps, due)
         outcome = confirmation.recorded(problem, outcome, found)
     return given_up(job, outcome) if settings.method._opens_only else outcome
 
