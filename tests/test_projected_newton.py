@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -75,3 +76,23 @@ def test_a_candidate_that_is_turned_down_has_its_own_values():
     sol = nl.solve(jumps, 2.0, method=QUICK)
     assert not sol.success and sol.violation == abs(sol.y)
     assert_allclose(sol.y, jumps(sol.x), rtol=1e-10)
+
+
+@pytest.mark.parametrize(("rows", "columns", "count"), [(6, 4, 64), (20, 12, 8)])
+def test_a_square_system_with_a_redundant_equation(rows, columns, count):
+    """Scale a table to given margins. Both add up to the total, so J is singular everywhere."""
+    rng = np.random.default_rng(0)
+    tables = 10 ** rng.uniform(8, 11, (count, rows, columns))
+    scaled = tables * rng.uniform(0.5, 2, (count, rows, 1))
+    scaled *= rng.uniform(0.5, 2, (count, 1, columns))
+
+    def margins(table):
+        return table.sum(0), table.sum(1)
+
+    def fit(table, goal):
+        x0, Q = (jnp.ones((rows, 1)), jnp.ones((1, columns))), tuple(map(nl.Point, margins(goal)))
+        return nl.solve(lambda x: margins(x[0] * table * x[1]), x0, Q=Q, method=QUICK)
+
+    sol = jax.jit(jax.vmap(fit))(tables, scaled)
+    assert sol.success.all()
+    assert_allclose(sol.x[0] * tables * sol.x[1], scaled, rtol=1e-9)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from nlsfp_jax.control.loops import fori_loop, stored, when
+from nlsfp_jax.linalg.numerics import epsilon
 
 # LAPACK takes small matrices one by one. Eliminating in all lanes together takes a third of its
 # time, if there are enough lanes for the compiler to vectorise and they fit in a CPU's cache.
@@ -18,15 +19,30 @@ Factors = tuple[Array, Array]  # L and U in one matrix, and the pivots
 
 
 def factorise_and_solve(At: Array, b: Array, needed: Array) -> tuple[Array, Factors]:
-    """A⁻¹b and the LU factors, from the transpose of A. They mean nothing unless `needed`."""
+    """A⁻¹b and the LU factors, from the transpose of A. They mean nothing unless `needed`.
+
+    The result is huge or not finite if A is singular.
+    """
 
     def eliminate(_: object) -> tuple[Array, Factors]:
         # As one more column, b gets its forward substitution for nothing.
         lu, pivots, _ = lax.linalg.lu(jnp.concatenate([At, b[None]]).T)
-        return solve_triangular(lu[:, :-1], lu[:, -1]), (lu[:, :-1], pivots)
+        v = solve_triangular(lu[:, :-1], lu[:, -1])
+        return _unless_singular(v, jnp.diagonal(lu)), (lu[:, :-1], pivots)
 
     blank = jnp.zeros_like(At), jnp.zeros(len(b), jnp.int32)
     return when(needed, eliminate, (jnp.zeros_like(b), blank))
+
+
+def _unless_singular(v: Array, pivots: Array) -> Array:
+    """NaN if a pivot is below eps^¾ of the largest. Their inverses serve too. Lanes come last.
+
+    A redundant equation leaves a pivot that is only rounding error. Dividing by it gives a v of
+    ordinary size, but with an arbitrary part in the null space.
+    """
+    sizes = jnp.abs(pivots)
+    regular = jnp.min(sizes, axis=0) > epsilon(v) ** 0.75 * jnp.max(sizes, axis=0)
+    return jnp.where(regular, v, jnp.nan)
 
 
 def _solve_alone(At: Array, b: Array, needed: Array) -> Array:
@@ -35,7 +51,7 @@ def _solve_alone(At: Array, b: Array, needed: Array) -> Array:
 
 @jax.custom_batching.custom_vmap
 def solve_square(At: Array, b: Array, needed: Array) -> Array:
-    """The same without the factors. The result is huge or not finite if A is singular."""
+    """The same without the factors."""
     return _solve_alone(At, b, needed)
 
 
@@ -76,7 +92,8 @@ def _gauss_jordan(At: Array, b: Array) -> Array:
     for dropped, steps in [(0, half), (half, n - half)]:
         state = fori_loop(steps, functools.partial(_clear_column, dropped), state)
         state = state._replace(columns=state.columns[steps:])
-    return _take_rows(state.columns, state.pivots)[0] * state.inverses
+    v = _take_rows(state.columns, state.pivots)[0] * state.inverses
+    return _unless_singular(v, state.inverses)
 
 
 def _clear_column(dropped: int, k: Array, state: _Elimination) -> _Elimination:
