@@ -38,6 +38,19 @@ def test_wide_badly_scaled_and_preconditioned():
         assert sol.steps < 25
 
 
+def test_lbfgs_steps_reach_the_flat_directions():
+    """They take about 3,200 steps, and 4,800 or more if their model is minimised only roughly."""
+    rng = np.random.default_rng(0)
+    U, V = np.linalg.qr(rng.normal(size=(2, 8, 40, 40)))[0]
+    options = {"tol": 1e-6, "method": nl.TrustRegion("lbfgs"), "max_steps": 5000}
+
+    def solved(A, x):
+        return nl.solve(A, jnp.zeros(40), Q=nl.Point(A @ x), **options)
+
+    sol = jax.jit(jax.vmap(solved))(U * np.geomspace(1, 1e-3, 40) @ V, rng.normal(size=(8, 40)))
+    assert sol.success.all() and sol.steps.mean() < 4000
+
+
 def test_failed_backward_solve_is_visible():
     def total(p):
         def F(x):
