@@ -3,7 +3,6 @@
 import enum
 from typing import Any, NamedTuple
 
-import clarabel
 import numpy as np
 import scipy.sparse
 
@@ -64,6 +63,8 @@ def linear_programme(form: ConicForm, c: np.ndarray, seconds: float) -> ConicSol
 
 def interior_point(form: ConicForm, c: np.ndarray, P: Any = None, **options: Any) -> ConicSolution:
     """`P` is positive semidefinite. It and c are padded with zeros to the size of x."""
+    import clarabel  # Dense problems run without it.
+
     A = scipy.sparse.csc_matrix(-form.matrix)
     size, settings = A.shape[1], clarabel.DefaultSettings()
     none = ConicSolution(Finding.UNDECIDED, np.full(size, np.nan), np.full(len(form.h), np.nan))
@@ -89,6 +90,8 @@ def interior_point(form: ConicForm, c: np.ndarray, P: Any = None, **options: Any
 
 def _cones(form: ConicForm) -> list[Any]:
     """Adjacent scalar rows of one kind make one cone."""
+    import clarabel
+
     scalar, changes = form.kind <= Cone.NONNEGATIVE, np.diff(form.kind, prepend=-1) != 0
     starts = np.flatnonzero(np.where(scalar, changes, form.first))
     makers = {

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import qdldl
 import scipy.linalg
 import scipy.sparse
 
@@ -16,6 +15,12 @@ Solve = Callable[..., np.ndarray]
 _PIVOT = 0.1  # LU keeps a diagonal pivot, and so its ordering, unless it is this much too small.
 _SOLVED = 1e-9  # the backward error below which a factorisation without pivoting is trusted
 _SWEEPS = 4  # of equilibration
+
+
+def _ldl(upper: Any) -> Any:
+    import qdldl  # Dense problems run without it.
+
+    return qdldl.Solver(upper, upper=True)
 
 
 class Symmetric:
@@ -33,7 +38,7 @@ class Symmetric:
         """Values at the same place add up. A failure shows as an error or as NaN."""
         self._upper.data[:] = np.bincount(self._slots, values, self._upper.nnz)
         if self._solver is None:
-            self._solver = qdldl.Solver(self._upper, upper=True)
+            self._solver = _ldl(self._upper)
         else:
             self._solver.update(self._upper, upper=True)
         return self._solver.solve
@@ -164,6 +169,6 @@ def is_definite(H: Any, shift: float) -> bool:
         return True
     upper = scipy.sparse.triu(H + shift * scipy.sparse.eye_array(H.shape[0]), format="csc")
     try:
-        return bool(np.all(qdldl.Solver(upper, upper=True).factors()[1] > 0))
+        return bool(np.all(_ldl(upper).factors()[1] > 0))
     except RuntimeError:  # a zero pivot
         return False
