@@ -43,6 +43,7 @@ _MEANINGS = {
     ),
 }
 _MINIMUM = "x is feasible, and meets the conditions for a local minimum"
+_LAST_DIGITS = 4  # spacings of floating point
 _FLOAT32 = (
     "float32 has about 7 digits, too few for this tol. Raise tol, or use float64 with "
     'jax.config.update("jax_enable_x64", True).'
@@ -80,7 +81,9 @@ def _is_traced(sol: Result) -> bool:
 
 
 def _cause(sol: Result) -> str:
-    """What is not finite, for that status."""
+    """What is not finite, for that status; or that the tolerance cannot be met."""
+    if sol.status == Status.STALLED and _is_below_spacing(sol):
+        return "tol is finer than the floats near F(x) are spaced"
     if sol.status != Status.NONFINITE:
         return ""
     sol, root = freeze(sol), constraint_root(sol)
@@ -99,6 +102,15 @@ def _cause(sol: Result) -> str:
         if count:
             return f"{first[0].name} {fault}" + (f", like {count - 1} more" if count > 1 else "")
     return ""
+
+
+def _is_below_spacing(sol: Result) -> bool:
+    """Whether the outputs that fail are off only in their last digits."""
+    if constraint_root(sol) != "F":
+        return False
+    spacings = flat(jax.tree.map(lambda y: np.spacing(np.abs(y)), freeze(sol.y)))
+    over = np.abs(flat(excess(sol)))
+    return bool(over.any() and np.all(over <= _LAST_DIGITS * spacings))
 
 
 def _advice(sol: Result, status: Status) -> str:

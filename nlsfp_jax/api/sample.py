@@ -18,7 +18,8 @@ def sample(key: Array, C: PyTree, like: PyTree, count: int) -> PyTree:
 
     Boxes are covered by a Latin hypercube, and balls and simplices uniformly. In other bounded
     sets the points are spread, but not uniformly. In unbounded directions they
-    scatter about `like`, on the scale of max(|like|, 1).
+    scatter about `like`, on the scale of max(|like|, 1). Bounds that lie over 10¹² times that
+    apart count as none.
 
     Examples:
         >>> sample(jax.random.key(0), Box(0, 1), jnp.zeros(3), 5).shape

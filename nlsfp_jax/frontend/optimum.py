@@ -73,6 +73,7 @@ def _nlp(settings: Settings, goal: _Goal) -> NLP:
         return spec.objective(x)[0] if target is None else jnp.sum((x - target) ** 2) / 2
 
     quadratic = target is not None or spec.objective.program.degree <= Degree.QUADRATIC
+    convex = target is not None or spec.objective.program.degree < Degree.QUADRATIC
     data = sum(jnp.size(leaf) for leaf in jax.tree.leaves(spec.objective))
     nlp = NLP(
         problem=problem,
@@ -80,6 +81,7 @@ def _nlp(settings: Settings, goal: _Goal) -> NLP:
         target=target,
         algebra=algebra_for(problem, target is not None, data, _matrix_free(settings)),
         is_quadratic=problem.is_affine and quadratic,
+        is_convex=problem.is_affine and convex,
     )
     if target is None or not suits_range_space(nlp):
         return nlp

@@ -1,6 +1,8 @@
 """The step of a minimisation with boxes, and solves with a sparse KKT matrix."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from nlsfp_jax.host.factors import DenseSaddle, Saddle, Solve, row_norms, scaled
 from nlsfp_jax.host.interior import LEAST_SOFTNESS, BoxQP, iterates
 from nlsfp_jax.host.workspace import Workspace
 from nlsfp_jax.linalg.blocks import Blocks
+from nlsfp_jax.linalg.dense import INVERSE_ITERATIONS, SHIFTS
 
 _FIRST_SLACK = 0.1  # in units where x and the curvature are about 1
 # The multipliers start at this times the gradient. Those of a limit on a second difference are
@@ -20,6 +23,7 @@ _LEAST_FORCE = 1e-6
 _GAP = 1e-3  # It stops when its gap is this share of the change that the step promises,
 _FINEST = 1e-15  # or of the objective's own scale
 _INTERIOR = 1e-9  # and this share of its first infeasibility remains.
+_LEAST_SHIFT = 1e-9  # of the equilibrated Hessian, where it is not definite
 _FAINTEST = 1e-14  # Smaller eigenvalues, beside the largest of their block, are rounding errors.
 
 
@@ -71,6 +75,19 @@ def solve(factors: "Factors", workspace: Workspace, *data: np.ndarray) -> np.nda
     return workspace.remembered(factors, *data[:-2])(*data[-2:])
 
 
+def softest(factors: "Factors", workspace: Workspace, *data: np.ndarray) -> np.ndarray:
+    """As `Derivatives.softest`, for the last array but one. The last is zeros like y."""
+    workspace.forget()
+    factorise, (s, zeros), shift = factors.shifted(workspace, *data[:-2]), data[-2:], 0.0
+    inverse, is_definite = factorise(shift)
+    while not is_definite() and shift < 1 / _LEAST_SHIFT:
+        shift = max(SHIFTS * shift, _LEAST_SHIFT)
+        inverse, is_definite = factorise(shift)
+    for _ in range(INVERSE_ITERATIONS if shift else 1):
+        s = inverse(s / np.abs(s).max(), zeros)[: len(s)]
+    return s
+
+
 @dataclasses.dataclass(frozen=True)
 class Factors:
     """Factorises K = H + on_x + Jᵀ on_y J, whose two penalties have these blocks."""
@@ -79,6 +96,10 @@ class Factors:
     of_y: tuple[Blocks, ...]
 
     def __call__(self, workspace: Workspace, *arrays: np.ndarray) -> Solve:
+        return self.shifted(workspace, *arrays)(0.0)[0]
+
+    def shifted(self, workspace: Workspace, *arrays: np.ndarray) -> Callable[[float], tuple]:
+        """Maps a shift to solves with K plus that, and a test of whether this is definite."""
         products, hessian, units, weights, top, rows = arrays
         J, H = workspace.matrices(products, hessian)
         J, H = scaled(J, weights, units), scaled(H, units, units)
@@ -91,9 +112,9 @@ class Factors:
             J = (basis.T @ J).tocsr()
         saddle = Saddle(J, H) if self.of_x or self.of_y else workspace.kkt
         roots, Jt = np.sqrt(rows * LEAST_SOFTNESS), J.T
-        factors = saddle.factorise(scaled(J, roots, np.ones(n)), top, np.full(m, LEAST_SOFTNESS), H)
+        weighted, bottom = scaled(J, roots, np.ones(n)), np.full(m, LEAST_SOFTNESS)
 
-        def solve(a: np.ndarray, c: np.ndarray) -> np.ndarray:
+        def solve(factors: Solve, a: np.ndarray, c: np.ndarray) -> np.ndarray:
             # The multipliers come from the factors too. As c + ρJs they would cancel.
             c = c if basis is None else basis.T @ c
             loose = np.where(rows > 0, 0, c)
@@ -102,7 +123,10 @@ class Factors:
             pulls = roots * v[n:] + loose
             return np.concatenate([v[:n], pulls if basis is None else basis @ pulls])
 
-        return solve
+        return lambda shift: (
+            functools.partial(solve, saddle.factorise(weighted, top + shift, bottom, H)),
+            saddle.is_convex,
+        )
 
 
 def _diagonalised(groups: tuple[Blocks, ...], columns: np.ndarray) -> tuple[np.ndarray, Any]:

@@ -1,5 +1,6 @@
 """Small dense factorisations, written as array operations so that they vectorise over lanes."""
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -13,6 +14,10 @@ from nlsfp_jax.linalg.numerics import divide, epsilon, tiny
 # Up to here a factorisation is written out. It then fuses with its loop and vectorises over lanes,
 # at a third of the time of a LAPACK call. Beyond, it compiles too slowly.
 MOST_COLUMNS_UNROLLED = 8
+# Shifts that grow by the first factor make a matrix definite. The second many solves with it then
+# favour its lowest eigenvector over any of zero curvature by (4/3)²⁴, which is a thousand.
+SHIFTS, INVERSE_ITERATIONS = 4, 24
+RANK = 2  # A singular value below this many times eps of the largest may be rounding error alone.
 
 
 def suits_dense(rows: int, columns: int) -> bool:
@@ -72,37 +77,44 @@ def _back_substitute(rows: list[Array], b: list[Array]) -> list[Array]:
     return w
 
 
-def least_norm_solver(At: Array) -> Callable[[Array], Array]:
-    """Gives A⁺b for any b, where no column of A is longer than 1.
+def least_norm_solver(At: Array) -> tuple[Callable[[Array], Array], Array | bool]:
+    """Gives A⁺b for any b, where no column of A is longer than 1; and whether A may lack rank.
 
     Singular values below eps^¾ count as zero. Damping alone would magnify the part of b that is out
     of reach, so the damped solve is applied twice: first to find the part that is in reach.
     """
     (n, m), eps = At.shape, epsilon(At)
 
-    def filtered() -> Callable[[Array], Array]:
-        damped = _damped_solver(At, eps**1.5)
-        return damped if n == 1 else lambda b: damped(damped(b) @ At)
+    def filtered() -> tuple[Callable[[Array], Array], Array]:
+        damped, least = _damped_solver(At, eps**1.5)
+        return damped if n == 1 else lambda b: damped(damped(b) @ At), least < eps**0.75
 
     if m != n or n <= MOST_COLUMNS_UNROLLED:
         return filtered()
 
     def solve(b: Array) -> Array:
         v = solve_square(At, b, jnp.bool_(True))
-        return when(~(eps * (v @ v) <= b @ b), lambda _: filtered()(b), v)
+        return when(~(eps * (v @ v) <= b @ b), lambda _: filtered()[0](b), v)
 
-    return solve
+    return solve, True
 
 
-def _damped_solver(At: Array, damping: float) -> Callable[[Array], Array]:
+def truncated_svd_solve(At: Array, b: Array) -> Array:
+    """A⁺b, with the rank decided at the level of rounding."""
+    return jnp.linalg.lstsq(At.T, b, rcond=RANK * epsilon(At))[0]
+
+
+def _damped_solver(At: Array, damping: float) -> tuple[Callable[[Array], Array], Array]:
+    """Also the square of the least pivot."""
     n, m = At.shape
     if n > MOST_COLUMNS_UNROLLED:
         tall = At if m < n else At.T
         lower = damping**0.5 * jnp.eye(min(m, n), dtype=At.dtype)
         Q, R = jnp.linalg.qr(jnp.concatenate([tall, lower]))
+        least = jnp.min(jnp.diagonal(R) ** 2)
         if m < n:
-            return lambda b: Q[:n] @ solve_triangular(R, b, trans="T")
-        return lambda b: solve_triangular(R, b @ Q[:m])
+            return lambda b: Q[:n] @ solve_triangular(R, b, trans="T"), least
+        return lambda b: solve_triangular(R, b @ Q[:m]), least
     reflectors, squares, rows = _reflect(At, n, jnp.asarray(damping, At.dtype))
 
     def solve(b: Array) -> Array:
@@ -113,7 +125,7 @@ def _damped_solver(At: Array, damping: float) -> Callable[[Array], Array]:
             b = b - overlap / (square + jnp.sqrt(square) * damping**0.5) * reflector
         return jnp.stack(_back_substitute(rows, rotated))
 
-    return solve
+    return solve, functools.reduce(jnp.minimum, squares)
 
 
 def quick_least_squares(

@@ -31,7 +31,8 @@ class Truncated(NamedTuple):
     w: Array
     change: Array  # q(w)
     unfinished: Array  # whether it ran out of products
-    curved: Array  # whether it met negative curvature
+    curved: Array  # whether it met negative curvature,
+    direction: Array  # which was along this
 
 
 def truncated_cg(
@@ -87,7 +88,7 @@ def truncated_cg(
         curved=zero > 0,
     )
     end = while_loop(lambda c: c.running & (c.iterations < limit), advance, start)
-    return Truncated(w=end.w, change=end.change, unfinished=end.running, curved=end.curved)
+    return Truncated(end.w, end.change, end.running, end.curved, end.direction)
 
 
 def distance_to_sphere(start: Array, direction: Array, radius: Array | float) -> Array:

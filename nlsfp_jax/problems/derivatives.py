@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.linalg.dense import cholesky, cholesky_solve
+from nlsfp_jax.control.loops import fori_loop, while_loop
+from nlsfp_jax.linalg.dense import INVERSE_ITERATIONS, SHIFTS, cholesky, cholesky_solve
 from nlsfp_jax.linalg.equilibration import Norms
 from nlsfp_jax.linalg.krylov import Truncated, reach_of_rows, row_norms, truncated_cg
 from nlsfp_jax.linalg.numerics import divide, epsilon, identity, largest
@@ -94,10 +95,42 @@ class Derivatives:
         K is H + ridge·I + on_x + Jᵀ on_y J.
         """
         if self.Jt is None or self.H is None:
-            return lambda a, c: self._iterate(penalty, ridge, a - self.pull(c))
-        diagonal = jax.vmap(lambda e: ridge * e + penalty.on_x(e))(identity(self.H[0]))
-        factor = cholesky(self.H + diagonal + jax.vmap(penalty.on_y)(self.Jt) @ self.Jt.T)
+
+            def iterate(a: Array, c: Array) -> tuple[Array, Array]:
+                found = self._iterate(penalty, ridge, a - self.pull(c))
+                return found.w, ~found.curved
+
+            return iterate
+        factor = cholesky(self._matrix(penalty, ridge))
         return lambda a, c: (cholesky_solve(factor, a - self.pull(c)), jnp.isfinite(factor[-1, -1]))
+
+    def softest(self, penalty: Penalty, ridge: Array, b: Array) -> Array:
+        """A direction, drawn by b, in which K curves least, or downwards if it does anywhere.
+
+        It is found by inverse iteration, with about the least shift that makes K definite.
+        """
+        if self.Jt is None or self.H is None:
+            # The residual cannot fall this far while it has a part that curves downwards.
+            found = self._iterate(penalty, ridge, b, rtol=0.1 / b.size**0.5)
+            return jnp.where(found.curved, found.direction, found.w)
+        K, eye = self._matrix(penalty, ridge), identity(b)
+
+        def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            shift = jnp.maximum(SHIFTS * carry[0], epsilon(b) ** 0.75)
+            return shift, cholesky(K + carry[0] * eye)
+
+        shift, factor = while_loop(
+            lambda carry: jnp.isnan(carry[1][-1, -1]) & (carry[0] < 1 / epsilon(b)),
+            attempt,
+            (0 * b[0], jnp.full_like(K, jnp.nan)),
+            K,
+        )
+        trips = jnp.where(shift > epsilon(b) ** 0.75, INVERSE_ITERATIONS, 1).astype(jnp.int32)
+        return fori_loop(trips, lambda _, s: cholesky_solve(factor, s / largest(s)), b, K)
+
+    def penalised(self, penalty: Penalty, s: Array) -> Array:
+        """Ks, with no ridge."""
+        return self.hvp(s) + penalty.on_x(s) + self.pull(penalty.on_y(self.push(s)))
 
     def inverse(self, penalty: Penalty, ridge: Array) -> Inverse:
         """Maps (a, c) to the same s, and the multipliers c + on_y J s."""
@@ -128,23 +161,33 @@ class Derivatives:
 
         return solve
 
-    def _iterate(self, penalty: Penalty, ridge: Array, b: Array) -> tuple[Array, Array]:
-        def product(s: Array) -> Array:
-            return self.hvp(s) + ridge * s + penalty.on_x(s) + self.pull(penalty.on_y(self.push(s)))
+    def _matrix(self, penalty: Penalty, ridge: Array) -> Array:
+        assert self.Jt is not None and self.H is not None
+        diagonal = jax.vmap(lambda e: ridge * e + penalty.on_x(e))(identity(self.H[0]))
+        return self.H + diagonal + jax.vmap(penalty.on_y)(self.Jt) @ self.Jt.T
 
+    def _iterate(
+        self, penalty: Penalty, ridge: Array, b: Array, rtol: float | None = None
+    ) -> Truncated:
         # Bounds put huge entries on the diagonal. A set of another kind gets a constant here.
         diagonal = self.size + ridge + jnp.abs(penalty.on_x(jnp.ones_like(b)))
-        found = _conjugate_gradients(product, b, penalty.resolvent or (lambda v: v / diagonal))
-        return found.w, ~found.curved
+        return _conjugate_gradients(
+            lambda s: self.penalised(penalty, s) + ridge * s,
+            b,
+            penalty.resolvent or (lambda v: v / diagonal),
+            rtol,
+        )
 
 
-def _conjugate_gradients(product: Map, b: Array, precondition: Map | None = None) -> Truncated:
+def _conjugate_gradients(
+    product: Map, b: Array, precondition: Map | None = None, rtol: float | None = None
+) -> Truncated:
     return truncated_cg(
         product,
         -b,
         offset=jnp.zeros_like(b),
         radius=jnp.inf,
-        rtol=epsilon(b) ** 0.6,
+        rtol=rtol or epsilon(b) ** 0.6,
         limit=min(4 * b.size + 10, _MOST_PRODUCTS),
         precondition=precondition,
     )

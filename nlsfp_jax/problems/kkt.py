@@ -297,21 +297,39 @@ class KKTSystem:
             return k.range_space_inverse(
                 self.on_x.resolvent(problem.C, self.units**2 + damping), self.on_y.stiffness
             )
+        penalty, ridge = self._penalised(nlp)
+        if nlp.algebra == "sparse":
+            return sparse_kkt.inverse(problem, k, penalty, ridge + damping)
+        return k.inverse(penalty, ridge + damping)
+
+    def softest(self, nlp: NLP, held: Array, b: Array) -> tuple[Array, Array]:
+        """A direction of least curvature along the active constraints, and that curvature.
+
+        It is drawn by b, and leaves the variables that are `held` where they are.
+        """
+        k, (penalty, ridge) = self.derivatives, self._penalised(nlp)
+        ridge += jnp.where(held, nlp.problem.eps ** -_STIFFNESS[nlp.algebra] + 0 * ridge, 0)
+        b = jnp.where(held, 0, self.on_x.tangent(b))
+        if nlp.algebra == "sparse":
+            s = sparse_kkt.softest(nlp.problem, k, penalty, ridge, b)
+        else:
+            s = k.softest(penalty, ridge, b)
+        s = divide(s, largest(s))
+        return s, jnp.where(s @ s == 0, jnp.inf, divide(s @ k.penalised(penalty, s), s @ s))
+
+    def _penalised(self, nlp: NLP) -> tuple[Penalty, Array]:
+        """The penalties, and a ridge that covers the rounding error of each diagonal entry."""
+        problem = nlp.problem
         iterates = problem.C.blocks and nlp.algebra != "dense"
         soften = self.on_x.resolvent(problem.C, 1.0) if iterates else None
-        penalty = Penalty(self.on_x.stiffness, self.on_y.stiffness, soften)
-        # The ridge covers the rounding error of each diagonal entry.
         load = self.derivatives.norms().columns(
             jnp.sqrt(jnp.where(self.on_y.active, self.on_y.penalty, 0))
         )
         if problem.C.blocks:
             load += jnp.sqrt(jnp.where(problem.C.bounded(load), 0, self.on_x.penalty))
         ridge = 8 * (1 + load**2 * (1 if problem.has_boxes else _BLOCK_ERROR))
-        if nlp.algebra == "sparse":  # The host works in float64.
-            return sparse_kkt.inverse(
-                problem, self.derivatives, penalty, 2.0**-52 * ridge + damping
-            )
-        return self.derivatives.inverse(penalty, problem.eps * ridge + damping)
+        eps = 2.0**-52 if nlp.algebra == "sparse" else problem.eps  # The host works in float64.
+        return Penalty(self.on_x.stiffness, self.on_y.stiffness, soften), eps * ridge
 
 
 def _bent_within(S: Projector, point: Array, scale: Array, size: Array) -> Array:

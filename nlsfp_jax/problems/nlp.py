@@ -25,6 +25,7 @@ class NLP:
         target: z, if the objective is ½‖x − z‖², whose Hessian is known.
         algebra: "dense", "sparse" or "matrix-free"; or "quasi-newton", for the search alone.
         is_quadratic: Whether F is affine and the objective quadratic, so that the model is exact.
+        is_convex: Whether it is known to be convex, so that every KKT point is a minimum.
         gram: JJᵀ, if the range-space method serves.
     """
 
@@ -33,6 +34,7 @@ class NLP:
     target: Array | None
     algebra: str
     is_quadratic: bool = False
+    is_convex: bool = False
     gram: Array | None = None
 
     @property

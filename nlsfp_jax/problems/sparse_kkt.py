@@ -1,6 +1,7 @@
 """Solves with the KKT matrix of a sparse problem, by its factors on the host."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -36,22 +37,37 @@ def compressed(
 
 def inverse(problem: Problem, derivatives: Scaled, penalty: Penalty, ridge: Array) -> Inverse:
     """As `Derivatives.inverse`, which it falls back on."""
+    on_host = _with_factors(kkt.solve, problem, derivatives, penalty, ridge)
+
+    def solve(a: Array, c: Array) -> tuple[Array, Array]:
+        v, found = on_host(a.size + c.size, a, c)
+        given = v[: a.size], v[a.size :]
+        return when(~found, lambda _: derivatives.inverse(penalty, ridge)(a, c), given)
+
+    return solve
+
+
+def softest(
+    problem: Problem, derivatives: Scaled, penalty: Penalty, ridge: Array, b: Array
+) -> Array:
+    """As `Derivatives.softest`, which it falls back on."""
+    on_host = _with_factors(kkt.softest, problem, derivatives, penalty, ridge)
+    s, found = on_host(b.size, b, jnp.zeros_like(derivatives.rows))
+    return when(~found, lambda _: derivatives.softest(penalty, ridge, b), s)
+
+
+def _with_factors(
+    fn: Callable, problem: Problem, derivatives: Scaled, penalty: Penalty, ridge: Array
+) -> Callable[..., tuple[Array, Array]]:
+    """Calls `fn` on the host, with K and two vectors, for a result of a given size."""
     structure, like, (plain, units, rows) = problem.sparsity, ridge, derivatives.origin
     # Equilibration magnifies entries that are only rounding errors, so the host tests the patterns
     # before it scales the matrices.
     matrices = (*compressed(structure, plain, like, True), units, rows)
     on_x = _columns(problem.C, lambda v: ridge * v + penalty.on_x(v), like)
     on_y = _columns(problem.Q, penalty.on_y, derivatives.rows)
-    on_host = functools.partial(kkt.solve, kkt.Factors(problem.C.blocks, problem.Q.blocks))
-
-    def solve(a: Array, c: Array) -> tuple[Array, Array]:
-        v, found = in_workspace(
-            structure, on_host, a.size + c.size, True, *matrices, on_x, on_y, a, c
-        )
-        given = v[: a.size], v[a.size :]
-        return when(~found, lambda _: derivatives.inverse(penalty, ridge)(a, c), given)
-
-    return solve
+    fn = functools.partial(fn, kkt.Factors(problem.C.blocks, problem.Q.blocks))
+    return lambda size, a, c: in_workspace(structure, fn, size, True, *matrices, on_x, on_y, a, c)
 
 
 def _columns(S: Projector, product: Map, like: Array) -> Array:

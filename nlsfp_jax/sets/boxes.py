@@ -13,6 +13,8 @@ from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, nan_unless
 from nlsfp_jax.tracing.layout import Layout, real_tree
 
+_FAR = 1e12  # Bounds that lie this many times max(|x|, 1) apart, such as ±1e16, stand for none.
+
 
 class Reals(ConvexSet):
     """The whole space."""
@@ -121,9 +123,14 @@ def check_interval(lower: PyTree, upper: PyTree, name: str) -> None:
             )
 
 
+def is_narrow(lower: Array | float, upper: Array | float, like: Array) -> Array:
+    """Whether random points should spread between the bounds, and not about `like`."""
+    return (upper - lower) / _FAR < jnp.maximum(jnp.abs(like), 1)
+
+
 def _draw(uniforms: Array, like: Array, lower: Array | float, upper: Array | float) -> Array:
-    """Uniform between finite bounds; else Student's t about `like`, reflected in the one bound."""
+    """Uniform between near bounds; else Student's t about `like`, reflected in the bounds."""
     u, centre = uniforms[0], jnp.clip(like, lower, upper)
     free = centre + 2 * jnp.maximum(jnp.abs(centre), 1) * (u - 0.5) / jnp.sqrt(u * (1 - u))
     reflected = 2 * jnp.clip(free, lower, upper) - free
-    return jnp.where(jnp.isfinite(upper - lower), lower + u * (upper - lower), reflected)
+    return jnp.where(is_narrow(lower, upper, centre), lower + u * (upper - lower), reflected)

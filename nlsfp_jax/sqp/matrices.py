@@ -16,7 +16,7 @@ from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sqp.polishing import Polished, polish
 from nlsfp_jax.verdict import matrices
-from nlsfp_jax.verdict.linearisation import Linearisation, correction
+from nlsfp_jax.verdict.linearisation import Linearisation, correction, shared_rounding
 from nlsfp_jax.verdict.optimal import KKTPoint
 from nlsfp_jax.verdict.rounding import NEGLIGIBLE
 
@@ -59,6 +59,7 @@ def polish_in_units(
         )
         result = new._replace(
             accurate=new.accurate & ~again,
+            lower=new.lower * units.x,
             at=reached,
             blocked=forces[0],
             multipliers=forces[1],
@@ -93,7 +94,7 @@ def _nudged(problem: Problem, x: Array) -> tuple[Array, Array]:
     slopes, diagonal = Linearisation.at(problem, x), jnp.zeros(problem.m, x.dtype)
     for blocks in problem.Q.matrices:
         diagonal = blocks.put(diagonal, jnp.eye(blocks.order, dtype=x.dtype)[None])
-    rounding = slopes.rounding(problem, x, jnp.zeros(x.size, bool))
+    rounding = shared_rounding(problem.Q, slopes.errors(problem, x, jnp.zeros_like(x)))
     slopes = slopes._replace(y=slopes.y - _MARGIN * rounding * diagonal)
     r = problem.Q.residual(slopes.y)
     newton = correction(problem, x, slopes, rounding, (jnp.zeros_like(x), r))

@@ -34,6 +34,7 @@ class Polished(NamedTuple):
     """The last point that was examined."""
 
     accurate: Array
+    lower: Array  # as in `KKTCheck`
     at: Iterate
     blocked: Array
     multipliers: Array
@@ -46,6 +47,7 @@ class Polished(NamedTuple):
         zeros = jnp.zeros_like(point.multipliers)
         return cls(
             accurate=jnp.bool_(False),
+            lower=at.x,
             at=at,
             blocked=point.held,
             multipliers=zeros,
@@ -82,6 +84,7 @@ def polish(
         found = examine(nlp, here, state.before, state.damp)
         result = Polished(
             accurate=found.accurate,
+            lower=found.lower,
             at=found.at.unsized(),
             blocked=found.blocked,
             multipliers=here.multipliers,

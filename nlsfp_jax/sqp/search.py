@@ -89,7 +89,8 @@ class Search:
         """One run, and the verdict on its last point."""
         loop = self._loop(jnp.maximum(now.state.memory.monitor.strictness, 1))
         end = loop.run(now.state, self.observe)
-        found, offered = self._submit(end, origin), end.outcome.status == CANDIDATE
+        found, beaten, lower = self._submit(end, origin)
+        offered = (end.outcome.status == CANDIDATE) | beaten
         if convex.is_suited(self.nlp.problem):
             found = found._replace(outcome=self._unless_infeasible(found.outcome))
 
@@ -101,17 +102,21 @@ class Search:
         # If the same point is offered twice, the run has no way on from it, and must jump.
         x, C = end.outcome.best.x, self.nlp.problem.C
         stuck = offered & (status == RUNNING) & (refusals > 1)
-        stuck &= jnp.all(x == now.found.outcome.best.x)
+        stuck &= jnp.all(x == now.found.outcome.best.x) & ~beaten
+        x, ended = jnp.where(beaten, lower, x), code(beaten, RUNNING, end.outcome.status)
         state = end._replace(
             outcome=found.outcome,
             trial=when(stuck, lambda x: jumps.jump(C, x, refusals * 0, refusals), x),
             fresh=jnp.bool_(True),
-            memory=end.memory._replace(monitor=end.memory.monitor.resumed(end.outcome.status)),
+            memory=end.memory._replace(monitor=end.memory.monitor.resumed(ended)),
         )
         return _Round(state, found, refusals)
 
-    def _submit(self, end: State, origin: Array) -> Minimum:
-        """FEASIBLE or UNBOUNDED if the verdict says so, and else the status that the run gave."""
+    def _submit(self, end: State, origin: Array) -> tuple[Minimum, Array, Array]:
+        """FEASIBLE or UNBOUNDED if the verdict says so, and else the status that the run gave.
+
+        Also whether the point met the KKT conditions but was beaten, and by which point.
+        """
         outcome, direction, status = end.outcome, end.memory.direction, end.outcome.status
         x, problem, estimate = outcome.best.x, self.nlp.problem, direction.optimality
         multipliers = jnp.where(direction.restoring, 0, estimate.multipliers)
@@ -123,16 +128,18 @@ class Search:
             needed=(status == CANDIDATE) | ended,
             may_move=outcome.steps < self.max_steps,
         )
-        accurate = polished.accurate & self.is_sure(polished.at.x, polished.multipliers)
+        beaten = polished.accurate & jnp.any(polished.lower != polished.at.x)
+        accurate = polished.accurate & ~beaten & self.is_sure(polished.at.x, polished.multipliers)
         ray = jnp.where(jnp.abs(x - origin) > problem.eps**0.5 * largest(x - origin), x - origin, 0)
         unbounded = failure.is_unbounded(problem, self.nlp.objective, x, ray, status == DIVERGING)
+        status = code(beaten, CANDIDATE, status)
         outcome = confirmation.moved(outcome, polished.at, polished.allowed, accurate)._replace(
             status=code(accurate, Status.FEASIBLE, code(unbounded, Status.UNBOUNDED, status)),
             evaluations=outcome.evaluations + polished.steps,
         )
         verified = (polished.blocked, polished.multipliers, polished.optimality)
         estimated = (estimate.blocked, multipliers, estimate.residual)
-        return Minimum(outcome, *select(accurate, verified, estimated))
+        return Minimum(outcome, *select(accurate, verified, estimated)), beaten, polished.lower
 
     def _unless_infeasible(self, outcome: Outcome) -> Outcome:
         """A convex problem whose constraints conflict ends at once, at the minimum of p."""

@@ -9,14 +9,13 @@ from jax import Array
 
 from nlsfp_jax.control.loops import stored, when
 from nlsfp_jax.host.jacobian import Jacobian
-from nlsfp_jax.linalg.dense import least_norm_solver
+from nlsfp_jax.linalg.dense import least_norm_solver, truncated_svd_solve
 from nlsfp_jax.linalg.krylov import reach_of_rows, row_norms, solve_gram, truncated_cg
-from nlsfp_jax.linalg.numerics import divide, epsilon, tiny
+from nlsfp_jax.linalg.numerics import divide, epsilon, norm, tiny
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import Map, Projector
-from nlsfp_jax.verdict.rounding import NEGLIGIBLE, ROUNDINGS
+from nlsfp_jax.verdict.rounding import BLOCK, NEGLIGIBLE, ROUNDINGS, spread
 
-_BLOCK = 4  # A projection that couples its entries rounds each this many times more.
 _SOLVED = 1e-3  # roundings, which an iteration may leave of the residual
 _BEFORE_FACTORISING = 50  # products
 _MOST_PRODUCTS = 2000  # with a preconditioner
@@ -67,27 +66,33 @@ class Linearisation(NamedTuple):
             Jt=None,
         )
 
-    def rounding(self, problem: Problem, x: Array, touched: Array) -> Array:
-        """How far rounding x and y moves each output. `touched` marks where P_C has acted."""
-        sizes = jnp.abs(x)
-        if problem.C.blocks:
-            sizes = jnp.where(touched, problem.C.shared(sizes), sizes)
+    def errors(self, problem: Problem, x: Array, pressed: Array) -> Array:
+        """How far rounding x and y moves each output. P_C has moved x against `pressed`."""
+        C, sizes = problem.C, jnp.abs(x)
+        if C.blocks:
+            outside = x + _at_least(C, pressed, ROUNDINGS * problem.eps * C.block_max(sizes))
+            sizes = jnp.where(C.block_max(jnp.abs(pressed)) > 0, spread(C, outside, sizes), sizes)
         if self.Jt is None:  # An iteration cannot resolve entries far below the largest.
-            sizes = jnp.maximum(sizes, epsilon(x) * jnp.max(sizes))
+            placed = jnp.equal(x, C.bounds(x)[0]) | jnp.equal(x, C.bounds(x)[1])
+            sizes = jnp.maximum(sizes, jnp.where(placed & (x != 0), 0, epsilon(x) * jnp.max(sizes)))
         # A coarse output has been rounded somewhere on its way, so its terms count as coarse.
         precision = jnp.maximum(problem.x_eps.min(), problem.y_eps)
         terms = self.reach(sizes * (problem.x_eps / problem.x_eps.min()))
-        error = precision * terms + problem.y_eps * _finite(jnp.abs(problem.Q.mask_free(self.y)))
-        if problem.Q.blocks:
-            shared = _BLOCK * problem.Q.block_max(error)
-            error = jnp.where(problem.Q.in_blocks(error.size), shared, error)
-        return error
+        return precision * terms + problem.y_eps * _finite(jnp.abs(problem.Q.mask_free(self.y)))
+
+
+def shared_rounding(Q: Projector, errors: Array) -> Array:
+    """One rounding of each constraint. The entries of a block share that of the largest."""
+    if not Q.blocks:
+        return errors
+    return jnp.where(Q.in_blocks(errors.size), BLOCK * Q.block_max(errors), errors)
 
 
 class Correction(NamedTuple):
     """`solve(r)` is the least step that removes the residual r, in `units`."""
 
-    solve: Map
+    solve: Map  # It may leave out directions in which J is nearly singular.
+    complete: Callable[[Array, Array, Array], Array]  # adds them to `solve(r)`, if needed
     move: Map  # from those units to x
     units: Array  # how far each variable must move to change some output by one rounding
 
@@ -133,11 +138,19 @@ def correction(
         return face(units * v)
 
     if slopes.Jt is None:
-        solve = _iteration(problem, x, slopes, (rows, weigh), (units, move))
-    else:
-        along = jax.vmap(lambda column: units * face(column), 1, 1)(slopes.Jt)
-        solve = least_norm_solver(jax.vmap(weigh)(along))
-    return Correction(lambda r: solve(-weigh(r)), move, units)
+        iterate = _iteration(problem, x, slopes, (rows, weigh), (units, move))
+        return Correction(lambda r: iterate(-weigh(r)), lambda r, v, _: v, move, units)
+    At = jax.vmap(weigh)(jax.vmap(lambda column: units * face(column), 1, 1)(slopes.Jt))
+    solve, suspect = least_norm_solver(At)
+
+    def complete(r: Array, v: Array, needed: Array) -> Array:
+        if min(At.shape) == 1:
+            return v
+        b = -weigh(r)
+        needed &= suspect & (norm(b - v @ At) > _SOLVED * norm(b))
+        return when(needed, lambda _: _finite(truncated_svd_solve(_finite(At), b)), v)
+
+    return Correction(lambda r: solve(-weigh(r)), complete, move, units)
 
 
 def _iteration(

@@ -5,6 +5,8 @@
 2. each entry of the Lagrangian's gradient is within a few roundings of its own terms,
 3. the Newton step, with no ridge in it, is negligible, or has stopped shrinking, and
 4. the slopes that make all this look like rounding are not those of a pole.
+
+Such a point is a minimum unless a lower one is seen nearby (`nearby.py`).
 """
 
 import functools
@@ -23,7 +25,9 @@ from nlsfp_jax.problems.kkt import KKTSystem
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.verdict import rounding as errors
-from nlsfp_jax.verdict.feasible import tolerance
+from nlsfp_jax.verdict.crossing import Claim, is_borne_out
+from nlsfp_jax.verdict.feasible import on_its_own, tolerance
+from nlsfp_jax.verdict.nearby import Neighbourhood
 from nlsfp_jax.verdict.poles import is_pole
 from nlsfp_jax.verdict.rounding import GAP, NOISES, ROUNDINGS
 
@@ -63,6 +67,7 @@ class Previous(NamedTuple):
 
 class KKTCheck(NamedTuple):
     accurate: Array
+    lower: Array  # a feasible point that beats an accurate one, or else the point itself
     at: Iterate
     blocked: Array  # the part of the Lagrangian's descent that C holds back
     balance: Array  # the rest of its gradient
@@ -167,11 +172,15 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
     negligible = jnp.all(length <= GAP * blur) & jnp.all(across <= GAP * on_q)
     negligible |= jnp.max(length) >= _STOPPED * largest(before.step / units)
     accurate = met & newton.solved & negligible
+    if problem.tol is None:
+        accurate = _is_seen_feasible(problem, system, at, rounding, noise[n:], accurate)
     if not nlp.is_quadratic:
         here = point._replace(held=blocked)
         accurate &= ~_is_pole(nlp, system, here, (-descent, y), rounding, accurate)
+    around = Neighbourhood(nlp, system, x, y, slope, multipliers, blocked - descent, allowed)
     return KKTCheck(
         accurate=accurate,
+        lower=x if nlp.is_convex else around.lower_point(accurate),
         at=at,
         blocked=blocked,
         balance=blocked - descent,
@@ -180,6 +189,29 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
         system=system,
         newton=newton,
         damped=damping > 0,
+    )
+
+
+def _is_seen_feasible(
+    problem: Problem, system: KKTSystem, at: Iterate, known: _Errors, noise: Array, needed: Array
+) -> Array:
+    """Whether F's values bear out what condition 1 has allowed, for each entry on its own."""
+    k, units, rows = system.derivatives, system.units, system.on_y.scale
+    y, rounding = problem.Q.mask_free(at.y), known.outputs / rows
+    if not problem.has_boxes:
+        sizes = jnp.where(
+            system.on_x.active,
+            errors.spread(problem.C, system.on_x.outside, jnp.abs(at.x)),
+            jnp.abs(at.x),
+        )
+        own = problem.eps * (k.reach(sizes / units) / rows + jnp.abs(y))
+        own = on_its_own(problem.Q, y, at.r, ROUNDINGS * own + NOISES * noise / rows)
+        needed &= jnp.all(jnp.abs(at.r) <= jnp.maximum(own, problem.eps**0.5 * rounding))
+    size, way = largest(jnp.maximum(jnp.abs(rows * at.r), noise)), k.pull(rows * at.r)
+    unit = jnp.maximum(problem.eps * jnp.abs(at.x), size * units)
+    claim = Claim(x=at.x, y=at.y, r=at.r, rounding=rounding, noise=noise / rows)
+    return is_borne_out(
+        problem, claim, lambda v: k.push(v / units) / rows, (unit * jnp.sign(way), unit), needed
     )
 
 
