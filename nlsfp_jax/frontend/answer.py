@@ -129,7 +129,7 @@ def carry_tangent(spec: Spec, x: Array, dx: Array, push: Callable) -> Values:
 
 def _rule(tangent: Callable[[Root], Array], rare: bool) -> Rule:
     def follow(values: Values, parameters: tuple[Spec, Array, Array], push: Push) -> Values:
-        spec, _, allowed = parameters
+        spec, x0, allowed = parameters
 
         def along(fn: Callable) -> Array:
             return push(lambda p: fn(p[0].problem()))
@@ -141,6 +141,7 @@ def _rule(tangent: Callable[[Root], Array], rare: bool) -> Rule:
                 fixed=fixed,
                 push=along,
                 x=values.x,
+                x0=x0,
                 dx0=push(lambda p: p[1]),
                 allowed=allowed,
             )

@@ -1,10 +1,12 @@
-"""Finds the constraints that a point of a set lies on, from the projection alone."""
+"""Finds the constraints that count as active at a feasible point, from projections alone."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from nlsfp_jax.control.loops import fori_loop
 from nlsfp_jax.linalg.numerics import epsilon, jitter, tiny
+from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import Projector
 
 _PROBES = 16  # for a set that couples its entries, and may have many constraints at one point
@@ -33,3 +35,21 @@ def just_outside(S: Projector, point: Array, margin: Array | float = 0.0) -> Arr
     else:
         normal = S.residual(base + reach) + S.residual(base - reach / 2)
     return lax.stop_gradient(base + normal - point)
+
+
+def overshot(problem: Problem, x0: Array, x: Array, shift: Array) -> Array:
+    """`shift`, which marks the active outputs, marking also those that moved x and were overshot.
+
+    Such an output is violated at x0, and shares no variable with an active one, so nothing else
+    met it. Its linearisation at x puts its bound on the way back to x0.
+    """
+    Q, x0 = problem.Q, problem.inside(problem.C.project(x0))
+    y, push = jax.linearize(lambda x: Q.mask_free(problem.F(x)), x)
+    first = Q.mask_free(problem.F(x0))
+    bound, probe = Q.project(first), jitter(0, y)
+    active = Q.block_max(jnp.abs(probe - Q.derivative(y + shift)(probe))) > 0
+    taken = jax.linear_transpose(push, x)(jnp.where(active, probe, 0))[0] != 0
+    shared, rise = jax.vmap(push)(jnp.stack([jnp.where(taken, jitter(0, x), 0), x - x0]))
+    counts = (Q.block_max(jnp.abs(first - bound)) > 0) & (Q.block_max(jnp.abs(shared)) == 0)
+    counts &= ~active & (Q.block_max(jnp.abs(y - bound)) <= Q.block_max(jnp.abs(rise)))
+    return lax.stop_gradient(jnp.where(counts, bound + just_outside(Q, bound) - y, shift))

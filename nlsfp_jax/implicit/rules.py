@@ -11,11 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlsfp_jax.implicit import sparse
-from nlsfp_jax.implicit.active import just_outside
+from nlsfp_jax.implicit import fit, sparse
+from nlsfp_jax.implicit.active import just_outside, overshot
+from nlsfp_jax.implicit.rank import Neighbourhood, without_singular
+from nlsfp_jax.linalg.dense import suits_dense
 from nlsfp_jax.linalg.krylov import row_norms
 from nlsfp_jax.linalg.numerics import divide, identity
 from nlsfp_jax.linalg.pseudo import (
+    ROUNDED,
     apply_inverse,
     checked_pseudoinverse,
     iterative_inverse,
@@ -35,6 +38,7 @@ class Root(NamedTuple):
     fixed: Problem  # the same, with no derivatives
     push: Callable[[Callable[[Problem], Array]], Array]  # differentiates along the move
     x: Array
+    x0: Array
     dx0: Array  # the tangent of the start
     allowed: Array  # the tolerance of each output
 
@@ -54,6 +58,8 @@ def feasible_tangent(root: Root) -> Array:
     gap = fixed.Q.residual(at)
     margin = root.allowed if fixed.tol is None else jnp.minimum(root.allowed, fixed.eps**0.5)
     shift = just_outside(fixed.Q, at, margin)
+    if not (fixed.Q.is_point or fixed.is_affine):
+        shift = overshot(fixed, lax.stop_gradient(root.x0), still + inward, shift)
     face, slack = problem.C.derivative(u), problem.Q.derivative(y + shift)
 
     def active(v: Array) -> Array:
@@ -65,11 +71,13 @@ def feasible_tangent(root: Root) -> Array:
     moved = jacobian(carried) + push(lambda p: p.F(x + inward))
     drift = active(moved - push(lambda p: p.Q.project(y + shift)))
 
+    def operator(w: Array) -> Array:
+        return active(jacobian(face(w)))
+
+    near = Neighbourhood(fixed, still, face, active)
     if (problem.sparsity or not problem.is_small) and problem.reverse:
-
-        def operator(w: Array) -> Array:
-            return active(jacobian(face(w)))
-
+        if not fixed.is_affine:
+            drift = without_singular(drift, near.singular_lines(operator))
         if problem.sparsity is None:
             return carried - face(iterative_inverse(operator, x)(drift))
         sides = active(jnp.ones_like(at)), face(jnp.ones_like(still))
@@ -77,8 +85,14 @@ def feasible_tangent(root: Root) -> Array:
 
     J = jax.vmap(lambda v: problem.Q.mask_free(jacobian(v)), out_axes=1)(identity(x))
     A = jax.vmap(active, in_axes=1, out_axes=1)(jax.vmap(face)(J))
-    threshold = rank_threshold(gap, jnp.abs(J) @ jnp.abs(still))
-    inverse = checked_pseudoinverse(A, fixed.weigh(J.T).T, threshold, fixed.Q.block_max)
+    whole, sizes = fixed.weigh(J.T).T, fixed.Q.block_max
+    if fixed.is_affine and fixed.has_boxes:  # A is the same at the exact root.
+        inverse, _ = checked_pseudoinverse(A, whole, jnp.asarray(ROUNDED * fixed.eps, A.dtype))
+    else:
+        threshold = rank_threshold(gap, jnp.abs(J) @ jnp.abs(still))
+        test = near.dependence(A, fixed.weigh(gap)) if fixed.has_boxes else None
+        inverse, rank = checked_pseudoinverse(A, whole, threshold, sizes, test)
+        drift = without_singular(drift, near.singular_rows(A, inverse, rank))
     dx = carried - face(apply_inverse(A, inverse, drift))
     if problem.m > problem.n and problem.reverse and problem.forward:
         # The residual is zero here, but its derivative need not be. So the curvature of F,
@@ -131,5 +145,9 @@ def stationary_tangent(root: Root) -> Array:
         x = p.C.project(u)
         return p.gradient(x + inward) + (u - x) / t
 
-    du = root_tangent(lambda u: condition(problem, u), u, push(lambda p: condition(p, u)), root.dx0)
+    if suits_dense(problem.n, problem.n):
+        du = fit.tangent(problem, push, u, inward, t, root.dx0)
+    else:
+        drift = push(lambda p: condition(p, u))
+        du = root_tangent(lambda u: condition(problem, u), u, drift, root.dx0)
     return problem.C.derivative(u)(du) + push(lambda p: p.C.project(u))

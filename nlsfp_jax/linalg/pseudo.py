@@ -1,20 +1,32 @@
 """Minimum-norm least-squares solves that can be transposed and differentiated."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlsfp_jax.control.loops import fori_loop, when
+from nlsfp_jax.control.loops import fori_loop, when, while_loop
 from nlsfp_jax.linalg.dense import suits_dense
 from nlsfp_jax.linalg.equilibration import Norms, equilibrate
 from nlsfp_jax.linalg.krylov import solve_gram
 from nlsfp_jax.linalg.numerics import divide, epsilon, identity, jitter, largest, norm
 
 _ORDINARY = 1e2  # Columns whose sizes are within this factor keep their units in an iteration.
+ROUNDED = 50  # times eps. A pivot below this, after scaling, may be only rounding.
+_GAP = 256  # The pivots that are kept must be this far above those that are dropped.
 
 Map = Callable[[Array], Array]
+
+
+class Inverted(NamedTuple):
+    """A pseudoinverse, with no derivative."""
+
+    matrix: Array
+    rank: Array
+    drops: Array  # whether it leaves out something that is not zero in both the rows and columns
+    has_gap: Array  # whether that is far below all that it keeps
 
 
 def root_tangent(residual: Map, v: Array, drift: Array, start: Array | None = None) -> Array:
@@ -28,33 +40,53 @@ def root_tangent(residual: Map, v: Array, drift: Array, start: Array | None = No
     if suits_dense(value.size, v.size):
         A = jax.vmap(push, out_axes=1)(identity(v))
         threshold = rank_threshold(value, jnp.abs(A) @ jnp.abs(v))
-        step = apply_inverse(A, checked_pseudoinverse(A, A, threshold), drift)
+        step = apply_inverse(A, checked_pseudoinverse(A, A, threshold)[0], drift)
     else:
         step = iterative_inverse(push, v)(drift)
     return -step if start is None else start - step
 
 
 def checked_pseudoinverse(
-    A: Array, whole: Array, threshold: Array, block_max: Map = lambda rows: rows
-) -> Array:
-    """A⁺, or NaN if it fails on a right side that can be met.
+    A: Array,
+    whole: Array,
+    threshold: Array,
+    block_max: Map = lambda rows: rows,
+    are_dependent: Callable[[Array, Array], Array] | None = None,
+) -> tuple[Array, Array]:
+    """A⁺ and its rank. It is NaN if the rank is unclear, or a right side that can be met is not.
 
     A is a part of `whole`, whose rows and columns set the units in which its rank is judged.
+    `are_dependent(inverse, columns)` can deny that the rows which an inverse drops are dependent.
+    Then only rounding is dropped.
     """
-    fixed, whole = lax.stop_gradient((A, whole))
+    fixed, whole, threshold = lax.stop_gradient((A, whole, threshold))
     reach = equilibrate(Norms.of_matrix(whole), jnp.ones_like(whole[0]))[1]
-    rows = block_max(norm(whole * reach[None], 1))
-    inverse = pseudoinverse(A, rows, reach, threshold)
+    rows, finest = block_max(norm(whole * reach[None], 1)), ROUNDED * epsilon(A)
+
+    if are_dependent is None:
+        found = _invert(fixed, rows, reach, threshold)
+    else:
+
+        def attempt(carry: tuple) -> tuple:
+            found = _invert(fixed, rows, reach, carry[1])
+            again = found.drops & (carry[1] > finest)
+            again &= ~when(again, lambda _: are_dependent(found.matrix, reach), again)
+            return found, jnp.where(again, finest, carry[1]), again
+
+        yes = jnp.bool_(True)
+        start = (Inverted(0 * fixed.T, jnp.int32(0), yes, yes), threshold, yes)
+        found, threshold, _ = while_loop(lambda carry: carry[2], attempt, start, fixed)
     b = fixed @ (reach * jitter(0, reach))
-    left = b - fixed @ apply_inverse(fixed, lax.stop_gradient(inverse), b)
-    allowed = jnp.maximum(lax.stop_gradient(threshold) * reach.size, epsilon(A) ** 0.5)
-    return jnp.where(jnp.all(jnp.abs(left) <= allowed * rows), inverse, jnp.nan)
+    left = b - fixed @ apply_inverse(fixed, found.matrix, b)
+    allowed = jnp.maximum(threshold * reach.size, epsilon(A) ** 0.5)
+    sound = jnp.all(jnp.abs(left) <= allowed * rows) & (found.has_gap | ~found.drops)
+    return _at_constant_rank(A, jnp.where(sound, found.matrix, jnp.nan)), found.rank
 
 
 def rank_threshold(residual: Array, terms: Array) -> Array:
     """Below this, rows are dependent. They are known only as well as the root that they are at."""
     eps = epsilon(residual)
-    return jnp.clip(10 * largest(divide(residual, terms)), 50 * eps, 10 * eps**0.5)
+    return jnp.clip(10 * largest(divide(residual, terms)), ROUNDED * eps, 10 * eps**0.5)
 
 
 def apply_inverse(A: Array, inverse: Array, b: Array) -> Array:
@@ -122,17 +154,17 @@ def pseudoinverse(A: Array, rows: Array, reach: Array, threshold: Array | float)
     A row counts as dependent on others when what is left of it, with its columns multiplied
     by `reach`, is below `threshold` times its entry of `rows`.
     """
-    return _pseudoinverse(A, *lax.stop_gradient((rows, reach, jnp.asarray(threshold, A.dtype))))
+    fixed = lax.stop_gradient((A, rows, reach, jnp.asarray(threshold, A.dtype)))
+    return _at_constant_rank(A, _invert(*fixed).matrix)
 
 
-@jax.custom_jvp
-def _pseudoinverse(A: Array, rows: Array, reach: Array, threshold: Array) -> Array:
+def _invert(A: Array, rows: Array, reach: Array, threshold: Array) -> Inverted:
     rank, units = min(A.shape), divide(1, rows)
     B = A * units[:, None]
 
     def take_row(k: Array, carry: tuple) -> tuple:
         """Extends two bases of the rows: orthonormal in the balanced units, and in the user's."""
-        rest, balanced, basis = carry
+        rest, balanced, basis, weakest = carry
         sizes = jnp.sum(rest**2, axis=1)
         pivot, found = jnp.argmax(sizes), jnp.max(sizes) > threshold**2
         row, own = jnp.where(found, divide(rest[pivot], norm(rest[pivot])), 0), B[pivot]
@@ -140,16 +172,18 @@ def _pseudoinverse(A: Array, rows: Array, reach: Array, threshold: Array) -> Arr
             own = own - jnp.sum(jnp.sum(basis * own[None], axis=1)[:, None] * basis, axis=0)
         rest = rest - jnp.sum(rest * row[None], axis=1)[:, None] * row[None]
         own = jnp.where(found, divide(own, norm(own)), 0)
-        return rest, balanced.at[k].set(row), basis.at[k].set(own)
+        weakest = jnp.where(found, sizes[pivot], weakest)
+        return rest, balanced.at[k].set(row), basis.at[k].set(own), weakest
 
     blank = jnp.zeros((rank, A.shape[1]), A.dtype)
-    _, balanced, basis = fori_loop(rank, take_row, (B * reach[None], blank, blank))
-    found = jnp.sum(jnp.any(balanced != 0, axis=1))
+    start = (B * reach[None], blank, blank, jnp.full((), jnp.inf, A.dtype))
+    rest, balanced, basis, weakest = fori_loop(rank, take_row, start)
+    found = jnp.sum(jnp.any(balanced != 0, axis=1), dtype=jnp.int32)
     # Independent columns leave no choice of solution, so they may keep their scaling.
-    unique = found == jnp.sum(jnp.any(B != 0, axis=0))
+    unique = found == jnp.sum(jnp.any(B != 0, axis=0), dtype=jnp.int32)
     basis = jnp.where(unique, balanced * reach[None], basis)
     # Likewise, independent rows can all be met.
-    independent = found == jnp.sum(norm(B * reach[None], 1) > threshold)
+    independent = found == jnp.sum(norm(B * reach[None], 1) > threshold, dtype=jnp.int32)
     units = jnp.where(independent, units, 1)
     # Orthogonalise the columns of A·basisᵀ, applying each operation to the basis as well.
     stacked = jnp.concatenate([basis @ A.T * units[None], basis], axis=1)
@@ -161,13 +195,23 @@ def _pseudoinverse(A: Array, rows: Array, reach: Array, threshold: Array) -> Arr
         return stacked - factors[:, None] * stacked[k, None]
 
     left, right = jnp.split(fori_loop(rank, eliminate, stacked), [m], axis=1)
-    return right.T @ divide(left, jnp.sum(left**2, axis=1, keepdims=True)) * units[None]
+    return Inverted(
+        matrix=right.T @ divide(left, jnp.sum(left**2, axis=1, keepdims=True)) * units[None],
+        rank=found,
+        drops=~unique & ~independent,
+        has_gap=weakest >= _GAP**2 * jnp.max(jnp.sum(rest**2, axis=1)),
+    )
 
 
-@_pseudoinverse.defjvp
+@jax.custom_jvp
+def _at_constant_rank(A: Array, inverse: Array) -> Array:
+    """`inverse`, with the derivative of A⁺."""
+    return inverse
+
+
+@_at_constant_rank.defjvp
 @jax.default_matmul_precision("highest")  # A rule is traced after the solver's setting ends.
-def _pseudoinverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """Golub and Pereyra's formula."""
-    A, dA, X = primals[0], tangents[0], _pseudoinverse(*primals)
+def _golub_pereyra(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    A, dA, X = primals[0], tangents[0], _at_constant_rank(*primals)
     left, right = X @ (X.T @ dA.T), dA.T @ X.T @ X
     return X, -X @ dA @ X + left - left @ A @ X + right - X @ (A @ right)

@@ -28,8 +28,8 @@ def noise(fn: Map, project: Map, x: Array, reach: Array, rounding: Array, has_ru
     """The rounding error of each entry of `fn` near x, where `rounding` is the effect of x's own.
 
     After Moré and Wild, it is how far the values at neighbouring points stray from the slopes. The
-    points lie near a line, about `reach` apart. Curvature is not noise, so the slopes must agree. Nor
-    is a jump, so the values must stray in two long intervals, and in a short one too.
+    points lie near a line, about `reach` apart. Curvature is not noise, so the slopes must agree.
+    Nor is a jump, so the values must stray in two long intervals, and in a short one too.
     """
     signs, ulps = _SPACING * jitter(0, x), _ULPS * epsilon(x) * jnp.abs(x)
 

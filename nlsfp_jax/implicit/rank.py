@@ -1,0 +1,102 @@
+"""Tells why the active rows at a root are dependent, from the Jacobian at points nearby.
+
+They may repeat one another, and then a pseudoinverse gives the derivative. They may be only ill
+conditioned, and then none may be dropped. Or the root is singular, and has no derivative.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nlsfp_jax.control.loops import when
+from nlsfp_jax.linalg.numerics import divide, jitter, largest, norm
+from nlsfp_jax.linalg.pseudo import ROUNDED
+from nlsfp_jax.problems.problem import Problem
+from nlsfp_jax.sets.base import Map
+
+# The points lie eps to this power away, relative to x. At constant rank about that share of the
+# change of A leaves its range, and at a singular root about all of it. The test lies midway.
+_STEP = 1 / 3
+
+
+class Neighbourhood(NamedTuple):
+    """A root x, where A is `active` · J · `face`."""
+
+    problem: Problem
+    x: Array
+    face: Map
+    active: Map
+
+    def products(self, moves: Array, v: Array) -> Array:
+        """Av, after each of the moves."""
+
+        def product(move: Array) -> Array:
+            point = self.problem.inside(self.problem.C.project(self.x + move))
+            return self.active(jax.jvp(self.problem.F, (point,), (self.face(v),))[1])
+
+        return lax.stop_gradient(jax.vmap(product)(moves))
+
+    def dependence(self, A: Array, gap: Array) -> Callable[[Array, Array], Array]:
+        """The test of whether what an inverse drops shrinks with a step towards the exact root."""
+        A = lax.stop_gradient(A)
+
+        def test(inverse: Array, columns: Array) -> Array:
+            v = _in_null_space(A, inverse, columns * jitter(0, columns))
+            found = self.products(jnp.stack([0 * v, -inverse @ gap]), v)
+            before, after = found - found @ inverse.T @ A.T
+            rows = jnp.abs(A) @ columns
+            return largest(divide(after, rows)) <= largest(divide(before, rows)) / 2
+
+        return test
+
+    def singular_rows(self, A: Array, inverse: Array, rank: Array) -> Array:
+        """The rows that gain a rank on both sides of x, along the null space."""
+        A, inverse = lax.stop_gradient((A, inverse))
+        eps, columns = self.problem.eps, norm(A, 0)
+
+        def test(_: Array) -> Array:
+            sizes = jnp.minimum(divide(largest(columns * self.x), columns), largest(self.x))
+            sizes = jnp.where(sizes > 0, sizes, jnp.maximum(jnp.abs(self.x), 1))
+            v = eps**_STEP * _in_null_space(A, inverse, sizes * jitter(0, sizes))
+            changes = self.products(jnp.stack([v, -v]), v) - (A @ v)[None]
+
+            def leaves(change: Array) -> Array:
+                terms = eps ** (_STEP / 2) * jnp.abs(change)
+                terms += ROUNDED * eps ** (1 + _STEP) * jnp.abs(A) @ sizes
+                terms += jnp.abs(A) @ (jnp.abs(inverse) @ terms)
+                return jnp.abs(change - A @ (inverse @ change)) > terms
+
+            return jnp.all(jax.vmap(leaves)(changes), axis=0)
+
+        return when(rank < min(A.shape), test, jnp.zeros_like(A[:, 0], bool))
+
+    def singular_lines(self, operator: Map) -> Array:
+        """The same from products alone, where whole rows and columns of A vanish."""
+        rows = lax.stop_gradient(operator(jitter(0, self.x)))
+        columns = lax.stop_gradient(jax.linear_transpose(operator, self.x)(jitter(0, rows))[0])
+        v = jnp.where(columns == 0, jnp.maximum(jnp.abs(self.x), 1) * jitter(0, self.x), 0)
+        v = self.problem.eps**_STEP * v
+
+        def test(_: Array) -> Array:
+            return (rows == 0) & jnp.all(jnp.abs(self.products(jnp.stack([v, -v]), v)) > 0, axis=0)
+
+        return when(jnp.any(rows == 0) & jnp.any(columns == 0), test, jnp.zeros_like(rows, bool))
+
+
+def _in_null_space(A: Array, inverse: Array, v: Array) -> Array:
+    for _ in range(2):
+        v = v - inverse @ (A @ v)
+    return v
+
+
+def without_singular(drift: Array, singular: Array) -> Array:
+    """`drift`, but NaN in each singular row that the parameters move."""
+    return lax.custom_linear_solve(
+        lambda v: v,
+        drift,
+        lambda _, b: jnp.where(singular & (b != 0), jnp.nan, b),
+        lambda _, b: jnp.where(singular, jnp.nan, b),
+    )
