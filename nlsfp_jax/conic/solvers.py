@@ -1,6 +1,8 @@
 """Minimises ½xᵀPx + c·x subject to a `ConicForm`, by HiGHS or by Clarabel."""
 
 import enum
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,9 @@ from nlsfp_jax.conic.form import Cone, ConicForm, order_of
 # Clarabel holds a dense square matrix of this order for a semidefinite cone: one of 120 × 120 takes
 # over a gigabyte.
 _MOST_TRIANGLE = 120 * 121 // 2
+# A bound is far if its slack is this many times the largest violation, or 1. It would swamp
+# Clarabel's tolerances, and draw HiGHS to a vertex where everything else is lost in rounding.
+_FAR = 1e6
 
 
 class Finding(enum.Enum):
@@ -35,10 +40,32 @@ _CLARABEL = {
 }
 
 
+def _far_bounds_last(solve: Callable[..., ConicSolution]) -> Callable[..., ConicSolution]:
+    """Solves without the far bounds, and again with them only if they may matter."""
+
+    @functools.wraps(solve)
+    def solved(form: ConicForm, *args: Any, **options: Any) -> ConicSolution:
+        far = (form.kind == Cone.NONNEGATIVE) & (form.h > _FAR * max(form.violation(), 1))
+        if far.any():
+            found, z = solve(form.selected(~far), *args, **options), np.zeros(len(far))
+            z[~far] = found.z
+            held = found.finding == Finding.SOLVED and form.selected(far).violation(found.x) == 0
+            if held or found.finding == Finding.INFEASIBLE:
+                return found._replace(z=z)
+        return solve(form, *args, **options)
+
+    return solved
+
+
 def linear_programme(form: ConicForm, c: np.ndarray, seconds: float) -> ConicSolution:
     """A vertex if the form is polyhedral, and else a point in the middle of the solutions."""
-    if not form.is_polyhedral:
-        return interior_point(form, c, time_limit=seconds)
+    if form.is_polyhedral:
+        return _simplex(form, c, seconds)
+    return interior_point(form, c, time_limit=seconds)
+
+
+@_far_bounds_last
+def _simplex(form: ConicForm, c: np.ndarray, seconds: float) -> ConicSolution:
     import scipy.optimize  # It is slow to import.
 
     equal, A = form.kind == Cone.ZERO, -form.matrix
@@ -61,6 +88,7 @@ def linear_programme(form: ConicForm, c: np.ndarray, seconds: float) -> ConicSol
     return ConicSolution(Finding.SOLVED, found.x, z)
 
 
+@_far_bounds_last
 def interior_point(form: ConicForm, c: np.ndarray, P: Any = None, **options: Any) -> ConicSolution:
     """`P` is positive semidefinite. It and c are padded with zeros to the size of x."""
     import clarabel  # Dense problems run without it.

@@ -14,7 +14,6 @@ from nlsfp_jax.explanation.system import System
 
 _REWEIGHTINGS = 3  # Each favours the constraints of the last conflict, and often finds a smaller.
 _MET = 1e-7  # of the violation at the start. A point with less than this left is feasible.
-_FAR = 1e9  # Clarabel does without bounds that are this many such violations away.
 _MANY_ENTRIES = 2e5  # With more, the constraints that `solve` could not meet are searched first.
 
 
@@ -72,8 +71,6 @@ def _are_single(system: System, members: np.ndarray) -> bool:
 
 def _attempt(system: System, rows: np.ndarray, budget: Budget, reweightings: int = 0) -> Attempt:
     form, _, units = system.balanced
-    if not form.is_polyhedral:
-        rows = rows & ((form.kind != Cone.NONNEGATIVE) | (form.h < _FAR))
     part = form.selected(rows)
 
     def checked(rough: np.ndarray) -> np.ndarray | None:

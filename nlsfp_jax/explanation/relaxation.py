@@ -10,16 +10,17 @@ import numpy as np
 import scipy.sparse
 
 from nlsfp_jax.conic.form import ConicForm
-from nlsfp_jax.conic.solvers import Finding, linear_programme
+from nlsfp_jax.conic.solvers import linear_programme
 from nlsfp_jax.explanation.budget import Budget
 from nlsfp_jax.explanation.system import System
 from nlsfp_jax.host.factors import row_norms, scaled
 
 _REWEIGHTINGS = 3
 _FLOOR = 0.1  # of the mean move, added to each move before it divides its weight
-_MET = 1e-9  # of the violation at the start
-# By whether the problem is polyhedral: the share of the largest move below which one is the
-# solver's error, and the share that is added to each so that the feasible set is not one point.
+# By whether the problem is polyhedral: the share of the violation that a move may leave, the share
+# of the largest move below which one is the solver's error, and the share that is added to each so
+# that the feasible set is not one point.
+_MET = {True: 1e-8, False: 1e-6}
 _NEGLIGIBLE, _SPARE = {True: 1e-11, False: 1e-5}, {True: 1e-6, False: 1e-4}
 
 
@@ -73,7 +74,7 @@ def _least_move(
     )
     c = np.r_[np.zeros(n), np.resize(weights, count)]
     whole = ConicForm.stacked([moved, floor])
-    finding, x, _ = linear_programme(whole, c, budget.seconds)
-    # A move that mends the problem will do, even if the solver cannot show it to be the least.
-    mends = finding == Finding.SOLVED or (np.isfinite(x).all() and whole.violation(x) <= _MET)
+    x = linear_programme(whole, c, budget.seconds).x
+    # A move must be seen to mend the problem. The solver need not show it to be the least.
+    mends = np.isfinite(x).all() and whole.violation(x) <= _MET[form.is_polyhedral]
     return (x[:n], x[n : n + count]) if mends else None

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from nlsfp_jax.conic.form import ConicForm
+from nlsfp_jax.conic.form import Cone, ConicForm
 from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.host.factors import equilibrate
 from nlsfp_jax.problems.problem import Problem
@@ -19,6 +19,7 @@ from nlsfp_jax.tracing.function import Style, restyled
 _CHUNK = 2**22  # entries of the Jacobian that are computed at a time
 _MOST_ENTRIES = 3e7  # that are not zero
 _MOST_WORK = 5e9  # rows times columns, where there is no pattern
+_NONE = 1e150  # A bound beyond this stands for none, and its square would overflow.
 _ROUNDINGS = 64  # of its terms, by which a constraint may be off
 _NOISES = 8  # times how far F strays from its matrix, by which it may be off too
 
@@ -50,7 +51,11 @@ class System:
         C, Q, n, m = problem.C, problem.Q, problem.n, problem.m
         assert C.pieces is not None and Q.pieces is not None
         A, y, noise = _affine_parts(spec, x)
-        on_x, on_y, x = ConicForm.of(C.pieces(), n), ConicForm.of(Q.pieces(), m), x.astype(float)
+        on_x, on_y = (ConicForm.of(pieces, k) for pieces, k in ((C.pieces(), n), (Q.pieces(), m)))
+        on_x, on_y = (
+            f.selected((f.kind != Cone.NONNEGATIVE) | (f.h < _NONE)) for f in (on_x, on_y)
+        )
+        x = x.astype(float)
         form = ConicForm.stacked([on_x.at(x), on_y.at(y).composed(A)])
         labels = np.r_[C.labels(n)[on_x.entry], n + Q.labels(m)[on_y.entry]]
         rounding = _ROUNDINGS * problem.eps

@@ -1,5 +1,6 @@
 """The tangent of a constrained minimum and its multipliers, from the KKT conditions."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -21,7 +22,12 @@ _ACCURACY = {"boxes": 0.65, "curved": 0.5}
 _AIM = 0.8  # Its equations also mix forces with distances, so the solve aims at this power,
 _AIMING = 5  # for this many steps.
 _IGNORED = 0.25  # of the aim. Correcting less would only pass rounding errors to other entries.
-_SINGULAR = 0.8  # A solution that is 1/eps to this power times its right side is rounding.
+# A small residual can hide a large error. So for boxes it must also be as small as that of a direct
+# solve, beside the largest terms. It aims at the first of these many eps, for so many steps.
+_STABLE, _STABLE_ENOUGH, _STABILISING = 1, 64, 16
+# A solution is only rounding if it is 1/eps to this power times its right side. For boxes it must
+# be short of 1/eps times it by the margin, and remove all but one part in the margin of it.
+_SINGULAR, _MARGIN = 0.8, 16
 
 
 def tangent(
@@ -55,6 +61,10 @@ def _tangent(
     at, plain = fixed.linearise(still + inward, forces[1])
     slope = fixed.slope(still + inward)
     system = KKTSystem.at(fixed, at._replace(x=still), plain, forces, slope, sharp=True)
+    # At an apex x is zero, and the rounding error of the forces is all that sizes a distance.
+    system = dataclasses.replace(
+        system, compliance=jnp.maximum(system.compliance, problem.eps**0.5)
+    )
     units, rows = system.units, system.on_y.scale
     held = -nlp.slope(x + inward) - nlp.pull(x + inward, multipliers)
     y = problem.Q.mask_free(at.y)
@@ -139,8 +149,17 @@ def _checked(problem: Problem, system: KKTSystem, equations: LinearSystem, b: Ar
         terms = jnp.concatenate(
             [problem.C.block_max(balance), problem.C.block_max(on_x), problem.Q.block_max(on_y)]
         )
-        terms += floor * system.sizes(z, largest(terms))
-        return jnp.where(step < _AIMING, aim * terms, accuracy * terms), _IGNORED * aim * terms
+        sizes = system.sizes(z, largest(terms))
+        terms += floor * sizes
+        if not problem.has_boxes:
+            return jnp.where(step < _AIMING, aim * terms, accuracy * terms), _IGNORED * aim * terms
+        allowed = jnp.where(
+            step < _STABILISING, _STABLE * eps * sizes, _STABLE_ENOUGH * eps * sizes
+        )
+        ignored = _IGNORED * jnp.minimum(aim * terms, _STABLE * eps * sizes)
+        allowed = jnp.minimum(allowed, largest(size) / _MARGIN)
+        return jnp.minimum(accuracy * terms, allowed), ignored
 
     z, solved, _ = refine(equations, b, bounds)
-    return jnp.where(solved & (eps**_SINGULAR * largest(z) <= largest(size)), z, jnp.nan)
+    least = _MARGIN * eps if problem.has_boxes else eps**_SINGULAR
+    return jnp.where(solved & (least * largest(z) <= largest(size)), z, jnp.nan)

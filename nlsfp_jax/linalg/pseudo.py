@@ -25,6 +25,7 @@ class Inverted(NamedTuple):
 
     matrix: Array
     rank: Array
+    is_regular: Array  # whether the lines that are not zero form an invertible matrix
     drops: Array  # whether it leaves out something that is not zero in both the rows and columns
     has_gap: Array  # whether that is far below all that it keeps
 
@@ -74,12 +75,13 @@ def checked_pseudoinverse(
             return found, jnp.where(again, finest, carry[1]), again
 
         yes = jnp.bool_(True)
-        start = (Inverted(0 * fixed.T, jnp.int32(0), yes, yes), threshold, yes)
+        start = (Inverted(0 * fixed.T, jnp.int32(0), yes, yes, yes), threshold, yes)
         found, threshold, _ = while_loop(lambda carry: carry[2], attempt, start, fixed)
     b = fixed @ (reach * jitter(0, reach))
     left = b - fixed @ apply_inverse(fixed, found.matrix, b)
     allowed = jnp.maximum(threshold * reach.size, epsilon(A) ** 0.5)
-    sound = jnp.all(jnp.abs(left) <= allowed * rows) & (found.has_gap | ~found.drops)
+    sound = found.is_regular | jnp.all(jnp.abs(left) <= allowed * rows)
+    sound &= found.has_gap | ~found.drops
     return _at_constant_rank(A, jnp.where(sound, found.matrix, jnp.nan)), found.rank
 
 
@@ -189,15 +191,19 @@ def _invert(A: Array, rows: Array, reach: Array, threshold: Array) -> Inverted:
     stacked = jnp.concatenate([basis @ A.T * units[None], basis], axis=1)
     m = len(A)
 
-    def eliminate(k: Array, stacked: Array) -> Array:
-        overlaps = jnp.sum(stacked[:, :m] * stacked[k, None, :m], axis=1)
-        factors = jnp.where(jnp.arange(rank, dtype=k.dtype) > k, divide(overlaps, overlaps[k]), 0)
-        return stacked - factors[:, None] * stacked[k, None]
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Twice, or the error would grow as the square of the condition."""
+        done, line = carry[0], stacked[k]
+        for _ in range(2):
+            overlaps = divide(jnp.sum(done[:, :m] * line[None, :m], axis=1), carry[1])
+            line = line - jnp.sum(overlaps[:, None] * done, axis=0)
+        return done.at[k].set(line), carry[1].at[k].set(jnp.sum(line[:m] ** 2))
 
-    left, right = jnp.split(fori_loop(rank, eliminate, stacked), [m], axis=1)
+    done, squares = fori_loop(rank, eliminate, (0 * stacked, 0 * stacked[:, 0]))
     return Inverted(
-        matrix=right.T @ divide(left, jnp.sum(left**2, axis=1, keepdims=True)) * units[None],
+        matrix=done[:, m:].T @ divide(done[:, :m], squares[:, None]) * units[None],
         rank=found,
+        is_regular=unique & independent,
         drops=~unique & ~independent,
         has_gap=weakest >= _GAP**2 * jnp.max(jnp.sum(rest**2, axis=1)),
     )

@@ -24,6 +24,7 @@ _MOST_JUMPS = 4  # away from saddles and points with no derivative
 _MOST_ROLLBACKS = 2
 # Steps in which the error or the violation must halve, unless the objective is still falling.
 _PATIENCE, _NEAR_PATIENCE, _SADDLE_PATIENCE = 30, 3, 3
+_CRAWL = 20  # steps in a row with negative curvature, after which a jump is tried
 _NEARLY = 1e2  # times the error at which a point is offered. A run that idles there offers it too.
 # The verdict looks for a ray once x or the objective has grown by 1/eps to this power.
 _DIVERGED = 1.25
@@ -53,6 +54,7 @@ class Monitor(NamedTuple):
     least_infeasible: Array  # the point with the least p so far,
     least_p: Array  # and that p
     idle: Array  # steps without progress
+    crawled: Array  # steps in a row near a saddle
     jumps: Array
     rollbacks: Array
     fresh: Array  # whether the next trial is accepted whatever it is
@@ -69,6 +71,7 @@ class Monitor(NamedTuple):
             least_infeasible=x,
             least_p=zero + jnp.inf,
             idle=none,
+            crawled=none,
             jumps=none,
             rollbacks=none,
             fresh=jnp.bool_(False),
@@ -95,7 +98,8 @@ class Monitor(NamedTuple):
         marks = jnp.where(anew, jnp.inf, self.marks)
         halved, falling = measures < marks / 2, fall > _NEARLY * new.prediction.noise
         idle = jnp.where(jnp.any(halved), 0, self.idle + count(~falling))
-        return self._replace(idle=idle, marks=jnp.where(halved, measures, marks))
+        crawled = jnp.where(new.saddle & ~anew, self.crawled + 1, 0)
+        return self._replace(idle=idle, crawled=crawled, marks=jnp.where(halved, measures, marks))
 
 
 def decide(
@@ -113,7 +117,7 @@ def decide(
     roll_back = restoring & (critical | stuck) & (monitor.least_p < _RESTORED * now.at.p)
     roll_back &= monitor.rollbacks < _MOST_ROLLBACKS
     # Just off a saddle the gradient is small but never negligible, and the steps only creep away.
-    idling = direction.feasible & (monitor.idle >= _SADDLE_PATIENCE)
+    idling = direction.feasible & ((monitor.idle >= _SADDLE_PATIENCE) | (monitor.crawled >= _CRAWL))
     jump = ((critical | idling) & direction.saddle) | (~usable & jnp.isfinite(now.at.p))
     jump &= (monitor.jumps < _MOST_JUMPS) & ~roll_back
     restore = stuck & ~(direction.feasible & usable) & ~restoring

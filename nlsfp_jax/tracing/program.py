@@ -143,6 +143,8 @@ def intern(closed: Any, input: Layout, output: Layout, aux: Any) -> tuple[Progra
     changed = {i for i, value in enumerate(literals) if value != program.literals[i]}
     if not changed <= set(program.loose):
         program = dataclasses.replace(program, loose=tuple(sorted({*changed, *program.loose})))
+    # JAX calls a backward rule anew each time, and another function's may since have changed.
+    object.__setattr__(program, "equations", equations)
     _programs.put(key, program)
     return program, constants + [found.literals[i] for i in program.loose]
 

@@ -41,10 +41,11 @@ def of_solve(problem: Problem, at: Iterate, needed: Array) -> tuple[Array, Array
 def is_violated(problem: Problem, at: Iterate) -> Array:
     """Whether the point is clearly infeasible. A minimisation may also stall at one that is not.
 
-    Rounding in the large outputs can hold the small ones a little off. So unless a violation is
-    gross, a clear one must be among the largest.
+    Rounding in the large outputs and variables can hold the small ones a little off. So unless a
+    violation is gross, a clear one must be among the largest.
     """
-    terms = problem.scales(at.x, problem.C.block_max(jnp.abs(at.x)))  # P_C rounds a block alike.
+    reach = problem.C.block_max(jnp.abs(at.x))  # P_C rounds a block alike.
+    terms = problem.scales(at.x, jnp.maximum(reach, problem.eps ** (1 - _CLEAR) * largest(reach)))
     sizes = problem.Q.block_max(terms + jnp.abs(problem.Q.mask_free(at.y)))
     clear, gross = (
         jnp.maximum(problem.eps**power * sizes, tolerance(problem, at.y))

@@ -180,7 +180,8 @@ def _step(problem: Problem, state: Examination, may_move: Array) -> Examination:
     passed = accurate | state.accurate
     # Chasing the noise of one output would only disturb the others.
     masked = ~passed & jnp.any(beyond(known) != r) & (largest(rest) < length / 2)
-    v = newton.complete(r, jnp.where(masked, rest, v), passed & state.undecided)
+    near = passed | (largest(weights * r) <= _NEAR)
+    v = newton.complete(r, jnp.where(masked, rest, v), near & state.undecided)
     shrunk = largest(v) < state.length / 2
     onward, clipped = stepped(v)
     pressed = (jnp.where(C.block_max(jnp.abs(clipped)) > 0, clipped, pressed[0]), pressed[1])

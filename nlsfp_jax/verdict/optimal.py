@@ -37,6 +37,7 @@ _STOPPED = 0.9  # Newton's steps shrink faster than this even at a minimum as fl
 _USUAL = 1 / 8
 _GAINING = 1e3  # While steps cut the error by this factor, no noise is measured.
 _DAMPING = 10.0  # times the relative error, after Levenberg and Marquardt
+_FORCED_STEPS = 10  # of refinement, which a step that is forced may spend on faint curvature
 _ROUGH = 1e-2  # A damped step may leave this share of the residual.
 _NOISY_PULL = 0.25  # Multipliers add noise only up to 1/eps to this power times the gradient.
 _HOPS, _LOST = 3, 4  # how far rounding errors are followed through J, and the ulps that they hide
@@ -232,6 +233,9 @@ def _newton(
     def bounds(z: Array, step: Array) -> tuple[Array, Array]:
         own = ROUNDINGS * nlp.problem.eps * system.sizes(z, largest(z))  # of the step itself
         allowed = jnp.where(system.is_distance & (step < PLAIN_STEPS), aim, left + own)
+        allowed = jnp.where(
+            forced & (step < _FORCED_STEPS), jnp.minimum(allowed, _USUAL * aim + own), allowed
+        )
         return allowed, jnp.where(forced, 0, left / NOISES) + jnp.where(system.is_distance, 0, own)
 
     def solve(_: Refined) -> Refined:
