@@ -35,12 +35,18 @@ def test_a_reciprocal_has_no_minimum():
     assert not nl.minimize(lambda x: 1 / x, None, 1.0).success
 
 
-def test_nor_has_the_gap_to_an_asymptote():
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_nor_has_the_gap_to_an_asymptote(dtype):
     def F(v):
-        return jnp.stack([v[0], v[1], jnp.ones_like(v[0])])
+        return jnp.stack([v[1], jnp.ones_like(v[0]), v[0]])
 
-    x0 = jnp.array([2.0, 0.0], jnp.float32)
+    x0 = jnp.array([2.0, 0.0], dtype)
     assert not nl.minimize(lambda v: v[0] - v[1], F, x0, Q=nl.SecondOrderCone()).success
+
+
+def test_a_ray_of_minima_far_away_is_no_asymptote():
+    sol = nl.minimize(lambda x: jnp.maximum(1e3 - x, 0) ** 2, None, jnp.float32(0))
+    assert sol.success and sol.objective == 0
 
 
 ROWS = np.array(

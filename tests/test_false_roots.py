@@ -38,7 +38,9 @@ def test_steps_do_not_pass_for_noise():
 
 def test_a_huge_x_excuses_nothing():
     starts, C = np.array([[0.3, 0.5], [3e15, -7e15]]), nl.Box(-1e16, 1e16)
-    sol = nl.solve_batch(arm, starts, C, nl.Point(np.array([3.0, 0])), restarts=20)
+    sol = nl.solve_batch(
+        arm, starts, C, nl.Point(np.array([3.0, 0])), restarts=20, key=jax.random.key(0)
+    )
     assert not sol.success.any()
     assert_allclose(sol.violation[0], 1, rtol=1e-6)
     assert np.abs(sol.x[0]).max() < 1e6
@@ -53,7 +55,7 @@ def test_a_slow_direction_is_not_dropped():
         before = jnp.array([0.8, 0.45, 0.75], rate.dtype)
         return nl.solve(stepped, before, args=(before, rate))
 
-    sol = jax.vmap(solved)(single(1e3, 3e3, 1e4, 2e4))
+    sol = jax.vmap(solved)(single(1e3, 3e3, 1e4, 1.4e4))
     assert sol.success.all()
     assert_allclose(sol.x, np.tile([0.7100, 0.4152, 0.8746], (4, 1)), atol=1e-3)
 

@@ -14,7 +14,7 @@ MODES = pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 
 
 def error(found, exact):
-    return np.abs(found - exact).max() / np.abs(exact).max()
+    return np.abs(np.asarray(found) - exact).max() / np.abs(exact).max()
 
 
 def table(rows, columns, phase):

@@ -156,7 +156,7 @@ def _checked(problem: Problem, system: KKTSystem, equations: LinearSystem, b: Ar
         allowed = jnp.where(
             step < _STABILISING, _STABLE * eps * sizes, _STABLE_ENOUGH * eps * sizes
         )
-        ignored = _IGNORED * jnp.minimum(aim * terms, _STABLE * eps * sizes)
+        ignored = jnp.minimum(_IGNORED * aim * terms, _STABLE * eps * sizes)
         allowed = jnp.minimum(allowed, largest(size) / _MARGIN)
         return jnp.minimum(accuracy * terms, allowed), ignored
 

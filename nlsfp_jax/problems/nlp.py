@@ -27,6 +27,7 @@ class NLP:
         is_quadratic: Whether F is affine and the objective quadratic, so that the model is exact.
         is_convex: Whether it is known to be convex, so that every KKT point is a minimum.
         gram: JJᵀ, if the range-space method serves.
+        far: A size of x at which the search may only have run after an asymptote, if it can.
     """
 
     problem: Problem
@@ -36,6 +37,7 @@ class NLP:
     is_quadratic: bool = False
     is_convex: bool = False
     gram: Array | None = None
+    far: Array | None = None
 
     @property
     def is_linear_projection(self) -> bool:

@@ -22,6 +22,7 @@ from nlsfp_jax.verdict.feasible import within
 from nlsfp_jax.verdict.optimal import KKTPoint
 
 _MOST_REFUSALS = 6  # candidates that the verdict may turn down
+_FAR = 0.25  # x is far out once it has grown by 1/eps to this power.
 _PAUSE = 12  # steps. Linear constraints that can be met nearly always are by then.
 
 
@@ -122,7 +123,7 @@ class Search:
         multipliers = jnp.where(direction.restoring, 0, estimate.multipliers)
         ended = (status == int(Status.STALLED)) | (status == int(Status.MAX_STEPS))
         polished = polish_in_units(
-            self.unguarded,
+            dataclasses.replace(self.unguarded, far=self._far(origin)),
             outcome.best,
             KKTPoint(x, estimate.blocked, multipliers),
             needed=(status == CANDIDATE) | ended,
@@ -140,6 +141,17 @@ class Search:
         verified = (polished.blocked, polished.multipliers, polished.optimality)
         estimated = (estimate.blocked, multipliers, estimate.residual)
         return Minimum(outcome, *select(accurate, verified, estimated)), beaten, polished.lower
+
+    def _far(self, origin: Array) -> Array | None:
+        """A projection and a quadratic programme attain their infimum. Matrices change units."""
+        nlp, problem = self.nlp, self.nlp.problem
+        if (
+            nlp.target is not None
+            or (nlp.is_quadratic and problem.has_boxes)
+            or problem.has_matrices
+        ):
+            return None
+        return problem.eps**-_FAR * jnp.maximum(largest(origin), 1)
 
     def _unless_infeasible(self, outcome: Outcome) -> Outcome:
         """A convex problem whose constraints conflict ends at once, at the minimum of p."""

@@ -74,7 +74,7 @@ class Examination(NamedTuple):
     x: Array  # the next one
     pressed: tuple[Array, Array]  # the directions in which earlier steps left C and Q
     noise: Array  # of each output, as far as it has been measured
-    length: Array  # of the last step
+    length: Array  # of the step from the last point that passed
     steps: Array
     accurate: Array
     undecided: Array
@@ -198,7 +198,7 @@ def _step(problem: Problem, state: Examination, may_move: Array) -> Examination:
         x=onward,
         pressed=pressed,
         noise=known,
-        length=largest(v),
+        length=jnp.where(accurate, largest(v), state.length),
         steps=state.steps + 1,
         accurate=accurate & (shrunk | ~state.accurate),
         undecided=promising & may_move & jnp.isfinite(largest(onward)),

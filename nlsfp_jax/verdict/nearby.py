@@ -3,6 +3,9 @@
 Those also hold at saddles and inflections. Only values can tell, so the objective is followed
 outwards from the point, along the directions in which it curves least. A walk ends once the values
 have clearly risen, so a true minimum is not left for a lower one beyond a ridge.
+
+Along an asymptote the fall is lost in rounding. So a point far out is also beaten by one that is
+much nearer and no higher.
 """
 
 import dataclasses
@@ -13,7 +16,7 @@ from jax import Array
 
 from nlsfp_jax.control.loops import count, select, when, while_loop
 from nlsfp_jax.linalg.krylov import solve_gram
-from nlsfp_jax.linalg.numerics import divide, jitter, largest
+from nlsfp_jax.linalg.numerics import divide, jitter, largest, norm
 from nlsfp_jax.problems.kkt import KKTSystem, LinearisedSet
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.sets.base import Projector
@@ -26,7 +29,9 @@ _NEAREST, _FURTHEST = 0.6, 0.3
 _FIRM = 0.3  # Curvature above eps to this power leaves no flat direction to look for.
 # Otherwise so many directions are tried, each both ways. Without a matrix each takes an iteration.
 _DIRECTIONS, _ITERATED_DIRECTIONS = 8, 2
+_NEARER = 0.8  # of the length of x
 _CORRECTIONS = 12  # Gauss-Newton steps back onto the constraints
+_ROUGH = 0.05  # of the gap, which each may leave. The rest would lead far along a curved boundary.
 
 
 class Trend(NamedTuple):
@@ -77,6 +82,9 @@ class Neighbourhood:
     def lower_point(self, needed: Array) -> Array:
         """A feasible point that is seen to be lower, or else x."""
         nlp, x, system = self.nlp, self.x, self.system
+        if nlp.is_convex and nlp.far is None:
+            return x
+        needed &= self._is_far() | (not nlp.is_convex)
         most = _ITERATED_DIRECTIONS if nlp.algebra == "matrix-free" else _DIRECTIONS
         lower, upper = nlp.problem.C.bounds(x)
 
@@ -87,12 +95,18 @@ class Neighbourhood:
             s, curvature = system.softest(nlp, held, jitter(k, x))
             s = jnp.where(system.on_x.on_bound | held, 0, s)
             # An exact model that does not curve down needs no values.
-            matters = needed & ((curvature < 0) | (not nlp.is_quadratic))
+            matters = needed & ((curvature < 0) | self._is_far() | (not nlp.is_quadratic))
             point = self._lowest_along(s, matters)
             doubt = matters & ~(curvature > nlp.problem.eps**_FIRM) & (k + 1 < most)
             return k + 1, point, doubt & jnp.all(point == x)
 
         return while_loop(lambda carry: carry[2], look, (jnp.int32(0), x, needed))[1]
+
+    def _is_far(self) -> Array | bool:
+        return self.nlp.far is not None and largest(self.x) > self.nlp.far
+
+    def _is_nearer(self, point: Array) -> Array:
+        return self._is_far() & (norm(point) < _NEARER * norm(self.x))
 
     def _lowest_along(self, s: Array, needed: Array) -> Array:
         """Walks along s, and then against it. It is in the units of `system`."""
@@ -116,10 +130,12 @@ class Neighbourhood:
             there, feasible, more_noise = self._value(point)
             blur = noise + more_noise + 2 * jnp.abs(self.balance) @ jnp.abs(point - x)
             if not self.nlp.problem.Q.is_whole:
-                tempting = walk.running & (there < value - blur) & ~feasible
+                tempting = (there < value - blur) | self._is_nearer(point)
+                tempting &= walk.running & ~feasible
                 point, there, feasible = when(tempting, self._restored, (point, there, feasible))
             trend = walk.trend.after(jnp.where(feasible | (there > value), there - value, 0), blur)
             lower = jnp.where(walk.beaten, trend.last < walk.trend.last, trend.falls(most_noise))
+            lower |= ~walk.beaten & self._is_nearer(point) & feasible & (there <= value + blur)
             beaten, length = walk.beaten | lower, _STRIDE * walk.length
             onward = jnp.where(beaten, lower, ~trend.rises()) & (jnp.abs(length) <= 1)
             new = _Walk(length, trend, jnp.where(lower, point, walk.lowest), beaten, onward)
@@ -165,7 +181,8 @@ class Neighbourhood:
             def pull(u: Array) -> Array:
                 return system.on_x.tangent(k.pull(across(u)))
 
-            dual = solve_gram(lambda s: across(k.push(system.on_x.tangent(s))), pull, gap)
+            rough = () if problem.has_boxes else (_ROUGH,)
+            dual = solve_gram(lambda s: across(k.push(system.on_x.tangent(s))), pull, gap, *rough)
             point = self._in_c(point - system.units * pull(dual))
             return carry[0] + 1, (point, *self._value(point)[:2])
 

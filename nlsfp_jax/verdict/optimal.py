@@ -181,7 +181,7 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
     around = Neighbourhood(nlp, system, x, y, slope, multipliers, blocked - descent, allowed)
     return KKTCheck(
         accurate=accurate,
-        lower=x if nlp.is_convex else around.lower_point(accurate),
+        lower=around.lower_point(accurate),
         at=at,
         blocked=blocked,
         balance=blocked - descent,
