@@ -155,7 +155,7 @@ class _Normal(NamedTuple):
 
 
 def solve_gram(
-    product: Map, transposed: Map, b: Array, enough: float = 0.0, limit: int | None = None
+    product: Map, transposed: Map, b: Array, enough: Array | float = 0.0, limit: int | None = None
 ) -> Array:
     """A u that minimises ‖AAᵀu − b‖, by CGLS; NaN if it does not converge.
 

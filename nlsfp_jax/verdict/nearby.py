@@ -163,7 +163,9 @@ class Neighbourhood:
         rounding = eps * (problem.Q.block_max(jnp.abs(problem.Q.mask_free(y))) + moved)
         noise = eps * (jnp.abs(value) + jnp.abs(self.slope) @ jnp.abs(point))
         noise += jnp.abs(self.multipliers) @ rounding
-        feasible = jnp.all(jnp.abs(gap) <= self.allowed + rounding) & jnp.isfinite(value)
+        allowed = self.allowed + rounding
+        feasible = jnp.all(jnp.abs(problem.Q.residual(y)) <= allowed) & jnp.isfinite(value)
+        feasible &= jnp.abs(self.multipliers @ gap) <= jnp.abs(self.multipliers) @ allowed
         return value + self.multipliers @ gap, feasible, noise
 
     def _restored(self, given: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -181,8 +183,8 @@ class Neighbourhood:
             def pull(u: Array) -> Array:
                 return system.on_x.tangent(k.pull(across(u)))
 
-            rough = () if problem.has_boxes else (_ROUGH,)
-            dual = solve_gram(lambda s: across(k.push(system.on_x.tangent(s))), pull, gap, *rough)
+            enough = 0.0 if problem.has_boxes else _ROUGH * largest(gap)
+            dual = solve_gram(lambda s: across(k.push(system.on_x.tangent(s))), pull, gap, enough)
             point = self._in_c(point - system.units * pull(dual))
             return carry[0] + 1, (point, *self._value(point)[:2])
 
