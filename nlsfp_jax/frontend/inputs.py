@@ -27,6 +27,7 @@ from nlsfp_jax.tracing.trace import Call, trace
 
 _DEFAULT_METHOD = TrustRegion()
 _LARGE_STEPS = 3000  # The models for large problems take cheaper steps, and more of them.
+_MOST_RECORDED = 10**7  # steps. The history's scalars then take about a gigabyte.
 
 
 @dataclasses.dataclass
@@ -77,6 +78,11 @@ class Options:
             if isinstance(steps, jax.Array | np.ndarray) and steps.ndim == 0:
                 steps = steps.item()
             check_count(steps, "max_steps")
+            if self.history and steps > _MOST_RECORDED:
+                raise ValueError(
+                    f"history=True keeps a row for every step allowed, so max_steps must be at "
+                    f"most {_MOST_RECORDED:,}, but is {steps:,}."
+                )
             budget = np.int32(steps)
         settings = Settings(
             method=self.method,

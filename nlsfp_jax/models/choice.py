@@ -10,6 +10,7 @@ from nlsfp_jax.problems.problem import Problem
 
 _NAMED = {"newton": Newton, "lbfgs": LimitedMemoryBFGS, "linear": Model, "exact": Exact}
 MODELS = ("auto", "gauss_newton", *_NAMED)
+_MOST_ENTRIES = 10**8  # of a Jacobian by forward mode. A solve holds about eight such matrices.
 
 
 def choose(name: str, problem: Problem, matrix_free: bool | None, scaling: bool) -> Model:
@@ -33,4 +34,9 @@ def choose(name: str, problem: Problem, matrix_free: bool | None, scaling: bool)
         return Hybrid(problem)
     if matrix_free or (matrix_free is None and (large or problem.preconditioner)):
         return MatrixFreeGaussNewton(problem, scaled=scaling and not problem.preconditioner)
+    if not problem.reverse and problem.n * max(problem.m, problem.n) > _MOST_ENTRIES:
+        raise ValueError(
+            f"F has a lax.while_loop, so it needs a dense Jacobian, and {problem.m:,} × "
+            f"{problem.n:,} is too large for one. Use lax.scan in F, or give it a jax.custom_vjp."
+        )
     return GaussNewton(problem)

@@ -49,7 +49,7 @@ class Pattern:
         """Those that leave the fewest products: a transposed one costs about two forward."""
         lengths = np.diff(self.csr.indptr)
         order = np.argsort(-lengths, kind="stable")
-        return order[: np.argmin(np.append(lengths[order], 0) + 2 * np.arange(len(order) + 1))]
+        return order[: np.argmin(np.pad(lengths[order], (0, 1)) + 2 * np.arange(len(order) + 1))]
 
     @functools.cached_property
     def colours(self) -> np.ndarray:

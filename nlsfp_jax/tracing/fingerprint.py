@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
 from nlsfp_jax.tracing.jaxprs import (
     Equations,
@@ -73,6 +74,7 @@ def fingerprint(jaxpr: Equations, within: tuple | None = ()) -> Fingerprint:
     def describe(equation: Any, operands: list) -> list[int]:
         # The context holds JAX's flags at the time of tracing, as one object for each setting.
         parts.append((equation.primitive, *operands, reader.params(equation), equation.ctx))
+        parts.append(_pinned(equation))
         return [next(names) for _ in equation.outvars]
 
     results = walk(jaxpr, [next(names) for _ in jaxpr.invars], describe, literal)
@@ -84,6 +86,15 @@ def fingerprint(jaxpr: Equations, within: tuple | None = ()) -> Fingerprint:
         has_closures=reader.closures,
         has_tracers=reader.tracers,
     )
+
+
+def _pinned(equation: Any) -> Hashable:
+    """The literals that a backward rule may save. As arguments they would widen its result."""
+    if equation.primitive.name != "custom_vjp_call":
+        return ()
+    own = {atom.aval.dtype for atom in equation.invars if not isinstance(atom, Literal)}
+    literals = [atom for atom in equation.invars if isinstance(atom, Literal)]
+    return tuple(np.asarray(a.val).tobytes() for a in literals if a.aval.dtype not in own)
 
 
 def digest(value: Any) -> Hashable:

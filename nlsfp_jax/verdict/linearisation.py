@@ -16,6 +16,9 @@ from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import Map, Projector
 from nlsfp_jax.verdict.rounding import BLOCK, NEGLIGIBLE, ROUNDINGS, spread
 
+_UNDERFLOW = (
+    1e3  # times the least float. A smaller rounding error is lost, or overflows its inverse.
+)
 _SOLVED = 1e-3  # roundings, which an iteration may leave of the residual
 _BEFORE_FACTORISING = 50  # products
 _MOST_PRODUCTS = 2000  # with a preconditioner
@@ -78,7 +81,8 @@ class Linearisation(NamedTuple):
         # A coarse output has been rounded somewhere on its way, so its terms count as coarse.
         precision = jnp.maximum(problem.x_eps.min(), problem.y_eps)
         terms = self.reach(sizes * (problem.x_eps / problem.x_eps.min()))
-        return precision * terms + problem.y_eps * _finite(jnp.abs(problem.Q.mask_free(self.y)))
+        errors = precision * terms + problem.y_eps * _finite(jnp.abs(problem.Q.mask_free(self.y)))
+        return jnp.maximum(errors, jnp.where(terms > 0, _UNDERFLOW * tiny(x), 0))
 
 
 def shared_rounding(Q: Projector, errors: Array) -> Array:

@@ -197,5 +197,9 @@ class Neighbourhood:
 
 def _pressed(S: Projector, constraint: LinearisedSet, point: Array) -> Array:
     """`point`, pushed so far through the active constraints that it projects onto them."""
-    side, moved = constraint.pair.side, S.block_max(jnp.abs(point - constraint.pair.point))
-    return point + 2 * moved * divide(side, S.block_max(jnp.abs(side)))
+    side = divide(constraint.pair.side, S.block_max(jnp.abs(constraint.pair.side)))
+    pressed = point + 2 * S.block_max(jnp.abs(point - constraint.pair.point)) * side
+    if not S.blocks:
+        return pressed
+    # Where the normal has turned, a long push would also slide the point along the boundary.
+    return point + 2 * S.block_max(jnp.abs(point - S.project(pressed))) * side
