@@ -36,7 +36,7 @@ def convergence(sol: Solution, ax: Any = None) -> Any:
     else:
         curves = {"violation": history.violation, "p": history.proximity, "radius": history.radius}
         for label, values in curves.items():
-            if np.isfinite(values).any():
+            if np.isfinite(np.asarray(values)).any():
                 ax.semilogy(np.where(values > 0, values, np.nan), ".-", label=label)
     ax.axhline(np.max(sol.tol), color="gray", linestyle=":", label="tol")
     ax.xaxis.get_major_locator().set_params(integer=True)

@@ -29,7 +29,7 @@ def analyse(
     problem, status = spec.problem(), Status(int(sol.status))
     x, labels = np.asarray(spec.F.input.ravel(freeze(sol.x))), constraint_labels(problem)
     obstacle, found = _obstacle(problem), None
-    if not obstacle and np.isfinite(sol.violation):
+    if not obstacle and np.isfinite(float(sol.violation)):
         try:
             found = _by_proof(spec, problem, sol, labels, budget)
             obstacle = "no certificate could be checked to rounding in the time allowed"

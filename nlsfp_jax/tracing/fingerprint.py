@@ -93,7 +93,7 @@ def _pinned(equation: Any) -> Hashable:
     if equation.primitive.name != "custom_vjp_call":
         return ()
     own = {atom.aval.dtype for atom in equation.invars if not isinstance(atom, Literal)}
-    literals = [atom for atom in equation.invars if isinstance(atom, Literal)]
+    literals: list[Any] = [atom for atom in equation.invars if isinstance(atom, Literal)]
     return tuple(np.asarray(a.val).tobytes() for a in literals if a.aval.dtype not in own)
 
 
