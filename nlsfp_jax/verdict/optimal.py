@@ -162,7 +162,9 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
     left = jnp.maximum(left, jnp.where(damping > 0, _ROUGH * error, 0))
     # Along a curved set that is more than conditions 1 and 2 allow across it.
     stuck = ~met & jnp.all(jnp.abs(system.weigh(residual)) <= left) & (not problem.has_boxes)
-    forced = stuck | (first & (problem.tol is None))
+    came = largest(before.step / units)  # A long step leaves the rounding errors of its own length.
+    inexact = first | ((came < jnp.inf) & (ROUNDINGS * came > largest(x / units)))
+    forced = stuck | (inexact & (problem.tol is None))
     damped = None if problem.has_boxes else damping
     newton = _newton(nlp, system, residual, (jnp.where(met, aim, left), left), forced, damped)
 
@@ -171,7 +173,7 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
     across = jnp.where(system.on_y.on_bound, jnp.abs(system.derivatives.push(newton.z[:n])), 0)
     blur = jnp.where(first, jnp.maximum(rounding.x, _USUAL * blur), blur)
     negligible = jnp.all(length <= GAP * blur) & jnp.all(across <= GAP * on_q)
-    negligible |= jnp.max(length) >= _STOPPED * largest(before.step / units)
+    negligible |= jnp.max(length) >= _STOPPED * came
     accurate = met & newton.solved & negligible
     if problem.tol is None:
         accurate = _is_seen_feasible(problem, system, at, rounding, noise[n:], accurate)
