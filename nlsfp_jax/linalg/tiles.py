@@ -40,7 +40,7 @@ class Tiles(NamedTuple):
         # Padding repeats a column of its own band, so that it never gathers a stranger's NaN.
         source = np.zeros(total * width, np.int64)
         source[slots] = np.arange(len(slots))
-        columns = np.append(blocks.indices, 0)[np.maximum.accumulate(source)]
+        columns = np.pad(blocks.indices, (0, 1))[np.maximum.accumulate(source)]
         bands = np.resize(np.repeat(np.arange(len(tiles)), tiles), total)
         with jax.ensure_compile_time_eval():
             return cls(

@@ -24,7 +24,7 @@ _MOST_JUMPS = 4  # away from saddles and points with no derivative
 _MOST_ROLLBACKS = 2
 # Steps in which the error or the violation must halve, unless the objective is still falling.
 _PATIENCE, _NEAR_PATIENCE, _SADDLE_PATIENCE = 30, 3, 3
-_CRAWL = 20  # steps in a row with negative curvature, after which a jump is tried
+_CRAWL = 40  # steps in a row with negative curvature, after which a jump is tried
 _NEARLY = 1e2  # times the error at which a point is offered. A run that idles there offers it too.
 # The verdict looks for a ray once x or the objective has grown by 1/eps to this power.
 _DIVERGED = 1.25

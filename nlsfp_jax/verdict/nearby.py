@@ -20,7 +20,7 @@ from nlsfp_jax.linalg.numerics import divide, jitter, largest, norm
 from nlsfp_jax.problems.kkt import KKTSystem, LinearisedSet
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.sets.base import Projector
-from nlsfp_jax.verdict.rounding import ROUNDINGS
+from nlsfp_jax.verdict.rounding import NOISES, ROUNDINGS
 
 _STRIDE = 4  # Each point of a walk is this many times as far out as the last.
 _TREND = 3  # Changes of one sign that double so many times in a row are not noise.
@@ -39,18 +39,21 @@ class Trend(NamedTuple):
 
     last: Array
     streak: Array  # how many in a row were significant, and at least twice the one before
+    scatter: Array  # the largest change that began a streak. It may have been noise.
 
     def after(self, change: Array, noise: Array) -> "Trend":
         goes_on = (self.streak > 0) & (change * jnp.sign(self.last) >= 2 * jnp.abs(self.last))
         streak = jnp.where(goes_on, self.streak + 1, 1)
-        return Trend(change, jnp.where(jnp.abs(change) > noise, streak, 0))
+        scatter = jnp.where(goes_on, self.scatter, jnp.fmax(self.scatter, jnp.abs(change)))
+        return Trend(change, jnp.where(jnp.abs(change) > noise, streak, 0), scatter)
 
     def rises(self) -> Array:
         return (self.last > 0) & (self.streak >= _TREND)
 
     def falls(self, most_noise: Array) -> Array:
-        """One change suffices if it is beyond what any cancellation could give."""
-        return (self.last < 0) & (self.streak >= jnp.where(-self.last > most_noise, 2, _TREND))
+        """One doubling suffices if the change is beyond what the rounding of x could give."""
+        enough = jnp.where(-self.last > most_noise, 2, _TREND)
+        return (-self.last > NOISES * self.scatter) & (self.streak >= enough)
 
 
 class _Walk(NamedTuple):
@@ -119,7 +122,7 @@ class Neighbourhood:
         first = jnp.clip(jnp.sqrt(divide(noise, s @ s)), eps**_NEAREST, eps**_FURTHEST)
         start = _Walk(
             length=first,
-            trend=Trend(0 * value, jnp.int32(0)),
+            trend=Trend(0 * value, jnp.int32(0), 0 * value),
             lowest=x,
             beaten=jnp.bool_(False),
             running=needed & jnp.isfinite(largest(s)),
