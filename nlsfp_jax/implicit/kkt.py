@@ -156,7 +156,7 @@ def _checked(problem: Problem, system: KKTSystem, equations: LinearSystem, b: Ar
             return jnp.where(step < _AIMING, aim * terms, accuracy * terms), _IGNORED * aim * terms
         enough = jnp.where(is_distance, jnp.inf, _STABLE_ENOUGH * eps * sizes)
         allowed = jnp.where(step < _STABILISING, _STABLE * eps * sizes, enough)
-        ignored = jnp.minimum(_IGNORED * aim * terms, _STABLE * eps * sizes)
+        ignored = jnp.minimum(_IGNORED * aim * terms, allowed)
         allowed = jnp.minimum(allowed, largest(size) / _MARGIN)
         return jnp.minimum(accuracy * terms, allowed), ignored
 
