@@ -89,12 +89,17 @@ def test_faint_curvature_in_float32():
 
     slopes, sol = jax.jit(jax.vmap(solved))(linear)
     assert sol.success.mean() > 0.9
-    for slope, multipliers in zip(slopes[sol.success], sol.multipliers[sol.success], strict=True):
-        A = G[multipliers != 0]
-        K = np.block([[H, A.T], [A, np.zeros((len(A), len(A)), np.float32)]])
-        b = np.pad(-direction, (0, len(A)))
-        exact = np.linalg.solve(K.astype(float), b.astype(float))[:10]
-        assert error(slope, exact) < 0.05
+
+    def exact(active):
+        A = G[active].astype(float)
+        K = np.block([[H, A.T], [A, np.zeros((len(A), len(A)))]])
+        return np.linalg.solve(K, np.pad(-direction, (0, len(A))))[:10]
+
+    # A row that is on its bound with no multiplier is at a kink, and may count as either.
+    pressed = np.asarray(sol.multipliers != 0)
+    touched = pressed | np.asarray(sol.y > 1 - 1e-5)
+    for k in np.flatnonzero(sol.success):
+        assert min(error(slopes[k], exact(rows[k])) for rows in (pressed, touched)) < 0.05
 
 
 def test_the_apex_of_a_cone_does_not_move():
