@@ -18,25 +18,24 @@ from cutest_problems import MAX_STEPS, TOL, Problem
 from timing import header, row
 
 import nlsfp_jax as nl
-from nlsfp_jax.engine import opening_policy, run_policy, scaling, schedule
-from nlsfp_jax.methods import margins, nonmonotone, projected_newton, radius
+from nlsfp_jax.engine import jumps, next_run, run_policy, scaling
+from nlsfp_jax.methods import damped, margins, radius
 from nlsfp_jax.sqp import direction, funnel, monitor, polishing, search, subproblem
 from nlsfp_jax.sqp import scaling as sqp_scaling
 
 # The constant of each heuristic, and the value that turns it off.
 OF_SOLVE = {
-    "The opening": (opening_policy, "_PATIENCE", 0),
-    "Its uphill steps": (projected_newton, "_UPHILL", 1.0),
-    "Its long steps where F is linear": (projected_newton, "_EXACT", 0.0),
+    "Uphill steps": (damped, "_UPHILL", 1.0),
+    "Long steps where F is linear": (damped, "_EXACT", 0.0),
     "Scaling of variables": (scaling, "_ORDINARY_COLUMNS", 1e100),
     "Balancing of outputs": (scaling, "_ORDINARY_ROWS", 1e300),
-    "The non-monotone test": (nonmonotone, "_AMBITIOUS", np.inf),
-    "Jumps": (schedule, "_MOST_JUMPS", 0),
-    "The undamped retry": (run_policy, "_UNDAMPED_STEPS", 0),
-    "The retry with short steps": (schedule, "_RETRIES", 1),
-    "Its margins": (margins, "_KEPT", 0.0),
-    "Ending runs that are behind": (run_policy, "_HOPELESS", 0.0),
-    "Ending probes that return": (run_policy, "_RETURNING", 0.0),
+    "Jumps": (jumps, "MOST", 0),
+    "The undamped retry": (jumps, "UNDAMPED_STEPS", 0),
+    "The margins of the short retry": (margins, "_KEPT", 0.0),
+    "Moved starts": (next_run, "_MOVED", 0),
+    "Ending probes that return": (jumps, "RETURNING", 0.0),
+}
+OF_OTHER_METHODS = {
     "Ending at a standstill": (run_policy, "_STANDSTILL", -1.0),
     "Fast growth of the radius": (radius, "_EXACT", 0.0),
     "Shrinking it after a poor step": (radius, "_POOR", -np.inf),

@@ -25,8 +25,8 @@ def graded(x):
 
 
 PROBLEMS = {
-    "Its uphill steps": (rosenbrock, [-2.1, 2.8], {}),
-    "Its long steps where F is linear": (nearly_parallel, [1.0, 2.0], {}),
+    "Uphill steps": (rosenbrock, [-2.1, 2.8], {}),
+    "Long steps where F is linear": (nearly_parallel, [1.0, 2.0], {}),
     "Ending at a standstill": (TALL, np.zeros(3), {"Q": nl.Point(DATA), "method": nl.CQ()}),
     "Fast growth of the radius": (
         lambda x: x - 1e9,
@@ -44,7 +44,8 @@ PROBLEMS = {
 def with_and_without(name, call):
     @jax.jit
     def run(off):
-        with ablation.switched({name: (ablation.OF_SOLVE | ablation.OF_MINIMIZE)[name]}, off):
+        switches = ablation.OF_SOLVE | ablation.OF_OTHER_METHODS | ablation.OF_MINIMIZE
+        with ablation.switched({name: switches[name]}, off):
             return call()
 
     jax.clear_caches()  # A cached program has the constant built in.
@@ -106,7 +107,7 @@ def flat_at_zero():
 
 
 NEEDS = {
-    "Its margins": products,
+    "The margins of the short retry": products,
     "Jumps from saddles": no_slope_at_the_start,
     "Trying zeros while polishing": flat_at_zero,
 }

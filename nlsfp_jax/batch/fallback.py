@@ -1,4 +1,4 @@
-"""Full solves for the problems of a batch that the opening did not solve."""
+"""Full solves for the problems of a batch that have no flat loop."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,10 +12,10 @@ from nlsfp_jax.batch.plan import Plan, Shard
 from nlsfp_jax.batch.queue import Queue, taken_from, written
 from nlsfp_jax.control.loops import select, when, while_loop
 from nlsfp_jax.engine.job import Job, Settings
-from nlsfp_jax.engine.opening_policy import Restarts
+from nlsfp_jax.engine.next_run import Restarts
 from nlsfp_jax.engine.outcome import Outcome
 from nlsfp_jax.engine.progress import show_batch
-from nlsfp_jax.engine.stages import before_any, finish
+from nlsfp_jax.engine.stages import before_any, full_solve
 from nlsfp_jax.status import RUNNING, Status, code
 
 # Once full solves have come back to the lowest p this often, it is taken for the least there is.
@@ -60,23 +60,23 @@ class Fallback:
         start = (jnp.int32(0), jnp.sum(results.success, dtype=jnp.int32), results)
         return while_loop(more, advance, start)[2]
 
-    def _solve(self, index: Array, opened: Outcome) -> Outcome:
+    def _solve(self, index: Array, tried: Outcome) -> Outcome:
         job = self.queue.job(self.queue.take(index))
         settings = dataclasses.replace(self.plan.settings, progress=False)
         restarts = self.shard.starts(job.spec.problem(), index, job.x0)
         if restarts is None:
-            return finish(job, settings, opened)
-        return _from_each_start(job, settings, restarts, opened)
+            return full_solve(job, settings, tried)
+        return _from_each_start(job, settings, restarts, tried)
 
 
-def _from_each_start(job: Job, settings: Settings, restarts: Restarts, opened: Outcome) -> Outcome:
-    """Full solves from the best point of the openings, and then from their starts."""
+def _from_each_start(job: Job, settings: Settings, restarts: Restarts, tried: Outcome) -> Outcome:
+    """Full solves from the best point of the restarts, and then from their starts."""
 
     def attempt(carry: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
         k, repeats, kept = carry
         x0 = jnp.where(k > 0, restarts.draw(k), job.x0)
-        anew = job._replace(x0=jnp.where(k < 0, opened.best.x, x0))
-        new = finish(anew, settings, before_any(anew, settings))
+        anew = job._replace(x0=jnp.where(k < 0, tried.best.x, x0))
+        new = full_solve(anew, settings, before_any(anew, settings))
         old_p, new_p = jnp.where(k < 0, jnp.nan, kept.best.p), new.best.p
         better = new.success | (new_p < old_p) | jnp.isnan(old_p)
         same = jnp.abs(new_p - old_p) <= _SAME * old_p
@@ -93,7 +93,7 @@ def _from_each_start(job: Job, settings: Settings, restarts: Restarts, opened: O
         k, repeats, kept = carry
         return (k <= restarts.most) & (repeats < _MOST_REPEATS) & ~kept.success
 
-    return while_loop(hopeful, attempt, (jnp.int32(-1), jnp.int32(0), opened), job)[2]
+    return while_loop(hopeful, attempt, (jnp.int32(-1), jnp.int32(0), tried), job)[2]
 
 
 def _each(fn: Callable[[Array, Any], Outcome], index: Array, given: Any) -> Outcome:

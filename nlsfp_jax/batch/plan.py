@@ -12,7 +12,7 @@ from jax import Array, lax
 from nlsfp_jax.checks import check_count
 from nlsfp_jax.control.loops import count
 from nlsfp_jax.engine.job import Settings
-from nlsfp_jax.engine.opening_policy import Restarts
+from nlsfp_jax.engine.next_run import Restarts
 from nlsfp_jax.linalg.dense import MOST_COLUMNS_UNROLLED
 from nlsfp_jax.linalg.elimination import FEWEST_LANES, MOST_COLUMNS_IN_LANES
 from nlsfp_jax.linalg.numerics import scramble, uniform
@@ -25,9 +25,6 @@ from nlsfp_jax.tracing.lanes import lanewise
 # accelerator's fills the device. A power of two leaves no vector instruction part empty.
 _CPU_POOL, _ACCELERATOR_POOL = (2**15, 256), (2**25, 2**14)
 _VECTORS_IN_A_LANE = 20
-# The verdict takes this many times the lanes of a pool, if the problems are tiny. Its lanes do not
-# wait for each other, and each slice of them has fixed costs.
-_WIDER = 4
 # A refill costs about a step, so it waits until only these eighths of the lanes are busy. With one
 # unknown it costs several.
 _BUSY, _BUSY_WITH_ONE = 6, 3
@@ -39,7 +36,6 @@ class Plan:
 
     settings: Settings
     width: int
-    verdict_width: int
     on_cpu: bool
     lanes_last: bool  # whether `lanewise` pays: only for small operations, and only on a CPU
     busy_eighths: int
@@ -60,7 +56,7 @@ class Plan:
         n, m = spec.F.input.size, spec.F.output.size
         if width is not None:
             check_count(width, "width", least=1)
-        lanes_last = unrolled = on_cpu and n <= MOST_COLUMNS_UNROLLED
+        lanes_last = on_cpu and n <= MOST_COLUMNS_UNROLLED
         # A square system may be larger, in a wide pool. A race would waste most of those lanes.
         if on_cpu and m == n <= MOST_COLUMNS_IN_LANES and not stop_at_first:
             known = 0 if jax.export.is_symbolic_dim(size) else size // (mesh.size if mesh else 1)
@@ -75,7 +71,6 @@ class Plan:
         return cls(
             settings=settings,
             width=width,
-            verdict_width=width * (_WIDER if unrolled else 1),
             on_cpu=on_cpu,
             lanes_last=lanes_last,
             busy_eighths=_BUSY if n > 1 else _BUSY_WITH_ONE,

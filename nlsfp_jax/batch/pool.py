@@ -1,7 +1,8 @@
-"""A fixed pool of lanes that runs the openings of a queue of problems inside one compiled loop.
+"""A fixed pool of lanes that runs the flat loops of a queue of problems.
 
-All lanes step together. When enough have finished, their results are written out and they take
-the next problems, so no lane waits for a slow one. Every array of the pool has its lanes last.
+All lanes step together, whichever run each is in. When enough have stopped, the verdict sees their
+points. Those that it settles are written out, and their lanes take the next problems, so no lane
+waits for a slow one. Every array of the pool has its lanes last.
 """
 
 import dataclasses
@@ -13,12 +14,14 @@ from jax import Array
 
 from nlsfp_jax.batch.plan import Plan, Shard
 from nlsfp_jax.batch.queue import Queue, written
-from nlsfp_jax.control.loops import while_loop
+from nlsfp_jax.control.loops import select, when, while_loop
+from nlsfp_jax.engine import confirmation, stages
 from nlsfp_jax.engine.loop import Loop, State
-from nlsfp_jax.engine.outcome import Outcome, unstarted
+from nlsfp_jax.engine.outcome import Outcome
 from nlsfp_jax.engine.progress import show_batch
-from nlsfp_jax.engine.stages import after_opening, opening
-from nlsfp_jax.status import CANDIDATE, Status, code
+from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
+from nlsfp_jax.verdict import feasible
+from nlsfp_jax.verdict.feasible import Examination
 
 
 class _Lane(NamedTuple):
@@ -40,19 +43,20 @@ class Pool:
     shard: Shard
 
     def run(self) -> Outcome:
-        """The status is RUNNING where the opening gave up."""
+        """The status is UNEXPLAINED where only the restarts were run, and all failed."""
         size, width = self.queue.size, self.plan.width
         width = width if jax.export.is_symbolic_dim(size) else min(width, size)
-        lanes = self._load(jnp.arange(width, dtype=jnp.int32))
+        lanes = self.plan.each(self._lane, *self._load(jnp.arange(width, dtype=jnp.int32)))
         results = jax.tree.map(
-            lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), _outcomes(lanes.state)
+            lambda a: jnp.zeros((size, *a.shape[:-1]), a.dtype), lanes.state.outcome
         )
 
         def has_work(carry: tuple[_Progress, _Lane]) -> Array:
             return self.shard.anywhere(jnp.any(carry[1].number < self.queue.end), self.plan)
 
         def advance(carry: tuple[_Progress, _Lane]) -> tuple[_Progress, _Lane]:
-            progress, lanes = self._refill(carry[0], self._work(*carry))
+            lanes = self._work(*carry)
+            progress, lanes = self._refill(carry[0], lanes, self._judged(lanes))
             if self.plan.settings.progress:
                 show_batch(progress.solved, size, self.shard.offset, True)
             return progress, lanes
@@ -70,64 +74,88 @@ class Pool:
             busy = anywhere(jnp.sum(state.running, dtype=jnp.int32) > enough, plan)
             if not plan.stop_at_first:
                 return busy
-            won = jnp.any(_has_won(state.outcome.status))
-            return busy & ~anywhere(won | cancelled, plan)
+            offered = jnp.any(state.outcome.success | (state.outcome.status == CANDIDATE))
+            return busy & ~anywhere(offered | cancelled, plan)
 
         def step(state: State) -> State:
             return plan.each(self._step, lanes._replace(state=state))
 
         state = while_loop(going, step, lanes.state)
-        return lanes._replace(state=_cancelled(state, cancelled & state.running))
+        outcome = _cancelled(state.outcome, cancelled & state.running)
+        return lanes._replace(state=state._replace(outcome=outcome))
 
-    def _refill(self, progress: _Progress, lanes: _Lane) -> tuple[_Progress, _Lane]:
-        end = self.queue.end
-        done = ~lanes.state.running & (lanes.number < end)
-        outcomes = _outcomes(lanes.state)
-        # Busy lanes write too, and again later: skipping them makes a scatter far slower.
-        results = written(progress.results, lanes.number, outcomes)
-        solved = progress.solved + jnp.sum(done & _has_won(outcomes.status), dtype=jnp.int32)
-        places = progress.taken + jnp.cumsum(done, dtype=jnp.int32)
-        lanes = jax.tree.map(
-            lambda new, old: jnp.where(jnp.broadcast_to(done, old.shape), new, old),
-            self._load(places - 1),
-            lanes,
+    def _judged(self, lanes: _Lane) -> Outcome:
+        """The outcomes after the verdict. Those that are RUNNING go on."""
+        each, job, settings = self.plan.each, self.queue.job, self.plan.settings
+        outcomes, own = stages.ended(lanes.state), lanes.own
+        may_move, due = each(
+            lambda own, one: confirmation.wishes(one, job(own).max_steps), own, outcomes
         )
+
+        def step(own: list[Any], may_move: Array, state: Examination) -> Examination:
+            new = feasible.step(job(own).spec.unguarded().problem(), state, may_move)
+            return select(state.undecided, new, state)
+
+        def conclude(own: list[Any], outcome: Outcome, found: Examination) -> Outcome:
+            return confirmation.concluded(
+                job(own).spec.problem(), outcome, found, job(own).max_steps
+            )
+
+        def examine(outcomes: Outcome) -> Outcome:
+            found = while_loop(
+                lambda states: jnp.any(states.undecided),
+                lambda states: each(step, own, may_move, states),
+                each(Examination.begin, outcomes.best, due),
+            )
+            return _where(due, each(conclude, own, outcomes, found), outcomes)
+
+        if stages.needs_verdict(job(own), settings):
+            outcomes = when(jnp.any(due), examine, outcomes)
+        if not stages.is_flat(job(self.queue.take(jnp.int32(0))), settings):
+            return outcomes
+        return each(lambda own, one: stages.explained(job(own), settings, one), own, outcomes)
+
+    def _refill(
+        self, progress: _Progress, lanes: _Lane, outcomes: Outcome
+    ) -> tuple[_Progress, _Lane]:
+        end = self.queue.end
+        done = (outcomes.status != RUNNING) & (lanes.number < end)
+        # Busy lanes write too, and again later: skipping them makes a scatter far slower.
+        entries = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), outcomes._replace(bookmark=None))
+        results = written(progress.results, lanes.number, entries)
+        solved = progress.solved + jnp.sum(done & outcomes.success, dtype=jnp.int32)
+        places = progress.taken + jnp.cumsum(done, dtype=jnp.int32)
+        parts = _where(done, self._load(places - 1), (lanes.number, lanes.own, outcomes))
+        lanes = _where(lanes.state.running, lanes, self.plan.each(self._lane, *parts))
         return _Progress(jnp.minimum(places[-1], end), solved, results), lanes
 
-    def _load(self, places: Array) -> _Lane:
-        index = jnp.minimum(places, self.queue.end)
+    def _load(self, places: Array) -> tuple[Array, list[Any], Outcome]:
+        index, restarts = jnp.minimum(places, self.queue.end), self.shard.restarts is not None
         own = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), self.queue.take(index))
-        return self.plan.each(self._lane, index, own)
+        blank = self.plan.each(
+            lambda own: stages.bookmarked(self.queue.job(own), self.plan.settings, restarts), own
+        )
+        return index, own, _cancelled(blank, index >= self.queue.end)
 
     # The methods below see one lane.
 
-    def _lane(self, index: Array, own: list[Any]) -> _Lane:
-        loop = self._loop(index, own)
-        state = loop.start(unstarted(loop.problem, self.queue.job(own).x0, self.plan.settings.rows))
-        return _Lane(index, own, _cancelled(state, index >= self.queue.end))
+    def _lane(self, index: Array, own: list[Any], outcome: Outcome) -> _Lane:
+        return _Lane(index, own, self._loop(index, own).start(outcome))
 
     def _loop(self, index: Array, own: list[Any]) -> Loop:
         job = self.queue.job(own)
-        problem = job.spec.problem()
-        restarts = self.shard.starts(problem, index, job.x0)
-        loop = opening(problem, self.plan.settings, job.max_steps, restarts)
-        assert loop is not None
-        # A candidate that is turned down may be cancelled, and must then still have its own y.
-        return dataclasses.replace(loop, extrapolates=False) if self.plan.stop_at_first else loop
+        restarts = self.shard.starts(job.spec.problem(), index, job.x0)
+        return stages.search(job, self.plan.settings, restarts)
 
     def _step(self, lane: _Lane) -> State:
         return self._loop(lane.number, lane.own).step(lane.state)
 
 
-def _outcomes(state: State) -> Outcome:
-    """Those of all lanes, with the lanes first."""
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), after_opening(state.outcome))
+def _where(flags: Array, on_true: Any, on_false: Any) -> Any:
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(flags, b.shape), a, b), on_true, on_false
+    )
 
 
-def _has_won(status: Array) -> Array:
-    return (status == CANDIDATE) | (status == int(Status.FEASIBLE))
-
-
-def _cancelled(state: State, where: Array) -> State:
-    status = code(where, Status.CANCELLED, state.outcome.status)
-    return state._replace(outcome=state.outcome._replace(status=status))
+def _cancelled(outcome: Outcome, where: Array) -> Outcome:
+    return outcome._replace(status=code(where, Status.CANCELLED, outcome.status))

@@ -52,7 +52,8 @@ class Queue:
     def job(self, own: list[Any]) -> Job:
         """The problem with these own leaves."""
         pairs = zip(own, self.shared, strict=True)
-        return self.structure.unflatten(shared if leaf is None else leaf for leaf, shared in pairs)
+        job = self.structure.unflatten(shared if leaf is None else leaf for leaf, shared in pairs)
+        return job._replace(spec=dataclasses.replace(job.spec, in_lanes=True))
 
 
 def taken_from(batch: T, index: Array) -> T:

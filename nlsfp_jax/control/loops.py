@@ -81,6 +81,16 @@ def when(needed: Array, update: Callable[[T], T], value: T) -> T:
     return select(wanted, new, value)
 
 
+def if_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `needed`, by a branch on one flag for all lanes."""
+    axes = varying_axes((needed, otherwise))
+    return lax.cond(
+        over_lanes(needed),
+        lambda: vary(select(needed, compute(), otherwise), axes),
+        lambda: vary(otherwise, axes),
+    )
+
+
 @jax.custom_batching.custom_vmap
 def _among_lanes(flag: Array) -> tuple[Array, Array]:
     """Whether any lane raises the flag; and if so, whether this one does."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlsfp_jax.control.loops import count, when
+from nlsfp_jax.control.loops import when
 from nlsfp_jax.linalg.dense import suits_dense
 from nlsfp_jax.linalg.krylov import reach_of_rows
 from nlsfp_jax.linalg.numerics import largest
@@ -32,21 +32,18 @@ class PathSummary(NamedTuple):
     """What the search remembers of its path."""
 
     peak: Array  # the largest that each variable has been, or in a large problem any
-    refusals: Array  # candidates that were turned down
+    strictness: Array  # multiplies the residual of a candidate, and falls when one is turned down
 
     @classmethod
     def blank(cls, x: Array, m: int) -> "PathSummary":
-        return cls(jnp.abs(x) if suits_dense(m, x.size) else largest(x), jnp.int32(0))
+        return cls(jnp.abs(x) if suits_dense(m, x.size) else largest(x), jnp.ones((), x.dtype))
 
     def after(self, at: Iterate) -> "PathSummary":
         size = jnp.abs(at.x) if self.peak.ndim else largest(at.x)
         return self._replace(peak=jnp.maximum(self.peak, size))
 
     def refused(self, flag: Array) -> "PathSummary":
-        return self._replace(refusals=self.refusals + count(flag))
-
-    def strictness(self, like: Array) -> Array:
-        return _STRICTER ** self.refusals.astype(like.dtype)
+        return self._replace(strictness=self.strictness * jnp.where(flag, _STRICTER, 1))
 
 
 def sized(problem: Problem, at: Iterate) -> Iterate:

@@ -5,29 +5,27 @@ from jax import Array
 
 from nlsfp_jax.control.loops import count, in_every_lane, select, while_loop
 from nlsfp_jax.engine import history as recording
+from nlsfp_jax.engine.next_run import Tally
 from nlsfp_jax.engine.outcome import Outcome
+from nlsfp_jax.engine.runs import resumed
 from nlsfp_jax.problems.problem import Iterate, Problem
-from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
-from nlsfp_jax.verdict import feasible
+from nlsfp_jax.status import CANDIDATE, EXHAUSTED, PAUSED, RUNNING, UNEXPLAINED, Status, code
+from nlsfp_jax.verdict import failure, feasible
 from nlsfp_jax.verdict.feasible import Examination
 
-# If F cancels large terms, its noise can stop a run this many times short of a candidate.
-_NOISY = 1e3
+
+def wishes(outcome: Outcome, max_steps: Array) -> tuple[Array, Array]:
+    """Whether the verdict may take steps at the end of a flat loop, and whether it is due."""
+    assert outcome.bookmark is not None
+    due = (outcome.status < 0) | (outcome.status == int(Status.MAX_STEPS))
+    due &= (outcome.status != RUNNING) & (outcome.status != UNEXPLAINED)
+    return outcome.steps - Tally(*outcome.bookmark.tally).began < max_steps, due
 
 
-def is_due(outcome: Outcome, last_chance: bool) -> Array:
-    """Whether to examine the best point of an opening. The arrays may have lanes last."""
-    offered = outcome.status == CANDIDATE
-    if not last_chance:
-        return offered
-    near = jnp.all(jnp.abs(outcome.best.r) <= _NOISY * outcome.allowed, axis=0)
-    return offered | ((outcome.status == RUNNING) & near)
-
-
-def examine(problem: Problem, outcome: Outcome, max_steps: Array, needed: Array) -> Examination:
+def examine(problem: Problem, outcome: Outcome, may_move: Array, needed: Array) -> Examination:
     return while_loop(
         lambda state: state.undecided,
-        lambda state: feasible.step(problem, state, outcome.steps < max_steps),
+        lambda state: feasible.step(problem, state, may_move),
         in_every_lane(Examination.begin(outcome.best, needed), ()),
     )
 
@@ -48,6 +46,33 @@ def recorded(problem: Problem, outcome: Outcome, found: Examination) -> Outcome:
         evaluations=outcome.evaluations
         + found.steps * count(outcome.status != int(Status.MAX_STEPS)),
     )
+
+
+def concluded(problem: Problem, outcome: Outcome, found: Examination, max_steps: Array) -> Outcome:
+    """The same at the end of a flat loop. It is RUNNING if the loop is to go on."""
+    new = recorded(problem, outcome, found)
+    status = code(
+        new.status == EXHAUSTED, UNEXPLAINED, code(new.status == PAUSED, RUNNING, new.status)
+    )
+    # A root to rounding ends the search, even if it fails a stated `tol`.
+    status = code(found.accurate & (status < 0), Status.STALLED, status)
+    status = code((status == RUNNING) & ~wishes(new, max_steps)[0], Status.MAX_STEPS, status)
+    refused = (outcome.status == CANDIDATE) & (status == RUNNING)
+    return resumed(new, refused)._replace(
+        status=status,
+        steps=new.steps + count(status == RUNNING),
+        is_root=outcome.is_root | found.accurate,
+    )
+
+
+def explained(problem: Problem, outcome: Outcome, finds_minima: bool) -> Outcome:
+    failed = (outcome.status == EXHAUSTED) | (outcome.status == UNEXPLAINED)
+    if finds_minima:
+        status, singular = failure.of_solve(problem, outcome.best, failed)
+    else:
+        status, singular = failure.at_a_glance(problem, outcome.best), outcome.singular
+    status, singular = select(failed, (status, singular), (outcome.status, outcome.singular))
+    return outcome._replace(status=status, singular=singular)
 
 
 def moved(outcome: Outcome, at: Iterate, allowed: Array, wanted: Array) -> Outcome:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count, select, when, while_loop
-from nlsfp_jax.engine import confirmation
+from nlsfp_jax.engine import confirmation, jumps
 from nlsfp_jax.engine import history as recording
 from nlsfp_jax.engine.loop import Loop, State
 from nlsfp_jax.engine.outcome import Outcome
@@ -22,7 +22,6 @@ from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
 
-_FLAT = 1e-6  # A probe that changes p by less than this share of it is on a plateau.
 # The verdict on a large problem takes a linear solve. It is asked for only if the violation has
 # fallen by eps to this power, or is that small beside |J||x|.
 _PLAUSIBLE = 0.25
@@ -46,18 +45,10 @@ class FullSolve:
     def traits(self) -> Traits:
         return self.method._bind(self.problem).traits
 
-    def __call__(self, given: Outcome, origin: Array) -> Outcome:
-        """The first run starts at the point of `given`, and retries start at `origin`.
-
-        The status is STALLED if there was nothing left to try.
-        """
-        schedule, no = (
-            Schedule(problem=self.problem, traits=self.traits, start=given.best.x, origin=origin),
-            jnp.bool_(False),
-        )
-        nothing = Findings(
-            improved=no, settled=no, misled=given.misled, plateau=no, root=no, interrupted=no
-        )
+    def __call__(self, given: Outcome) -> Outcome:
+        """The status is STALLED if there was nothing left to try."""
+        schedule, no = Schedule(self.problem, self.traits, given.best.x), jnp.bool_(False)
+        nothing = Findings(improved=no, settled=no, misled=no, plateau=no, root=no, interrupted=no)
         search = while_loop(
             lambda search: search.outcome.status < 0,
             lambda search: self._advance(schedule, search),
@@ -104,7 +95,7 @@ class FullSolve:
             problem=problem,
             traits=self.traits,
             max_steps=self.max_steps,
-            mode=run.mode,
+            kind=run.mode,
             behind=run.behind,
             probing=run.probing,
             polishing=run.polishing,
@@ -116,7 +107,6 @@ class FullSolve:
             problem=problem,
             stepper=self.method._bind(problem),
             policy=policy,
-            strictness=past.path.strictness(run.x),
         )
         begun = past._replace(steps=past.steps + count(run.counts.runs > 0))
         return loop.run(loop.start(begun)._replace(trial=run.x), self.observe)
@@ -138,7 +128,7 @@ class FullSolve:
             scale = jnp.maximum(end.notes.first_p**0.5, largest(sizes))
             needed &= largest(outcome.best.r) <= problem.eps**_PLAUSIBLE * scale
         needed |= outcome.status == CANDIDATE
-        found = confirmation.examine(problem, outcome, self.max_steps, needed)
+        found = confirmation.examine(problem, outcome, outcome.steps < self.max_steps, needed)
         status = code(final, outcome.status, code(found.accurate, Status.STALLED, RUNNING))
         outcome = confirmation.recorded(problem, outcome._replace(status=status), found)
         return outcome, found.accurate | (outcome.status == int(Status.FEASIBLE)), sizes
@@ -162,7 +152,7 @@ class FullSolve:
         noise = self.problem.reweighted(run.factor).noise(best)
         converged = (end.outcome.status == int(CONVERGED)) & ~StepMode.UNDAMPED.holds(run.mode)
         converged &= improved & (end.at.p <= best.p + 2 * noise)
-        unmoved = jnp.abs(end.notes.first_p - best.p) <= _FLAT * best.p
+        unmoved = jnp.abs(end.notes.first_p - best.p) <= jumps.FLAT * best.p
         return Findings(
             improved=improved,
             settled=(past.settled & ~improved) | converged | StepMode.MONOTONE.holds(run.mode),

@@ -10,7 +10,13 @@ from nlsfp_jax.sets.boxes import is_narrow
 # Sizes relative to max(|x|, 1). The first two probe for a saddle. The others are for a point
 # with no derivative, or a plateau. They stay modest, since rounding hides gaps at a huge x.
 SIZES = (1e-2, 1e-1, 1.0, 1.0, 1e1, 1e2, 1e-4, 1e1)
-PROBES = 2
+PROBES, MOST = 2, 12
+FLAT = 1e-6  # A probe that changes p by less than this share of it is on a plateau.
+RETURNING = 0.1  # A probe ends once a step can make up less than this share of its deficit.
+MISLED = 0.5  # A ratio this far from 1 shows that the model cannot be trusted far.
+UNDAMPED_STEPS = 12  # Newton's method converges within these, or wanders.
+SPELLS = 11  # of extragradient steps. Each is twice as long as the last,
+FIRST_SPELL = 16  # and the first has this many steps.
 _GOLDEN = 0.6180339887498949  # Its multiples fill an interval evenly.
 
 
@@ -26,3 +32,17 @@ def jump(C: Projector, x: Array, turn: Array, seed: Array) -> Array:
     # Reflecting in the boundary of C moves the variables that sit on it.
     away = C.project(2 * C.project(away) - away)
     return jnp.where(jnp.all(jnp.isfinite(away)), away, x)
+
+
+def is_back(origin: Array, x: Array, trial: Array) -> Array:
+    """Whether the step from x covers nearly all of the way back to the `origin` of a probe."""
+    return jnp.sum((trial - origin) ** 2 - (RETURNING * (x - origin)) ** 2) < 0
+
+
+def first_of(*wishes: Array) -> list[Array]:
+    """The flags, with all after the first true one turned off."""
+    taken, chosen = jnp.bool_(False), []
+    for wish in wishes:
+        chosen.append(wish & ~taken)
+        taken |= wish
+    return chosen

@@ -53,6 +53,7 @@ class Position(NamedTuple):
     at: Iterate
     best: Iterate
     steps: Array
+    searching: Array  # false at a candidate, and in a lane that has finished
 
 
 class Decision(NamedTuple):
@@ -62,6 +63,7 @@ class Decision(NamedTuple):
     fresh: Array
     status: Array
     notes: Any
+    evaluations: Array | int = 0  # of F, made while choosing
 
 
 class Policy(Protocol):
@@ -71,12 +73,11 @@ class Policy(Protocol):
     def max_steps(self) -> Array: ...
 
     @property
-    def mode(self) -> Array | int: ...
-
-    @property
     def wants_feasibility_only(self) -> bool: ...
 
-    def start(self, x: Array) -> Any: ...
+    def start(self, outcome: Outcome) -> Any: ...
+
+    def mode(self, notes: Any) -> Array | int: ...
 
     def compare(
         self, notes: Any, best: Iterate, trial: Trial, acceptance: Acceptance
@@ -108,13 +109,13 @@ class Loop:
         x, yes = outcome.best.x, jnp.bool_(True)
         tries_zeros = self.problem.tol is None and self.policy.wants_feasibility_only
         return State(
-            outcome=outcome,
+            outcome=outcome._replace(bookmark=None),
             at=outcome.best,
-            trial=x,
+            trial=x if outcome.bookmark is None else outcome.bookmark.x,
             fresh=yes,
             first=yes,
             memory=self.stepper.init(x),
-            notes=self.policy.start(x),
+            notes=self.policy.start(outcome),
             zero_trial=ZeroTrial(~yes, jnp.full((), jnp.inf, x.dtype)) if tries_zeros else None,
         )
 
@@ -141,14 +142,18 @@ class Loop:
         best, allowed = select(improved, (new, allowed), (past.best, past.allowed))
 
         # Choose the next trial point, or stop.
-        active = state.running & at.is_smooth & ~solved
+        active = state.running & (self.extrapolates or at.is_smooth & ~solved)
+        if self.problem.tol is not None:
+            active &= ~solved
         proposal = self.stepper.propose(acceptance.memory, at, active)
-        decision = policy.choose(notes, Position(at, best, steps), proposal)
+        decision = policy.choose(
+            notes, Position(at, best, steps, state.running & ~solved), proposal
+        )
         decision, zero_trial = self._try_zeros(state, at, decision)
         found = CANDIDATE if self.problem.tol is None else Status.FEASIBLE
         status, history = code(solved, found, decision.status), past.history
         if self.extrapolates and self.problem.tol is None and history is None:
-            onward = state.running & acceptance.accepted & ~proposal.exhausted
+            onward = state.running & acceptance.accepted & ~decision.fresh & ~proposal.exhausted
             onward &= (solved | proposal.final) & (steps < policy.max_steps)
             best = best._replace(x=jnp.where(onward, proposal.x, best.x))
             status, steps = code(onward, CANDIDATE, status), steps + count(onward & ~solved)
@@ -163,7 +168,7 @@ class Loop:
         outcome = held._replace(
             status=status,
             steps=steps,
-            evaluations=past.evaluations + 1 + proposal.evaluations,
+            evaluations=past.evaluations + 1 + proposal.evaluations + decision.evaluations,
             history=history,
             path=past.path.after(new),
         )
@@ -183,13 +188,15 @@ class Loop:
         new, extra = self.stepper.evaluate(state.trial)
         if not self.stepper.traits.sizes:
             new = candidates.sized(self.problem, new)
-        allowed = candidates.threshold(self.problem, new, self.strictness)
+        allowed = candidates.threshold(
+            self.problem, new, self.strictness * state.outcome.path.strictness
+        )
         trial = Trial(
             at=state.at,
             new=new,
             extra=extra,
             fresh=state.fresh,
-            mode=self.policy.mode,
+            mode=self.policy.mode(state.notes),
             feasible=within(self.problem, new, allowed),
         )
         return trial, allowed

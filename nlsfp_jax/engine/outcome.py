@@ -12,6 +12,13 @@ from nlsfp_jax.solution import History
 from nlsfp_jax.status import RUNNING, Status, code
 
 
+class Bookmark(NamedTuple):
+    """Where the present run of the flat loop begins, or the next if the loop has paused."""
+
+    x: Array
+    tally: Array  # the entries of `next_run.Tally`
+
+
 class Outcome(NamedTuple):
     """All that the next stage needs, or that a `Solution` is made from.
 
@@ -20,9 +27,9 @@ class Outcome(NamedTuple):
         allowed: The tolerance of each output there.
         status: A `Status`, or one of the negative codes of a solve that has not ended.
         path: What the search remembers of the points that it has visited.
-        misled: Whether the opening's linear model ever predicted badly, so a retry may pay.
         is_root: Whether `best` is a root to rounding, even if it fails a stated `tol`.
         singular: The violated outputs that have no finite derivative, once a solve has failed.
+        bookmark: From where the flat loop would go on.
     """
 
     best: Iterate
@@ -32,9 +39,9 @@ class Outcome(NamedTuple):
     evaluations: Array
     history: History | None
     path: PathSummary
-    misled: Array
     is_root: Array
     singular: Array
+    bookmark: Bookmark | None = None
 
     @property
     def success(self) -> Array:
@@ -56,7 +63,6 @@ def unstarted(problem: Problem, x0: Array, rows: int) -> Outcome:
         evaluations=jnp.int32(0),
         history=recording.blank(rows, x) if rows else None,
         path=PathSummary.blank(x, problem.m),
-        misled=jnp.bool_(False),
         is_root=jnp.bool_(False),
         singular=jnp.zeros(problem.m, bool),
     )

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count
+from nlsfp_jax.engine.jumps import MISLED, RETURNING, UNDAMPED_STEPS, is_back
 from nlsfp_jax.engine.loop import Decision, Position
-from nlsfp_jax.engine.opening_policy import MISLED
+from nlsfp_jax.engine.outcome import Outcome
 from nlsfp_jax.engine.stepper import Acceptance, Proposal, StepMode, Traits, Trial
-from nlsfp_jax.linalg.numerics import norm
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.status import RUNNING, Status, code
 
@@ -19,16 +19,12 @@ _WINDOW = 100  # steps between checks on slow progress
 # inconsistent problem.
 _STANDSTILL = 1e-10
 _HOPELESS = 1e-7  # A run that is behind an earlier one ends at a step that promises so little.
-_UNDAMPED_STEPS = 12  # Newton's method converges within these, or wanders.
 _PROBE_STEPS = 10  # A probe that has not gone below the incumbent by then is not at a saddle.
-_NEAR = (
-    4  # A probe with p over this many times the incumbent's has overshot, and is still returning.
-)
-_RETURNING = 0.1  # A probe ends once a step covers all but this share of its way back.
+_NEAR = 4  # A probe with p over this many times the least has overshot, and is still returning.
 
 # Factorised steps cost about as much as the conic solver, so they get only this many to halve p.
 _FACTORISED_PATIENCE = 4
-_WATCHED_PATIENCE = _UNDAMPED_STEPS  # So the undamped steps cost no more than was spent in vain.
+_WATCHED_PATIENCE = UNDAMPED_STEPS  # So the undamped steps cost no more than was spent in vain.
 CONVERGED, ABANDONED = Status.STATIONARY, Status.STALLED
 
 
@@ -67,7 +63,7 @@ class RunPolicy:
     problem: Problem
     traits: Traits
     max_steps: Array
-    mode: Array
+    kind: Array
     behind: Array
     probing: Array
     polishing: Array
@@ -76,8 +72,11 @@ class RunPolicy:
     replaceable: tuple[Array, Array]
     wants_feasibility_only = True
 
-    def start(self, x: Array) -> RunNotes:
-        zero, never = jnp.int32(0), jnp.full((), jnp.inf, x.dtype)
+    def mode(self, notes: RunNotes) -> Array:
+        return self.kind
+
+    def start(self, outcome: Outcome) -> RunNotes:
+        zero, never = jnp.int32(0), jnp.full((), jnp.inf, outcome.best.x.dtype)
         return RunNotes(
             age=zero,
             probed=zero,
@@ -108,7 +107,7 @@ class RunPolicy:
         )
 
     def choose(self, notes: RunNotes, now: Position, proposal: Proposal) -> Decision:
-        at, incumbent, steps = now
+        at, incumbent, steps = now[:3]
         due, gain = notes.age % _WINDOW == _WINDOW - 1, notes.checkpoint - at.p
         standstill = due & self.traits.escapes & (jnp.abs(gain) <= _STANDSTILL * at.p)
         converged = (proposal.exhausted | standstill) & at.is_smooth
@@ -117,15 +116,15 @@ class RunPolicy:
             return due & (gain * (self.max_steps - steps).astype(gain.dtype) < fall * _WINDOW)
 
         deficit, near = at.p - incumbent.p, at.p <= _NEAR * incumbent.p
-        back = norm(proposal.x - incumbent.x) < _RETURNING * norm(at.x - incumbent.x)
-        fruitless = (notes.probed >= _PROBE_STEPS) | (proposal.decrease < _RETURNING * deficit)
+        back = is_back(incumbent.x, at.x, proposal.x)
+        fruitless = (notes.probed >= _PROBE_STEPS) | (proposal.decrease < RETURNING * deficit)
         hopeless = too_slow_for(deficit) | (proposal.decrease < _HOPELESS * at.p)
         losing = notes.behind & jnp.where(self.probing, fruitless | back, hopeless)
         replaceable = jnp.where(notes.misled, self.replaceable[1], self.replaceable[0])
         abandoned = (
             ~at.is_smooth
             | losing
-            | (StepMode.UNDAMPED.holds(self.mode) & (notes.age >= _UNDAMPED_STEPS))
+            | (StepMode.UNDAMPED.holds(self.kind) & (notes.age >= UNDAMPED_STEPS))
             | (replaceable & too_slow_for(at.p))
             | (self.traits.rescales & out_of_range(at))
         )

@@ -41,7 +41,9 @@ def relative(C: Projector, sizes: Array) -> Array:
     return jnp.where(apart, top / jnp.maximum(sizes, top / _LONGEST_STRETCH), 1)
 
 
-def of_outputs(Q: Projector, sizes: Array, stuck: bool = False) -> tuple[Array, Array]:
+def of_outputs(
+    Q: Projector, sizes: Array, stuck: bool = False, allowed: Array | bool = True
+) -> tuple[Array, Array]:
     """Weights that bring the largest output to 1, and all of them if their sizes are far apart.
 
     Returns the weights, and whether they differ. For a run that is `stuck`, the limit falls with
@@ -51,7 +53,7 @@ def of_outputs(Q: Projector, sizes: Array, stuck: bool = False) -> tuple[Array, 
     top = jnp.max(sizes)
     sizes = jnp.where(sizes > 0, sizes, top)
     digits = share_of_digits(sizes) if stuck else 1
-    apart = _ORDINARY_ROWS**digits * jnp.min(sizes) < top
+    apart = allowed & (_ORDINARY_ROWS**digits * jnp.min(sizes) < top)
     return divide(1, jnp.where(apart, sizes, top)), apart
 
 

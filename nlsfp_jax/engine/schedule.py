@@ -33,10 +33,7 @@ from nlsfp_jax.problems.congruence import Congruence, sizes_at
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.status import code
 
-_MOST_JUMPS = 12
 _RETRIES = 2  # undamped, then short
-_SPELLS = 11  # of extragradient steps. Each is twice as long as the last,
-_FIRST_SPELL = 16  # and the first has this many steps.
 
 
 class RunCounts(NamedTuple):
@@ -78,16 +75,13 @@ class Findings(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    """`start` is where the first run begins, and `origin` where the user did."""
-
     problem: Problem
     traits: Traits
     start: Array
-    origin: Array
 
     @property
     def spells(self) -> int:
-        return _SPELLS if self.problem.split is not None and self.traits.escapes else 0
+        return jumps.SPELLS if self.problem.split is not None and self.traits.escapes else 0
 
     @property
     def hands_over(self) -> bool:
@@ -153,24 +147,24 @@ class Schedule:
         if problem.is_convex:  # Then p has no saddle.
             probes = jnp.int32(0)
         turns = jnp.where(~smooth | found.plateau, len(jumps.SIZES), probes)
-        early, again, rescale, onward, conic, rebalance, jump, retry, resume = _first_of(
+        early, again, rescale, onward, conic, rebalance, jump, retry, resume = jumps.first_of(
             found.interrupted & (counts.runs == 0),
             found.interrupted,
             traits.rescales & out_of_range(best) & (top > tiny(top)) & (last.factor != 1 / top),
             smooth & (counts.spells < self.spells),
             smooth & self.hands_over & (counts.conic == 0),
             smooth & traits.rescales & (apart | graded) & (counts.balancings == 0) & found.improved,
-            (counts.failures < turns) & (counts.jumps < _MOST_JUMPS) & jnp.isfinite(best.p),
+            (counts.failures < turns) & (counts.jumps < jumps.MOST) & jnp.isfinite(best.p),
             smooth & traits.retries & found.misled & (counts.retries < _RETRIES),
             smooth & ~found.settled,
         )
         retry |= early
 
         x = jnp.where(jump, jumps.jump(problem.C, best.x, counts.failures, counts.jumps), best.x)
-        x = jnp.where(retry, self.origin, jnp.where(rebalance, self.start, x))
+        x = jnp.where(retry | rebalance, self.start, x)
         lifted, steps = last.extragradient, jnp.int32(0)
         if problem.split is not None and lifted is not None:
-            steps = jnp.where(onward & wanted, _FIRST_SPELL << counts.spells, 0)
+            steps = jnp.where(onward & wanted, jumps.FIRST_SPELL << counts.spells, 0)
             lifted = extragradient_steps(problem.split, problem.C, problem.n, lifted, steps)
             x = jnp.where(onward, lifted.v[: problem.n], x)
 
@@ -204,12 +198,3 @@ class Schedule:
             extragradient=lifted,
         )
         return run, again | rescale | onward | conic | rebalance | jump | retry | resume, 2 * steps
-
-
-def _first_of(*wishes: Array) -> list[Array]:
-    """The flags, with all after the first true one turned off."""
-    taken, chosen = jnp.bool_(False), []
-    for wish in wishes:
-        chosen.append(wish & ~taken)
-        taken |= wish
-    return chosen

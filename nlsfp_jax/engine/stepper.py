@@ -15,6 +15,7 @@ class StepMode(enum.IntEnum):
     UNDAMPED = 1  # full Newton steps, accepted whatever they do to p
     SHORT = 2  # downhill steps that are short beside x, and keep off the bounds
     MONOTONE = 3  # normal, but downhill only
+    HASTY = 4  # from one of many random starts
 
     def holds(self, mode: Array | int) -> Any:
         return mode == int(self)
@@ -37,7 +38,7 @@ class Acceptance(NamedTuple):
     accepted: Array
     memory: Any
     ratio: Array | float = float("nan")  # (3.10)
-    left: Array | None = None  # the share of the method's merit that remains, if that is not p
+    smooth: Array | None = None  # whether it can step from the point, if p may be out of range
 
 
 class Proposal(NamedTuple):
@@ -86,14 +87,18 @@ class Method:
     """The settings of an algorithm: immutable, hashable, and static under `jit`."""
 
     _default_steps: ClassVar[int] = 1000
-    _opens_only: ClassVar[bool] = False  # whether no full solve follows an opening that fails
+    _is_brief: ClassVar[bool] = False  # whether it leaves out what only a failure would need
 
     def _bind(self, problem: Problem) -> Stepper:
         raise NotImplementedError
 
-    def _opening(self, problem: Problem) -> Stepper | None:
-        """A stepper with cheap steps, to be tried first and dropped unless it is quick."""
+    def _flat(self, problem: Problem) -> Stepper | None:
+        """The stepper of a search that is one flat loop, if the problem suits that."""
         return None
+
+    def _finds_minima(self, problem: Problem) -> bool:
+        """Whether a solve can end as STATIONARY."""
+        return not self._is_brief or problem.m > problem.n
 
     def _algebra(self, problem: Problem) -> str:
         """How the method holds the Jacobian."""

@@ -84,7 +84,7 @@ def answer(job: Job, settings: Settings, outcome: Outcome) -> Solution:
     flat = conclude(jax.lax.stop_gradient(job.spec), settings, outcome)
     applies = (flat.success | outcome.is_root, flat.status == int(Status.STATIONARY))
     parameters = (job.spec.unguarded(), job.x0, flat.tolerances)
-    used = slice(1 if settings.method._opens_only else None)  # It never ends at a minimum of p.
+    used = slice(None if settings.method._finds_minima(job.spec.problem()) else 1)
     values = attach(_RULES[used], applies[used], Values.of(flat), parameters)
     return with_aux(job.spec, settings, values.into(flat))
 

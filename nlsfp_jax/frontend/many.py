@@ -20,7 +20,7 @@ from nlsfp_jax.control.trees import PyTree, replicated
 from nlsfp_jax.engine.job import Job
 from nlsfp_jax.frontend import inputs
 from nlsfp_jax.frontend.answer import answer, unflatten
-from nlsfp_jax.frontend.run import in_stages
+from nlsfp_jax.frontend.run import called
 from nlsfp_jax.frontend.sparsity import with_sparsity
 from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.solution import Solution
@@ -55,8 +55,7 @@ def solve_many(F: Any, x0: PyTree, C: PyTree, Q: PyTree, request: Request) -> So
     plan = Plan.of(spec, settings, size, request.width, request.mesh, request.stop_at_first)
     jobs, mesh = Job(spec, x0, steps), request.mesh
     call = functools.partial(run_batch, jobs, request.restarts, names=names, plan=plan, mesh=mesh)
-    # Whoever asks for restarts expects failures, so the full solves are compiled at once.
-    return in_stages(spec, lambda thorough: call(thorough=thorough or bool(request.restarts)))
+    return called(spec, call)
 
 
 def _size(batched: dict[str, PyTree]) -> Any:
@@ -86,7 +85,6 @@ def run_batch(
     names: tuple[str, ...],
     plan: Plan,
     mesh: Mesh | None,
-    thorough: bool,
 ) -> Solution:
     spec = jobs.spec
     ravel = jax.vmap(spec.F.input.ravel) if "x0" in names else spec.F.input.ravel
@@ -95,7 +93,7 @@ def run_batch(
     restarts = restarts and (restarts[0], jax.random.bits(restarts[1], dtype=jnp.uint32))
 
     def work(part: Queue, shard: Shard) -> Solution:
-        outcomes = solve_queue(lax.stop_gradient(part), plan, shard, thorough)
+        outcomes = solve_queue(lax.stop_gradient(part), plan, shard)
         return jax.vmap(lambda own, end: answer(part.job(own), plan.settings, end))(
             part.own, outcomes
         )

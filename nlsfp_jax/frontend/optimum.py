@@ -17,7 +17,7 @@ from nlsfp_jax.engine.job import Settings
 from nlsfp_jax.engine.progress import show_solve
 from nlsfp_jax.frontend import inputs
 from nlsfp_jax.frontend.answer import Values, carry_tangent, conclude, unflatten, with_aux
-from nlsfp_jax.frontend.run import in_stages
+from nlsfp_jax.frontend.run import called
 from nlsfp_jax.frontend.sparsity import with_curvature
 from nlsfp_jax.implicit import kkt
 from nlsfp_jax.problems.guard_check import has_sure_slopes
@@ -47,7 +47,7 @@ def find_optimum(spec: Spec, x0: PyTree, z: PyTree, options: inputs.Options) -> 
     """Minimise the objective of `spec`, or else the distance to z."""
     spec = with_curvature(spec, options.method)
     settings, budget = options.settings(spec)
-    return in_stages(spec, lambda thorough: optimum(spec, x0, z, budget, settings=settings))
+    return called(spec, lambda: optimum(spec, x0, z, budget, settings=settings))
 
 
 @compiled

@@ -11,8 +11,8 @@ from nlsfp_jax.control.loops import fori_loop, when
 from nlsfp_jax.linalg.elimination import Factors, factorise_and_solve, solve_square
 from nlsfp_jax.linalg.numerics import divide, epsilon, tiny
 
-# Up to here a factorisation is written out. It then fuses with its loop and vectorises over lanes,
-# at a third of the time of a LAPACK call. Beyond, it compiles too slowly.
+# Up to here a batch's factorisation is written out. It then vectorises over the lanes, at a third
+# of the time of a LAPACK call. Beyond, and for one problem, it takes too long to compile.
 MOST_COLUMNS_UNROLLED = 8
 # Shifts that grow by the first factor make a matrix definite. The second many solves with it then
 # favour its lowest eigenvector over any of zero curvature by (4/3)²⁴, which is a thousand.
@@ -25,6 +25,10 @@ def suits_dense(rows: int, columns: int) -> bool:
     return columns <= 16 or (columns <= 512 and rows * columns**2 <= 3e8)
 
 
+def is_unrolled(columns: int, in_lanes: bool) -> bool:
+    return columns <= (MOST_COLUMNS_UNROLLED if in_lanes else 1)
+
+
 def damping_floor(size: Array, gap: Array, radius: Array, power: float = 0.5) -> Array:
     """The damping at which rounding moves v along the null space of A by eps^(1 − power)·radius.
 
@@ -34,14 +38,16 @@ def damping_floor(size: Array, gap: Array, radius: Array, power: float = 0.5) ->
     return eps**power * size * gap / radius + (eps * size) ** 2 + tiny(size) ** 0.8
 
 
-def damped_least_squares(At: Array, b: Array, damping: Array) -> tuple[Array, Array]:
+def damped_least_squares(
+    At: Array, b: Array, damping: Array, in_lanes: bool = True
+) -> tuple[Array, Array]:
     """The v that minimises ‖Av − b‖² + damping·‖v‖², and vᵀ(AᵀA + damping·I)⁻¹v.
 
     `At` is the transpose of A, and `damping` is positive. The stacked matrix [A; √damping·I]
     is orthogonalised by Householder reflections, so the condition number of A is not squared.
     """
     n, rest = len(At), jnp.concatenate([At, b[None]])
-    if n > MOST_COLUMNS_UNROLLED:
+    if not is_unrolled(n, in_lanes):
         lower = jnp.sqrt(damping) * jnp.eye(n + 1, n, dtype=At.dtype)
         R = jnp.linalg.qr(jnp.concatenate([rest, lower], axis=1).T, mode="r")
         v = solve_triangular(R[:n, :n], R[:n, n])
@@ -77,7 +83,7 @@ def _back_substitute(rows: list[Array], b: list[Array]) -> list[Array]:
     return w
 
 
-def least_norm_solver(At: Array) -> tuple[Callable[[Array], Array], Array | bool]:
+def least_norm_solver(At: Array, in_lanes: bool) -> tuple[Callable[[Array], Array], Array | bool]:
     """Gives A⁺b for any b, where no column of A is longer than 1; and whether A may lack rank.
 
     Singular values below eps^¾ count as zero. Damping alone would magnify the part of b that is out
@@ -86,7 +92,7 @@ def least_norm_solver(At: Array) -> tuple[Callable[[Array], Array], Array | bool
     (n, m), eps = At.shape, epsilon(At)
 
     def filtered() -> tuple[Callable[[Array], Array], Array]:
-        damped, least = _damped_solver(At, eps**1.5)
+        damped, least = _damped_solver(At, eps**1.5, in_lanes)
         return damped if n == 1 else lambda b: damped(damped(b) @ At), least < eps**0.75
 
     if m != n or n <= MOST_COLUMNS_UNROLLED:
@@ -104,10 +110,12 @@ def truncated_svd_solve(At: Array, b: Array) -> Array:
     return jnp.linalg.lstsq(At.T, b, rcond=RANK * epsilon(At))[0]
 
 
-def _damped_solver(At: Array, damping: float) -> tuple[Callable[[Array], Array], Array]:
+def _damped_solver(
+    At: Array, damping: float, in_lanes: bool
+) -> tuple[Callable[[Array], Array], Array]:
     """Also the square of the least pivot."""
     n, m = At.shape
-    if n > MOST_COLUMNS_UNROLLED:
+    if not is_unrolled(n, in_lanes):
         tall = At if m < n else At.T
         lower = damping**0.5 * jnp.eye(min(m, n), dtype=At.dtype)
         Q, R = jnp.linalg.qr(jnp.concatenate([tall, lower]))
@@ -129,7 +137,13 @@ def _damped_solver(At: Array, damping: float) -> tuple[Callable[[Array], Array],
 
 
 def quick_least_squares(
-    At: Array, b: Array, damping: Array, radius: Array, needed: Array, keep_factors: bool
+    At: Array,
+    b: Array,
+    damping: Array,
+    radius: Array,
+    needed: Array,
+    keep_factors: bool,
+    in_lanes: bool,
 ) -> tuple[Array, Factors | None]:
     """Nearly the same v, by the cheapest factorisation that serves.
 
@@ -138,14 +152,18 @@ def quick_least_squares(
     """
     n, m = At.shape
     if n <= MOST_COLUMNS_UNROLLED:
-        return damped_least_squares(At, b, damping)[0], None
+        return damped_least_squares(At, b, damping, in_lanes)[0], None
 
     def by_normal_equations(_: object) -> Array:
         gram = At.T @ At if m < n else At @ At.T
-        diagonal = jnp.eye(len(gram), dtype=bool)
-        shift = damping + 4 * epsilon(b) * jnp.max(jnp.diagonal(gram))
-        factor = cholesky(jnp.where(diagonal, gram + shift, gram))
+        factor = cholesky(jnp.where(jnp.eye(len(gram), dtype=bool), gram + damping, gram))
         return At @ cholesky_solve(factor, b) if m < n else cholesky_solve(factor, At @ b)
+
+    def by_reflections(_: object) -> Array:
+        if m >= n:
+            return damped_least_squares(At, b, damping)[0]
+        lower = jnp.sqrt(damping) * jnp.eye(m, dtype=At.dtype)
+        return At @ cho_solve((jnp.linalg.qr(jnp.concatenate([At, lower]), mode="r"), False), b)
 
     v, factors = jnp.zeros(n, b.dtype), None
     if m == n:
@@ -154,7 +172,9 @@ def quick_least_squares(
         else:
             v = solve_square(At, b, needed)
         needed &= ~(v @ v <= radius**2)
-    return when(needed, by_normal_equations, v), factors
+    damped = damping > epsilon(b) ** 0.5 * jnp.sum(At * At)  # Then AᵀA keeps half of the digits.
+    v = when(needed & damped, by_normal_equations, v)
+    return when(needed & ~damped, by_reflections, v), factors
 
 
 def cholesky(K: Array) -> Array:

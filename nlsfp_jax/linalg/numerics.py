@@ -36,6 +36,12 @@ def norm(v: Array, axis: int | None = None) -> Array:
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
+def safe_norm(v: Array) -> Array:
+    """The Euclidean norm, even where its square is out of range."""
+    top = jnp.max(jnp.abs(v))
+    return top if v.size == 1 else top * jnp.sqrt(jnp.sum((v * divide(1, top)) ** 2))
+
+
 @jax.jit
 def largest(v: Array) -> Array:
     """The largest magnitude in `v`, or NaN if it holds one."""

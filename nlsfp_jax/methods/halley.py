@@ -17,10 +17,14 @@ def applies(problem: Problem) -> bool:
     return problem.Q.is_point and problem.m == problem.n == 1
 
 
-def factor(trial: Trial, slope: Array, last_slope: Array) -> Array:
-    """What Newton's step from the trial point is to be multiplied by."""
+def curvature(trial: Trial, slope: Array, last_slope: Array) -> Array:
+    """Half the second derivative at the trial point, or zero if it begins a run."""
     last, new = trial.at, trial.new
     h = new.x - last.x
-    half_curvature = (3 * (last.r - new.r) / h + 2 * slope + last_slope) / h
-    bend = -new.r / slope * half_curvature / slope
-    return jnp.where((jnp.abs(bend) < _MOST_BEND) & ~trial.fresh, 1 / (1 + bend), 1)
+    return jnp.where(trial.fresh, 0, (3 * (last.r - new.r) / h + 2 * slope + last_slope) / h)
+
+
+def factor(r: Array, slope: Array, curvature: Array) -> Array:
+    """What Newton's step is to be multiplied by."""
+    bend = -r / slope * curvature / slope
+    return jnp.where(jnp.abs(bend) < _MOST_BEND, 1 / (1 + bend), 1)

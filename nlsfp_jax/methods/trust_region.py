@@ -5,8 +5,8 @@ import dataclasses
 from nlsfp_jax.checks import suggests_keywords
 from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.methods.constants import Constants
+from nlsfp_jax.methods.damped import Damped
 from nlsfp_jax.methods.minimisation import Minimisation
-from nlsfp_jax.methods.projected_newton import NewtonStepper
 from nlsfp_jax.models.choice import choose
 from nlsfp_jax.problems.problem import Problem
 
@@ -18,7 +18,6 @@ class TrustRegion(Constants, Method):
 
     Each step searches the arc P_C(x − t∇m) for sufficient decrease of a model m of p,
     improves that point within the radius, and adapts the radius to how well m predicted p.
-    On its defaults it first tries plain projected Newton steps, which solve easy problems.
 
     Args:
         model: "auto", "gauss_newton", "newton", "lbfgs", "linear" or "exact".
@@ -45,13 +44,13 @@ class TrustRegion(Constants, Method):
             self, problem, choose(self.model, problem, self.matrix_free, self.scaling)
         )
 
-    def _opening(self, problem: Problem) -> NewtonStepper | None:
-        """Whoever sets a constant of the steps gets those steps from the first."""
+    def _flat(self, problem: Problem) -> Damped | None:
+        """Whoever sets a constant of the steps gets a radius that follows (3.11) exactly."""
         others = {"escape": True, "retry": True, "matrix_free": None, "sparsity": None}
         plain = dataclasses.replace(self, **others) == TrustRegion()  # type: ignore[arg-type]
         separable = problem.C.is_box and not problem.Q.blocks
         usable = plain and separable and self._algebra(problem) == "dense"
-        return NewtonStepper(problem) if usable else None
+        return Damped(problem, self._bind(problem).traits) if usable else None
 
     def _algebra(self, problem: Problem) -> str:
         return self._bind(problem).model.algebra

@@ -62,6 +62,7 @@ class Problem:
         has_rules: Whether F or the objective may have derivative rules of its own.
         has_guards: Whether they take roots, powers or logarithms, which may be singular.
         is_affine: Whether F is known to be affine.
+        in_lanes: Whether it is one of a batch that is solved side by side.
         representable: Rounds each entry of x to the precision in which the user holds it.
     """
 
@@ -84,6 +85,7 @@ class Problem:
     has_rules: bool = True
     has_guards: bool = False
     is_affine: bool = False
+    in_lanes: bool = False
     representable: Map = lambda x: x
 
     @property

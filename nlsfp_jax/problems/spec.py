@@ -27,6 +27,7 @@ class Spec:
         split: The split variational inequality, if that is what was reduced.
         objective: What `minimize` minimises.
         sparsity: The pattern of the Jacobian, if it is worth factorising.
+        in_lanes: Whether it is one of a batch that is solved side by side.
     """
 
     F: Function | Composite
@@ -39,6 +40,7 @@ class Spec:
     split: Any = None
     objective: Any = None
     sparsity: Any = None
+    in_lanes: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def original(self) -> Function:
@@ -70,6 +72,7 @@ class Spec:
             has_rules=any(f.program.has_rules for f in functions((F, self.objective))),
             has_guards=has_guards((F, self.objective)),
             is_affine=isinstance(F, Function) and F.program.degree <= Degree.AFFINE,
+            in_lanes=self.in_lanes,
             representable=lambda x: F.input.ravel(F.input.unravel(x)) if mixed else x,
         )
 

@@ -34,11 +34,13 @@ class _Notes(NamedTuple):
 class _Policy:
     C: Projector
     max_steps: Array
-    mode = StepMode.NORMAL
     wants_feasibility_only = False
 
-    def start(self, x: Array) -> _Notes:
-        return _Notes(mark=jnp.full((), jnp.inf, x.dtype), idle=jnp.int32(0))
+    def mode(self, notes: object) -> StepMode:
+        return StepMode.NORMAL
+
+    def start(self, outcome: Outcome) -> _Notes:
+        return _Notes(mark=jnp.full((), jnp.inf, outcome.best.x.dtype), idle=jnp.int32(0))
 
     def compare(
         self, notes: _Notes, best: Iterate, trial: Trial, acceptance: Acceptance

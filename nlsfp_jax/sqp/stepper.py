@@ -11,6 +11,7 @@ from jax import Array
 from nlsfp_jax.control.loops import select, when
 from nlsfp_jax.engine.candidates import accuracy
 from nlsfp_jax.engine.loop import Decision, Position
+from nlsfp_jax.engine.outcome import Outcome
 from nlsfp_jax.engine.stepper import Acceptance, Proposal, StepMode, Traits, Trial
 from nlsfp_jax.linalg.krylov import row_norms
 from nlsfp_jax.linalg.numerics import divide, largest, norm
@@ -181,12 +182,14 @@ class SQPPolicy:
     problem: Problem
     max_steps: Array
     pause_at: int | None = None  # the step at which a run that is still infeasible ends as UNMET
-    mode = StepMode.NORMAL
     wants_feasibility_only = False
 
-    def start(self, x: Array) -> Array:
+    def mode(self, notes: object) -> StepMode:
+        return StepMode.NORMAL
+
+    def start(self, outcome: Outcome) -> Array:
         """Its notes are the largest that x has been, or −1 while zero is on trial."""
-        return largest(x)
+        return largest(outcome.best.x)
 
     def compare(
         self, peak: Array, best: Iterate, trial: Trial, verdict: Acceptance

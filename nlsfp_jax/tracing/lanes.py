@@ -119,7 +119,39 @@ class _Replay:
             return bind(equation, first)
         if name == "dot_general":
             return self.dot(equation, inputs)
+        if name == "while":
+            return self.loop(params, inputs)
+        if name == "cond" and not inputs[0].laned:
+            branches = [
+                lambda b=b: [self.widen(v) for v in self.run(b, inputs[1:])]
+                for b in params["branches"]
+            ]
+            return lax.switch(first, branches)
         return None
+
+    def loop(self, params: dict, inputs: list[_Value]) -> list[Array] | None:
+        """A loop whose lanes end at different times."""
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+        def going(carry: list[_Value]) -> _Value:
+            return self.run(params["cond_jaxpr"], inputs[:first] + carry)[0]
+
+        def advance(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            flags, old = state
+            new = self.run(
+                params["body_jaxpr"], inputs[first:second] + [_Value(a, True) for a in old]
+            )
+            new = [
+                jnp.where(jnp.broadcast_to(flags, a.shape), self.widen(v), a)
+                for v, a in zip(new, old, strict=True)
+            ]
+            return going([_Value(a, True) for a in new]).array, new
+
+        flags = going(inputs[second:])
+        if not flags.laned:
+            return None
+        start = (flags.array, [self.widen(value) for value in inputs[second:]])
+        return lax.while_loop(lambda state: jnp.any(state[0]), advance, start)[1]
 
     def dot(self, equation: Any, inputs: list[_Value]) -> list[Array] | None:
         """A small product as multiplications and additions."""

@@ -38,6 +38,13 @@ def of_solve(problem: Problem, at: Iterate, needed: Array) -> tuple[Array, Array
     return code(has_empty_target(problem, at), Status.INVALID_SET, status), singular
 
 
+def at_a_glance(problem: Problem, at: Iterate) -> Array:
+    """The status of such a point, as far as its values alone tell."""
+    finite = jnp.all(jnp.isfinite(problem.Q.mask_free(at.y)))
+    status = code(finite, Status.STALLED, Status.NONFINITE)
+    return code(has_empty_target(problem, at), Status.INVALID_SET, status)
+
+
 def is_violated(problem: Problem, at: Iterate) -> Array:
     """Whether the point is clearly infeasible. A minimisation may also stall at one that is not.
 

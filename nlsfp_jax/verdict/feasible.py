@@ -34,6 +34,7 @@ _LEAK = 1 / 64  # of its largest move, which an iterative projection may add to 
 _MOST_STEPS = 12  # Newton steps from one candidate
 _WORTH_TAKING = 6  # roundings. A step that is longer is taken, though it is negligible.
 _NEAR = 1e3  # roundings. This near, one step that gains nothing does not end the test.
+_NOISIEST = 0.75  # the share of its digits that F may lose, if it misses a stated `tol`
 
 
 def tolerance(problem: Problem, y: Array) -> Array:
@@ -163,6 +164,8 @@ def _step(problem: Problem, state: Examination, may_move: Array) -> Examination:
     finite = jnp.all(jnp.isfinite(Q.mask_free(y)) & jnp.isfinite(r))
     accurate = finite & (jnp.all(r == 0) | passes(0.0, 0.0))
     doubtful = state.undecided & finite & ~accurate & ~gaining
+    if problem.tol is not None:  # It only asks whether that is too fine, and of one near a root.
+        doubtful &= now <= eps**-_NOISIEST
     known, (scatter, rest) = when(doubtful, measure, (state.noise, jnp.stack([0 * v, v])))
     noise = jnp.maximum(jnp.where(doubtful, known, 0), jnp.abs(slopes.push(newton.move(scatter))))
     accurate |= doubtful & passes(Q.block_max(noise), largest(scatter))

@@ -145,7 +145,7 @@ def correction(
         iterate = _iteration(problem, x, slopes, (rows, weigh), (units, move))
         return Correction(lambda r: iterate(-weigh(r)), lambda r, v, _: v, move, units)
     At = jax.vmap(weigh)(jax.vmap(lambda column: units * face(column), 1, 1)(slopes.Jt))
-    solve, suspect = least_norm_solver(At)
+    solve, suspect = least_norm_solver(At, problem.in_lanes)
 
     def complete(r: Array, v: Array, needed: Array) -> Array:
         if min(At.shape) == 1:

@@ -1,0 +1,234 @@
+"""Algorithm 3.2 for boxes and a dense Jacobian: the stepper of the flat loop.
+
+The ratio (3.10) steers the radius through the damping, as in Levenberg and Marquardt's method, so
+no iteration fits one to the other. The damping is ‖r‖²/Δ², which vanishes at a root (Fan and Yuan)
+and keeps the step within Δ/2. Each point has weights in which ‖r‖ is 1, so p is never out of range.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.control.loops import select
+from nlsfp_jax.engine import scaling
+from nlsfp_jax.engine.stepper import Acceptance, Proposal, StepMode, Traits, Trial
+from nlsfp_jax.linalg.dense import damping_floor
+from nlsfp_jax.linalg.numerics import divide, norm, safe_norm
+from nlsfp_jax.methods import chord, halley, margins
+from nlsfp_jax.methods.damped_step import determine
+from nlsfp_jax.models.base import Region
+from nlsfp_jax.problems.problem import Iterate, Problem
+
+_ENOUGH, _POOR, _GOOD = 1e-4, 0.25, 0.75  # ratios: η₁, one that shrinks the radius, and η₂
+_GROWTH, _SHRINK = 3**0.5, 0.5**0.5  # of Δ. The damping falls threefold, or doubles (Marquardt).
+_EXACT, _LEAP = 0.01, 10.0  # A ratio this near 1 shows F to be linear, and Δ grows by this factor.
+# The first Δ, as a multiple of ‖x‖ or of ‖r‖/‖J‖. An easy problem should get
+# Newton's own steps. A random start is far from any root, and does better with damped ones.
+_FIRST, _FIRST_HASTY, _FIRST_UNDAMPED = 32.0, 1.0, 1e6
+_SHORT = 0.03  # of ‖x‖: the first step of a short run
+_UPHILL = 10.0  # While p falls fast, a step may raise it by this factor, to cross a curved valley,
+_AMBITIOUS = 0.01  # if it promised this share of p.
+# A run ends at a step that promises less than this share of p, unless it is to finish a fit.
+_LEAST_GAIN, _LEAST_GAIN_HASTY = 1e-7, 0.1
+_ROUNDINGS = 8  # of each output, which may hide a change of p
+# Below that, a fit goes on while each step promises at most this share of the last one's gain,
+_CONVERGING = 0.25
+_RESOLVED = 1 / 64  # and changes r by more than this share of that error.
+_MOST_PASSES = 30  # Each changes the face, and small problems have few.
+_NEAR = 0.01  # A step that leaves less than this share of p has come near a root.
+
+
+class _Point(NamedTuple):
+    """What is kept of the last accepted point."""
+
+    Jt: Array
+    weights: Array
+    noise: Array  # the share of p that rounding hides; not finite if the point is singular
+    columns: Array  # the sum of each column of |J|, in those weights
+    peaks: Array  # the largest that each has been, beside the others; in a short run, each |x|
+    allowance: Array  # how many times larger p may become
+    near: Array  # whether chord steps are likely to converge
+    curvature: Array | None  # half the second derivative of a single equation
+
+
+class _Memory(NamedTuple):
+    point: _Point
+    mode: Array
+    radius: Array  # Δ, or zero at the start of a run
+    gain: Array  # the share of p that the step on trial should remove
+    span: Array  # the Δ whose damping would halve that step
+    earlier: Array  # the gain of the step before; zero if it did poorly
+    growing: Array  # whether Δ has just grown
+
+
+@dataclasses.dataclass(frozen=True)
+class Damped:
+    """C must be a box, and Q must treat its entries one by one."""
+
+    problem: Problem
+    traits: Traits
+
+    def init(self, x: Array) -> _Memory:
+        zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.bool_(False)
+        point = _Point(
+            Jt=jnp.zeros((self.problem.n, self.problem.m), x.dtype),
+            weights=jnp.zeros(self.problem.m, x.dtype),
+            noise=zero,
+            columns=zeros,
+            peaks=zeros,
+            allowance=zero,
+            near=no,
+            curvature=zeros if halley.applies(self.problem) else None,
+        )
+        return _Memory(
+            point=point,
+            mode=jnp.int32(0),
+            radius=zero,
+            gain=zero,
+            span=zero,
+            earlier=zero,
+            growing=no,
+        )
+
+    def evaluate(self, x: Array) -> tuple[Iterate, Array]:
+        return self.problem.linearise(x)
+
+    def propose(self, memory: _Memory, at: Iterate, active: Array) -> Proposal:
+        """Step (i)."""
+        point, mode, hasty = memory.point, memory.mode, StepMode.HASTY.holds(memory.mode)
+        region, radius, floor = self._region(memory, at, active)
+        problem, scale, damping = region.problem, region.scale, (1 / radius) ** 2 + floor
+        passes = jnp.where(hasty, 1, min(problem.n + 3, _MOST_PASSES))
+        step, notes = determine(region, point.Jt, damping, passes)
+        x, gain, slope = step.z, -2 * step.change, region.at.g @ (at.x - step.z)
+        span = jnp.fmin(norm(scale * (x - at.x)) / jnp.sqrt(slope), radius)
+
+        evaluations, final = jnp.int32(0), jnp.bool_(False)
+        if step.factors is not None:
+            near = region.active & step.whole & point.near & (memory.earlier > 0)
+            x, evaluations, final = chord.continued(problem, at.x, x, scale, step.factors, near)
+        if point.curvature is not None:
+            x = problem.C.project(
+                at.x + (x - at.x) * halley.factor(at.r, point.Jt[0], point.curvature)
+            )
+
+        # A small gain says nothing while it is the damping that holds a good step back.
+        widening = memory.growing & ~hasty & (damping > 2 * floor)
+        widening &= damping * step.radius**2 > slope / 2
+        finishing = StepMode.MONOTONE.holds(mode)
+        converging = (gain <= _CONVERGING * memory.earlier) & (
+            gain > (_RESOLVED * point.noise) ** 2
+        )
+        converging &= slope > problem.eps * (point.columns @ jnp.abs(x - at.x))  # the error of ∇p
+        least = jnp.where(finishing, 0, jnp.where(hasty, _LEAST_GAIN_HASTY, _LEAST_GAIN))
+        idle = (gain <= jnp.maximum(least, point.noise)) & ~widening & ~(finishing & converging)
+        notes |= {"radius": step.radius, "scale": scale, "model_decrease": gain * at.p}
+        if "cauchy_decrease" in notes:
+            notes["cauchy_decrease"] *= 2 * at.p
+        return Proposal(
+            x=x,
+            exhausted=idle | ~(gain > 0) | jnp.all(x == at.x),
+            decrease=jnp.where(widening, jnp.inf, gain * at.p),
+            evaluations=evaluations,
+            memory=memory._replace(radius=radius, gain=gain, span=span),
+            notes=notes,
+            final=final,
+        )
+
+    def judge(self, memory: _Memory, trial: Trial) -> Acceptance:
+        """Steps (ii) to (iv)."""
+        last, gain, at, new, fresh = memory.point, memory.gain, trial.at, trial.new, trial.fresh
+        left = jnp.where(fresh, 1, jnp.sum((last.weights * new.r) ** 2))
+        point = self._measured(last, trial, left)
+        smooth = jnp.isfinite(point.noise)
+        # Where rounding hides the fall of p, the slopes at both ends of the step still show it.
+        monotone, short, undamped = (
+            mode.holds(trial.mode)
+            for mode in (StepMode.MONOTONE, StepMode.SHORT, StepMode.UNDAMPED)
+        )
+        unseen = monotone & (gain <= last.noise) & (left <= 1 + last.noise)
+        fall = jnp.where(unseen, (at.g + new.g) @ (at.x - new.x) / (2 * at.p), 1 - left)
+        ratio = jnp.where(smooth & ~jnp.isnan(fall), fall / gain, -jnp.inf)
+
+        allowed = ~monotone & ~short & (gain >= _AMBITIOUS) & (left < last.allowance)
+        accepted = fresh | (ratio > _ENOUGH) | (smooth & (undamped | allowed))
+        growth = jnp.where((jnp.abs(ratio - 1) < _EXACT) & memory.growing & ~short, _LEAP, _GROWTH)
+        radius = jnp.where(ratio > _GOOD, growth * memory.radius, memory.radius)
+        shrunk = jnp.minimum(_SHRINK * radius, memory.span)
+        radius = jnp.where((ratio < _POOR) & ~undamped, shrunk, radius)
+        memory = memory._replace(
+            point=select(accepted, point, last),
+            mode=jnp.asarray(trial.mode, jnp.int32),
+            radius=jnp.where(fresh, 0, jnp.where(accepted, radius, memory.span / 2)),
+            earlier=jnp.where(fresh, jnp.inf, jnp.where(ratio < _POOR, 0, gain)),
+            growing=fresh | (ratio > _GOOD),
+        )
+        return Acceptance(accepted, memory, ratio, smooth=smooth)
+
+    def _measured(self, last: _Point, trial: Trial, left: Array) -> _Point:
+        problem, at, Jt, fresh = self.problem, trial.new, trial.extra, trial.fresh
+        short, weights = StepMode.SHORT.holds(trial.mode), problem.weigh(jnp.ones_like(at.y))
+        if problem.m > 1:  # An output whose terms are all zero is measured by its slope.
+            sizes = jnp.abs(at.r) + at.size
+            sizes = weights * jnp.where(sizes > 0, sizes, jnp.sum(jnp.abs(Jt), axis=0))
+            balanced = ~short & ~StepMode.MONOTONE.holds(trial.mode)
+            weights *= scaling.of_outputs(problem.Q, sizes, allowed=balanced)[0]
+        weights *= divide(1, safe_norm(weights * at.r))
+        errors = weights * (at.size + jnp.abs(problem.Q.mask_free(at.y)))
+
+        columns, peaks = jnp.abs(Jt) @ weights, last.peaks
+        if problem.n > 1:
+            peaks = columns * divide(1, jnp.max(columns))
+            if self.traits.retries:
+                peaks = jnp.where(short, scaling.typical_sizes(at.x, fresh), peaks)
+            peaks = jnp.maximum(peaks, jnp.where(fresh, 0, last.peaks))
+        return _Point(
+            Jt=Jt,
+            weights=weights,
+            noise=_ROUNDINGS * problem.eps * (1 + jnp.abs(weights * at.r) @ errors),
+            columns=columns,
+            peaks=peaks,
+            allowance=jnp.where(
+                fresh, _UPHILL, jnp.minimum((last.allowance / left + 1) / 2, _UPHILL)
+            ),
+            near=left < _NEAR if chord.pay(problem) else last.near,
+            curvature=None
+            if last.curvature is None
+            else halley.curvature(trial, Jt[0], last.Jt[0]),
+        )
+
+    def _region(self, memory: _Memory, at: Iterate, active: Array) -> tuple[Region, Array, Array]:
+        """The problem in the weights of the point, Δ, and the least damping."""
+        point, C, short = memory.point, self.problem.C, StepMode.SHORT.holds(memory.mode)
+        scale = jnp.ones_like(at.x)
+        if self.problem.n > 1:
+            scale = scaling.of_variables(C, point.peaks)
+            if self.traits.retries:
+                scale = jnp.where(short, scaling.relative(C, point.peaks), scale)
+        if self.traits.retries:
+            C = margins.short_of_bounds(C, at.x, short)
+        problem = dataclasses.replace(self.problem, C=C, weights=point.weights)
+        half, g = jnp.full_like(at.p, 0.5), point.Jt @ problem.weigh(problem.weigh(at.r))
+
+        size, steepest = norm(scale * at.x), jnp.max(point.columns / scale)
+        extent = jnp.maximum(size, divide(1, steepest))
+        radius = jnp.where(
+            memory.radius > 0, memory.radius, _first(memory.mode, size, steepest, extent)
+        )
+        floor = damping_floor(steepest, 2 * half, extent, 0.75)
+        active &= jnp.isfinite(floor) & (radius > 0)
+        return (
+            Region(problem, at._replace(p=half, g=g), scale, radius / 2, active, half),
+            radius,
+            floor,
+        )
+
+
+def _first(mode: Array, size: Array, steepest: Array, extent: Array) -> Array:
+    """The first Δ of a run."""
+    factor = jnp.where(StepMode.UNDAMPED.holds(mode), _FIRST_UNDAMPED, _FIRST)
+    factor = jnp.where(StepMode.HASTY.holds(mode), _FIRST_HASTY, factor)
+    short = jnp.sqrt(_SHORT * jnp.where(size > 0, size, 1) / steepest)
+    return jnp.where(StepMode.SHORT.holds(mode), short, factor * extent)

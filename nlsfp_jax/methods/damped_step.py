@@ -1,0 +1,141 @@
+"""Algorithm 3.1 for boxes and a dense Jacobian, with its two steps in reverse order.
+
+Levenberg and Marquardt's step comes first, and its length is the radius. If it meets no bound and
+leaves the violated outputs as they were, it minimises the model in that region, and so it beats
+every point of the arc. Otherwise the arc is searched too, and the better point is taken.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nlsfp_jax.control.loops import select, stored, while_loop
+from nlsfp_jax.linalg.dense import quick_least_squares
+from nlsfp_jax.linalg.elimination import Factors
+from nlsfp_jax.linalg.numerics import epsilon, norm
+from nlsfp_jax.methods import arc, chord
+from nlsfp_jax.methods.constants import Constants
+from nlsfp_jax.models.base import LocalModel, Region
+from nlsfp_jax.models.gauss_newton import linearised_change, linearised_residual
+from nlsfp_jax.sets.base import Projector
+
+_LENGTHS = (1.0, 0.3, 0.0)  # shares of a step that is cut, but never short of its first kink
+_AS_PREDICTED = 0.1  # A face that foretells the fall of the model this well needs no further pass.
+
+
+class DampedStep(NamedTuple):
+    z: Array
+    change: Array  # m(z) − p(x)
+    image: Array  # J(z − x)
+    radius: Array  # the length of the first pass, before it is projected
+    whole: Array  # whether that pass is the step
+    factors: Factors | None  # of that pass, if they are worth keeping
+    passes: Array
+    going: Array
+
+
+def determine(
+    region: Region, Jt: Array, damping: Array, most_passes: Array
+) -> tuple[DampedStep, dict[str, Array]]:
+    """The step, and the fields of `History` that tell of the arc."""
+    problem, at = region.problem, region.at
+    no, zero = jnp.bool_(False), jnp.zeros_like(at.p)
+    blank = (jnp.zeros_like(Jt), jnp.zeros(problem.n, jnp.int32)) if chord.pay(problem) else None
+    start = DampedStep(
+        at.x, zero, jnp.zeros_like(at.y), zero, no, blank, jnp.int32(0), region.active
+    )
+    if problem.Q.is_point and (problem.C.is_whole or problem.n == 1):  # No bound can mislead it.
+        return _advance(region, Jt, damping, start, searches=False), {}
+
+    step = while_loop(
+        lambda step: step.going & (step.passes < most_passes),
+        lambda step: _advance(region, Jt, damping, step, searches=True),
+        start,
+    )
+
+    def change(z: Array) -> tuple[Array, Array]:
+        image = (z - at.x) @ Jt
+        return linearised_change(problem, at, image), image
+
+    cut = region.active & ~step.whole & (step.radius > 0)
+    found = arc.search(
+        region._replace(radius=step.radius, active=cut), LocalModel(change), Constants(), zero
+    )
+    cauchy = step._replace(z=found.cauchy.z, change=found.cauchy.change, image=found.cauchy.image)
+    notes = {"t_a": found.t_a, "t_b": found.t_b, "cauchy_decrease": -cauchy.change}
+    notes = {name: jnp.where(cut, value, jnp.nan) for name, value in notes.items()}
+    return select(cut & (cauchy.change < step.change), cauchy, step), notes
+
+
+def _advance(
+    region: Region, Jt: Array, damping: Array, now: DampedStep, searches: bool
+) -> DampedStep:
+    """One pass: minimise the damped model on the face at `now`, and project."""
+    problem, at, scale, first = region.problem, region.at, region.scale, now.passes == 0
+    C, Q = problem.C, problem.Q
+
+    def binding(image: Array) -> Array:
+        return problem.weigh(1 - Q.derivative(at.y + image)(jnp.ones_like(image)))
+
+    rows, stretch, r = binding(now.image), 1 / scale, problem.weigh(at.r)
+    if not C.is_whole:  # Only the first pass releases a bound, or the passes would zigzag.
+        held = C.holds_back(now.z, jnp.where(first, -at.g, 1)) | C.holds_back(
+            now.z, jnp.where(first, -at.g, -1)
+        )
+        stretch = jnp.where(held | jnp.equal(*C.bounds(at.x)), 0, stretch)
+    At, b, offset = Jt * rows[None] * stored(stretch)[:, None], -r, jnp.zeros_like(at.x)
+    if searches:
+        r = linearised_residual(problem, at, now.image)
+        offset = jnp.where(stretch > 0, scale * (now.z - at.x), 0)
+        b = offset @ At - r
+    v, factors = quick_least_squares(
+        At, b, damping, region.radius, now.going, chord.pay(problem), problem.in_lanes
+    )
+    move = stretch * (v - offset)
+    if not searches:
+        z = C.project(at.x + move)
+        image = (z - at.x) @ Jt
+        change = linearised_change(problem, at, image)
+        return now._replace(
+            z=z,
+            change=change,
+            image=image,
+            radius=norm(v),
+            whole=jnp.all(z == at.x + move),
+            factors=factors,
+        )
+
+    rise = move @ Jt
+    kink = jnp.minimum(_first_kink(C, now.z, move), _first_kink(Q, at.y + now.image, rise))
+    lengths = jnp.maximum(jnp.asarray(_LENGTHS, v.dtype), jnp.minimum(kink, 1))
+    points = jax.vmap(lambda t: C.project(now.z + t * move))(lengths)
+    images = (points - at.x[None]) @ Jt
+    changes = jax.vmap(lambda image: linearised_change(problem, at, image))(images)
+    uncut = jnp.all(points[0] == now.z + move) & jnp.all(binding(images[0]) == rows)
+
+    best = (now.z, now.change, now.image)
+    for candidate in zip(points, changes, images, strict=True):
+        best = select(candidate[1] < best[1], candidate, best)
+    expected = now.change + (rows * rise) @ (r + rows * rise / 2)
+    surprised = jnp.abs(best[1] - expected) > -_AS_PREDICTED * expected
+    return DampedStep(
+        *best,
+        radius=jnp.where(first, norm(v), now.radius),
+        whole=first & uncut,
+        factors=factors,
+        passes=now.passes + 1,
+        going=~uncut & surprised & (first | (best[1] < now.change)),
+    )
+
+
+def _first_kink(S: Projector, v: Array, move: Array) -> Array | float:
+    """The share of `move` that carries an entry of v from inside S to just past its bound."""
+    if S.is_whole or S.is_point:
+        return jnp.inf
+    lower, upper = S.bounds(v)
+    share = (jnp.where(move > 0, upper, lower) - v) / move
+    return (1 + epsilon(v) ** 0.5) * jnp.min(
+        jnp.where((share > 0) & (lower < upper), share, jnp.inf)
+    )
