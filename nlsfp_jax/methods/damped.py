@@ -16,7 +16,7 @@ from nlsfp_jax.engine import scaling
 from nlsfp_jax.engine.stepper import Acceptance, Proposal, StepMode, Traits, Trial
 from nlsfp_jax.linalg.dense import damping_floor
 from nlsfp_jax.linalg.numerics import divide, norm, safe_norm
-from nlsfp_jax.methods import chord, halley, margins
+from nlsfp_jax.methods import chord, halley, margins, valley
 from nlsfp_jax.methods.damped_step import determine
 from nlsfp_jax.models.base import Region
 from nlsfp_jax.problems.problem import Iterate, Problem
@@ -61,6 +61,7 @@ class _Memory(NamedTuple):
     span: Array  # the Δ whose damping would halve that step
     earlier: Array  # the gain of the step before; zero if it did poorly
     growing: Array  # whether Δ has just grown
+    correction: valley.Correction | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,6 +91,9 @@ class Damped:
             span=zero,
             earlier=zero,
             growing=no,
+            correction=valley.Correction(no, point.weights)
+            if valley.applies(self.problem)
+            else None,
         )
 
     def evaluate(self, x: Array) -> tuple[Iterate, Array]:
@@ -98,7 +102,9 @@ class Damped:
     def propose(self, memory: _Memory, at: Iterate, active: Array) -> Proposal:
         """Step (i)."""
         point, mode, hasty = memory.point, memory.mode, StepMode.HASTY.holds(memory.mode)
-        region, radius, floor = self._region(memory, at, active)
+        correction = memory.correction
+        seen = at if correction is None else valley.shifted(self.problem, correction, at)
+        region, radius, floor = self._region(memory, seen, active)
         problem, scale, damping = region.problem, region.scale, (1 / radius) ** 2 + floor
         passes = jnp.where(hasty, 1, min(problem.n + 3, _MOST_PASSES))
         step, notes = determine(region, point.Jt, damping, passes)
@@ -124,15 +130,22 @@ class Damped:
         converging &= slope > problem.eps * (point.columns @ jnp.abs(x - at.x))  # the error of ∇p
         least = jnp.where(finishing, 0, jnp.where(hasty, _LEAST_GAIN_HASTY, _LEAST_GAIN))
         idle = (gain <= jnp.maximum(least, point.noise)) & ~widening & ~(finishing & converging)
+        exhausted = idle | ~(gain > 0) | jnp.all(x == at.x)
+        if correction is not None:  # A corrected step answers for the one that it replaces.
+            gain, span = select(correction.active, (memory.gain, memory.span), (gain, span))
+            exhausted &= ~correction.active
+            correction = correction._replace(
+                y=jnp.where(correction.active, correction.y, at.y + step.image)
+            )
         notes |= {"radius": step.radius, "scale": scale, "model_decrease": gain * at.p}
         if "cauchy_decrease" in notes:
             notes["cauchy_decrease"] *= 2 * at.p
         return Proposal(
             x=x,
-            exhausted=idle | ~(gain > 0) | jnp.all(x == at.x),
+            exhausted=exhausted,
             decrease=jnp.where(widening, jnp.inf, gain * at.p),
             evaluations=evaluations,
-            memory=memory._replace(radius=radius, gain=gain, span=span),
+            memory=memory._replace(radius=radius, gain=gain, span=span, correction=correction),
             notes=notes,
             final=final,
         )
@@ -158,12 +171,27 @@ class Damped:
         radius = jnp.where(ratio > _GOOD, growth * memory.radius, memory.radius)
         shrunk = jnp.minimum(_SHRINK * radius, memory.span)
         radius = jnp.where((ratio < _POOR) & ~undamped, shrunk, radius)
+        steering = (
+            jnp.where(fresh, 0, jnp.where(accepted, radius, memory.span / 2)),
+            jnp.where(fresh, jnp.inf, jnp.where(ratio < _POOR, 0, gain)),
+            fresh | (ratio > _GOOD),
+        )
+        if (correction := memory.correction) is not None:
+            short_of_good = monotone & smooth & ~fresh & ~unseen & (ratio <= _GOOD)
+            weighed = dataclasses.replace(self.problem, weights=last.weights)
+            shortfall = jnp.where(short_of_good, gain - fall, 0)
+            correction = valley.after(weighed, correction, at, new, shortfall)
+            accepted &= ~correction.active
+            steering = select(
+                correction.active, (memory.radius, memory.earlier, memory.growing), steering
+            )
         memory = memory._replace(
             point=select(accepted, point, last),
             mode=jnp.asarray(trial.mode, jnp.int32),
-            radius=jnp.where(fresh, 0, jnp.where(accepted, radius, memory.span / 2)),
-            earlier=jnp.where(fresh, jnp.inf, jnp.where(ratio < _POOR, 0, gain)),
-            growing=fresh | (ratio > _GOOD),
+            radius=steering[0],
+            earlier=steering[1],
+            growing=steering[2],
+            correction=correction,
         )
         return Acceptance(accepted, memory, ratio, smooth=smooth)
 

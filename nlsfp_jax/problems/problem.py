@@ -145,19 +145,17 @@ class Problem:
         new = self.evaluate(at.x).unsized()
         return new._replace(y=jnp.where(moved, new.y, at.y), r=jnp.where(moved, new.r, at.r))
 
-    def linearise(self, x: Array, lenient: bool = True) -> tuple[Iterate, Array]:
+    def linearise(self, x: Array) -> tuple[Iterate, Array]:
         """The iterate at x and the transposed Jacobian, less the entries that do not exist.
 
-        An output that is satisfied needs no derivative. If `lenient`, one that is violated may
-        do without too, so long as there is another to steer by.
+        An output that is satisfied needs no derivative. One that is violated may do without too,
+        so long as there is another to steer by.
         """
         y, Jt = map(stored, self.jacobian(x))
-        if lenient or not self.Q.is_point:
-            needed = (self.Q.residual(y) != 0)[None]
-            if lenient:
-                steers = jnp.any(needed & ~jnp.isnan(jnp.sum(Jt, axis=0, keepdims=True)))
-                needed &= ~(steers & jnp.isnan(Jt))
-            Jt = jnp.where(needed | (jnp.abs(Jt) < steepest(Jt) ** (2 / 3)), Jt, 0)
+        needed = (self.Q.residual(y) != 0)[None]
+        steers = jnp.any(needed & ~jnp.isnan(jnp.sum(Jt, axis=0, keepdims=True)))
+        needed &= ~(steers & jnp.isnan(Jt))
+        Jt = jnp.where(needed | (jnp.abs(Jt) < steepest(Jt) ** (2 / 3)), Jt, 0)
         at = self._measure(x, y, lambda v: Jt @ v)
         return at._replace(size=self.graded(x) @ jnp.abs(Jt)), Jt
 
