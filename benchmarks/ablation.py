@@ -31,11 +31,11 @@ OF_SOLVE = {
     "Balancing of outputs": (scaling, "_ORDINARY_ROWS", 1e300),
     "Jumps": (jumps, "MOST", 0),
     "The undamped retry": (jumps, "UNDAMPED_STEPS", 0),
-    "The margins of the short retry": (margins, "_KEPT", 0.0),
     "Moved starts": (next_run, "_MOVED", 0),
     "Ending probes that return": (jumps, "RETURNING", 0.0),
 }
 OF_OTHER_METHODS = {
+    "The margins of the short retry": (margins, "_KEPT", 0.0),
     "Ending at a standstill": (run_policy, "_STANDSTILL", -1.0),
     "Fast growth of the radius": (radius, "_EXACT", 0.0),
     "Shrinking it after a poor step": (radius, "_POOR", -np.inf),

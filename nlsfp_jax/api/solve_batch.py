@@ -44,8 +44,8 @@ def solve_batch(
     Args:
         batched: Which of "x0", "C", "Q" and "args" have a leading axis, on all their arrays.
             Scalars among them are shared by all problems.
-        restarts: How many fresh starts in C each problem may use. Each is first tried with cheap
-            steps, and dropped if those converge slowly. If all are, they get full solves.
+        restarts: How many fresh starts in C each problem may use. Each is dropped if it
+            converges slowly. If all are, some are tried again with more patience.
         key: The `jax.random` key that draws those starts.
         mesh: A `jax.sharding.Mesh` over whose devices to spread the batch.
         width: The number of lanes on each device. The default suits the backend.

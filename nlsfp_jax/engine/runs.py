@@ -122,7 +122,7 @@ class Runs:
         tally = before._replace(
             standing=code(notes.leads, found, kept),
             failures=code(notes.leads & (before.behind > 0), 0, before.failures),
-            misled=before.misled | count(jnp.where(probe, strayed, notes.misled)),
+            misled=before.misled | count(notes.misled | (probe & strayed)),
         )
         run = rules.following(tally, now.best, now.steps)
 

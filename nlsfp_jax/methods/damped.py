@@ -16,7 +16,7 @@ from nlsfp_jax.engine import scaling
 from nlsfp_jax.engine.stepper import Acceptance, Proposal, StepMode, Traits, Trial
 from nlsfp_jax.linalg.dense import damping_floor
 from nlsfp_jax.linalg.numerics import divide, norm, safe_norm
-from nlsfp_jax.methods import chord, halley, margins, valley
+from nlsfp_jax.methods import chord, halley, valley
 from nlsfp_jax.methods.damped_step import determine
 from nlsfp_jax.models.base import Region
 from nlsfp_jax.problems.problem import Iterate, Problem
@@ -235,9 +235,7 @@ class Damped:
             scale = scaling.of_variables(C, point.peaks)
             if self.traits.retries:
                 scale = jnp.where(short, scaling.relative(C, point.peaks), scale)
-        if self.traits.retries:
-            C = margins.short_of_bounds(C, at.x, short)
-        problem = dataclasses.replace(self.problem, C=C, weights=point.weights)
+        problem = dataclasses.replace(self.problem, weights=point.weights)
         half, g = jnp.full_like(at.p, 0.5), point.Jt @ problem.weigh(problem.weigh(at.r))
 
         size, steepest = norm(scale * at.x), jnp.max(point.columns / scale)
