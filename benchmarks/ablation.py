@@ -26,6 +26,7 @@ from nlsfp_jax.sqp import scaling as sqp_scaling
 # The constant of each heuristic, and the value that turns it off.
 OF_SOLVE = {
     "Uphill steps": (damped, "_UPHILL", 1.0),
+    "Refusing plateaus": (damped, "_PLATEAU", 0.0),
     "Long steps where F is linear": (damped, "_EXACT", 0.0),
     "Scaling of variables": (scaling, "_ORDINARY_COLUMNS", 1e100),
     "Balancing of outputs": (scaling, "_ORDINARY_ROWS", 1e300),

@@ -17,6 +17,36 @@ def test_an_amount_decays_to_underflow():
     assert successes.all() and np.allclose(last, [0, 1])
 
 
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.float64])
+def test_a_first_step_onto_a_flat_tail_is_taken_back(dtype):
+    def F(x):
+        return (jax.nn.sigmoid((x + 3) / 0.4) + jax.nn.sigmoid((x - 3) / 0.4)) / 2 - 0.1
+
+    sol = nl.solve(F, dtype(0))
+    assert sol.success and np.isclose(sol.x, -3 - 0.4 * np.log(4))
+
+
+def test_every_step_of_robertsons_kinetics_succeeds_in_single_precision():
+    def remaining(k):
+        def step(y, h):
+            def F(z):
+                a, b, c = k * z[0], 2e7 * z[1] ** 2, 3e4 * z[1] * z[2]
+                return z - y - h * jnp.stack([c - a, a - b - c, b])
+
+            sol = nl.solve(F, y, nl.NonNegative())
+            return sol.x, sol.success
+
+        lengths = np.diff(np.geomspace(1e-5, 1e6, 100), prepend=0).astype(np.float32)
+        last, successes = jax.lax.scan(step, jnp.array([1, 0, 0], jnp.float32), lengths)
+        return last[0], successes
+
+    (amount, successes), slope = jax.jit(jax.value_and_grad(remaining, has_aux=True))(
+        jnp.float32(0.07)
+    )
+    # The values are from plain Newton steps in float64.
+    assert successes.all() and np.allclose([amount, slope], [0.010343, -0.26864], rtol=5e-3)
+
+
 def test_far_bounds_on_a_semidefinite_programme_are_none():
     def F(x):
         return jnp.diag(x) + jnp.eye(8, k=1) + jnp.eye(8, k=-1)

@@ -118,11 +118,10 @@ class Runs:
         probe = monotone & (before.behind > 0)
         probed = code(notes.flat, Standing.FLAT, Standing.STATIONARY)
         kept = code(probe & before.is_settled, probed, before.standing)
-        strayed = notes.flat & jnp.any(now.best.x != rules.origin)  # A step led onto a plateau.
         tally = before._replace(
             standing=code(notes.leads, found, kept),
             failures=code(notes.leads & (before.behind > 0), 0, before.failures),
-            misled=before.misled | count(notes.misled | (probe & strayed)),
+            misled=before.misled | count(notes.misled),
         )
         run = rules.following(tally, now.best, now.steps)
 

@@ -81,7 +81,7 @@ def _nlp(settings: Settings, goal: _Goal) -> NLP:
         target=target,
         algebra=algebra_for(problem, target is not None, data, _matrix_free(settings)),
         is_quadratic=problem.is_affine and quadratic,
-        is_convex=problem.is_affine and convex,
+        is_convex=problem.is_convex and convex,
     )
     if target is None or not suits_range_space(nlp):
         return nlp

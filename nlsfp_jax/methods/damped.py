@@ -37,6 +37,7 @@ _ROUNDINGS = 8  # of each output, which may hide a change of p
 _CONVERGING = 0.25
 _RESOLVED = 1 / 64  # and changes r by more than this share of that error.
 _MOST_PASSES = 30  # Each changes the face, and small problems have few.
+_PLATEAU = 1e-3  # A step ends on one if the slope there accounts for less of its gain than this.
 _NEAR = 0.01  # A step that leaves less than this share of p has come near a root.
 
 
@@ -163,10 +164,13 @@ class Damped:
         )
         unseen = monotone & (gain <= last.noise) & (left <= 1 + last.noise)
         fall = jnp.where(unseen, (at.g + new.g) @ (at.x - new.x) / (2 * at.p), 1 - left)
-        ratio = jnp.where(smooth & ~jnp.isnan(fall), fall / gain, -jnp.inf)
+        # No slope would lead back from a plateau, so only a finishing run may step onto one.
+        stranded = (left > 0) & (point.columns @ jnp.abs(new.x - at.x) < _PLATEAU * fall)
+        usable = smooth & (monotone | ~stranded)
+        ratio = jnp.where(usable & ~jnp.isnan(fall), fall / gain, -jnp.inf)
 
         allowed = ~monotone & ~short & (gain >= _AMBITIOUS) & (left < last.allowance)
-        accepted = fresh | (ratio > _ENOUGH) | (smooth & (undamped | allowed))
+        accepted = fresh | (ratio > _ENOUGH) | (usable & (undamped | allowed))
         growth = jnp.where((jnp.abs(ratio - 1) < _EXACT) & memory.growing & ~short, _LEAP, _GROWTH)
         radius = jnp.where(ratio > _GOOD, growth * memory.radius, memory.radius)
         shrunk = jnp.minimum(_SHRINK * radius, memory.span)

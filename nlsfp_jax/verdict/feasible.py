@@ -140,10 +140,12 @@ def _step(problem: Problem, state: Examination, may_move: Array) -> Examination:
     def measure(_: tuple[Array, Array]) -> tuple[Array, Array]:
         """The noise of the outputs, and the Newton steps for it and for the rest of r.
 
-        A fainter noise shows only between nearer points, once a louder one is known.
+        A faint noise shows only between near points, where no curvature hides it. They are tried
+        once a louder noise is known, and else in turn with points a whole step apart.
         """
         F = problem.native if problem.forward else problem.F
-        reach = jnp.where(jnp.any(state.noise > 0), now, jnp.maximum(now, length)) * newton.units
+        faint = jnp.any(state.noise > 0) | (~first & (state.steps % 2 == 0))
+        reach = jnp.where(faint, now, jnp.maximum(now, length)) * newton.units
         reach += problem.x_eps * jnp.abs(x)
         noise = Q.mask_free(errors.noise(F, C.project, x, reach, rounding, problem.has_rules))
         noise = jnp.maximum(noise, state.noise)

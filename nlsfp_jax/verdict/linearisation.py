@@ -16,9 +16,7 @@ from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import Map, Projector
 from nlsfp_jax.verdict.rounding import BLOCK, NEGLIGIBLE, ROUNDINGS, spread
 
-_UNDERFLOW = (
-    1e3  # times the least float. A smaller rounding error is lost, or overflows its inverse.
-)
+_UNDERFLOW = 1e3  # least floats. A smaller rounding error is lost, or overflows its inverse.
 _SOLVED = 1e-3  # roundings, which an iteration may leave of the residual
 _BEFORE_FACTORISING = 50  # products
 _MOST_PRODUCTS = 2000  # with a preconditioner
