@@ -17,7 +17,7 @@ from nlsfp_jax import Status
 from nlsfp_jax.conic.form import Cone, ConicForm, to_triangle
 from nlsfp_jax.conic.pieces import Piece, Shape
 from nlsfp_jax.conic.refinement import refined
-from nlsfp_jax.conic.solvers import interior_point
+from nlsfp_jax.conic.solvers import Finding, interior_point
 from nlsfp_jax.examples.tomography import phantom, projector
 from nlsfp_jax.linalg.blocks import Blocks
 
@@ -157,6 +157,16 @@ def test_refinement_resolves_the_small_eigenvalues_of_a_semidefinite_programme()
     rough = interior_point(form, z @ G, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
     before, after = (abs(z @ G @ found.x) for found in (rough, refined(form, z @ G, rough)))
     assert after < 1e-14 and before > 1e-12  # The least value is zero.
+
+
+def test_many_large_semidefinite_cones_are_kept_from_clarabel(monkeypatch):
+    def called(*_):
+        raise SystemExit("Clarabel would hold 5 GB of matrices.")
+
+    monkeypatch.setattr("clarabel.DefaultSolver", called)
+    entries = np.arange(25 * 100**2).reshape(25, -1)
+    form = ConicForm.of([Piece(Shape.SEMIDEFINITE, Blocks(entries))], entries.size)
+    assert interior_point(form, np.zeros(0)).finding == Finding.UNDECIDED
 
 
 def test_quasi_newton_steps_do_not_end_at_a_saddle():

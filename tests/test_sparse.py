@@ -162,9 +162,11 @@ def test_export_and_lowering_need_no_host():
         return 3 * x - jnp.roll(x, 1) + x**3 - 3
 
     solve = jax.jit(lambda x0: nl.solve(F, x0).x)
-    exported = jax.export.export(solve)(jnp.zeros(N))
+    with pytest.warns(UserWarning, match="cannot call the host"):
+        exported = jax.export.export(solve)(jnp.zeros(N))
     assert_allclose(exported.call(jnp.zeros(N)), 1)
-    lowered = solve.trace(jnp.zeros(N)).lower(lowering_platforms=("cuda",)).as_text()
+    with pytest.warns(UserWarning, match="cannot call the host"):
+        lowered = solve.trace(jnp.zeros(N)).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in exported.mlir_module() + lowered
     assert "callback" in solve.lower(jnp.zeros(N)).as_text()
 

@@ -10,9 +10,9 @@ import scipy.sparse
 
 from nlsfp_jax.conic.form import Cone, ConicForm, order_of
 
-# Clarabel holds a dense square matrix of this order for a semidefinite cone: one of 120 × 120 takes
-# over a gigabyte.
-_MOST_TRIANGLE = 120 * 121 // 2
+# Clarabel holds a dense matrix for each semidefinite cone, with a row for each entry of its
+# triangle. This many entries, as for one cone of order 120, take over a gigabyte.
+_MOST_ENTRIES = (120 * 121 // 2) ** 2
 # A bound is far if its slack is this many times the largest violation, or 1. It would swamp
 # Clarabel's tolerances, and draw HiGHS to a vertex where everything else is lost in rounding.
 _FAR = 1e6
@@ -96,10 +96,8 @@ def interior_point(form: ConicForm, c: np.ndarray, P: Any = None, **options: Any
     A = scipy.sparse.csc_matrix(-form.matrix)
     size, settings = A.shape[1], clarabel.DefaultSettings()
     none = ConicSolution(Finding.UNDECIDED, np.full(size, np.nan), np.full(len(form.h), np.nan))
-    if (
-        np.max(np.bincount(np.cumsum(form.first)[form.kind == Cone.SEMIDEFINITE]), initial=0)
-        > _MOST_TRIANGLE
-    ):
+    triangles = np.bincount(np.cumsum(form.first)[form.kind == Cone.SEMIDEFINITE])
+    if triangles @ triangles > _MOST_ENTRIES:
         return none
     for name, value in ({"verbose": False, "max_threads": 1} | options).items():
         setattr(settings, name, value)

@@ -6,6 +6,7 @@ reports failure, and the caller takes the path that it has for any failure.
 
 import functools
 import itertools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -87,6 +88,13 @@ def _lower(context: Any, *operands: Any, **params: Any) -> Any:
     module = context.module_context
     here = {"cpu"} if jax.default_backend() == "cpu" else {"cpu", "cuda", "rocm", "tpu"}
     possible = not module.lowering_parameters.for_export and set(module.platforms) <= here
+    if not possible:
+        warnings.warn(
+            "nlsfp_jax cannot call the host from a program that is exported, or lowered for a "
+            "device that is absent. It iterates where it would use a sparse factorisation or "
+            "Clarabel, and so may fail on an ill-conditioned problem.",
+            stacklevel=1,
+        )
     lower = mlir.lower_fun(_call if possible else _absent, multiple_results=False)
     return lower(context, *operands, **params)
 
