@@ -73,3 +73,13 @@ def test_a_huge_jacobian_by_forward_mode_is_refused():
 
     with pytest.raises(ValueError, match="too large"):
         nl.solve(F, jnp.zeros(30_000))
+
+
+@pytest.mark.parametrize(("dtype", "condition"), [("float32", 1e2), ("float64", 1e6)])
+def test_an_ill_conditioned_fit_is_as_accurate_as_its_data(dtype, condition):
+    """The misfit is orthogonal to the columns, so the answer is 1, to about eps·condition²."""
+    U, V = (np.linalg.qr(np.sin(np.arange(n * n).reshape(n, n) ** 2 + 1.0))[0] for n in (12, 5))
+    A = U[:, :5] * np.geomspace(1, 1 / condition, 5) @ V
+    A, b = A.astype(dtype), (A.sum(1) + U[:, 5]).astype(dtype)
+    sol = nl.solve(lambda x: A @ x - b, jnp.zeros(5, dtype))
+    assert sol.status == nl.Status.STATIONARY and np.abs(sol.x - 1).max() < 1e-3

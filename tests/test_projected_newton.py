@@ -1,4 +1,4 @@
-"""The opening as a method of its own."""
+"""`ProjectedNewton`: the flat loop with no jumps and no retries."""
 
 import jax
 import jax.numpy as jnp

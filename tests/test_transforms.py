@@ -78,7 +78,7 @@ def test_each_plan_solves_and_lowers(backend, monkeypatch):
     monkeypatch.setattr(Plan, "of", lambda *args: plans.append(of(*args)) or plans[-1])
     jax.clear_caches()
 
-    def F(x, p):  # From x = 0 the opening fails. With p < 0 there is no root.
+    def F(x, p):  # From x = 0 the first run fails. With p < 0 there is no root.
         return jnp.array([x[0] ** 2 - p, x[1] - x[0]])
 
     def batch(x0, p):

@@ -33,9 +33,12 @@ _AMBITIOUS = 0.01  # if it promised this share of p.
 # A run ends at a step that promises less than this share of p, unless it is to finish a fit.
 _LEAST_GAIN, _LEAST_GAIN_HASTY = 1e-7, 0.1
 _ROUNDINGS = 8  # of each output, which may hide a change of p
-# Below that, a fit goes on while each step promises at most this share of the last one's gain,
-_CONVERGING = 0.25
-_RESOLVED = 1 / 64  # and changes r by more than this share of that error.
+# Below that, a fit goes on while the ratio is this near 1, so that its error at least halves,
+_CONVERGING = 0.5
+_RESOLVED = 1 / 64  # and each step changes r by more than this share of that error.
+# The least damping keeps rounding from moving x along a null space. Where a slope that is more than
+# rounding presses on it, it gives way by this factor, so an ill-conditioned fit loses no digits.
+_EASING = 0.01
 _MOST_PASSES = 30  # Each changes the face, and small problems have few.
 _PLATEAU = 1e-3  # A step ends on one if the slope there accounts for less of its gain than this.
 _NEAR = 0.01  # A step that leaves less than this share of p has come near a root.
@@ -60,8 +63,8 @@ class _Memory(NamedTuple):
     radius: Array  # Δ, or zero at the start of a run
     gain: Array  # the share of p that the step on trial should remove
     span: Array  # the Δ whose damping would halve that step
-    earlier: Array  # the gain of the step before; zero if it did poorly
-    growing: Array  # whether Δ has just grown
+    ratio: Array  # of the step before; 1 at the start of a run
+    easing: Array  # of the least damping
     correction: valley.Correction | None
 
 
@@ -90,8 +93,8 @@ class Damped:
             radius=zero,
             gain=zero,
             span=zero,
-            earlier=zero,
-            growing=no,
+            ratio=zero,
+            easing=zero,
             correction=valley.Correction(no, point.weights)
             if valley.applies(self.problem)
             else None,
@@ -114,7 +117,7 @@ class Damped:
 
         evaluations, final = jnp.int32(0), jnp.bool_(False)
         if step.factors is not None:
-            near = region.active & step.whole & point.near & (memory.earlier > 0)
+            near = region.active & step.whole & point.near & (memory.ratio >= _POOR)
             x, evaluations, final = chord.continued(problem, at.x, x, scale, step.factors, near)
         if point.curvature is not None:
             x = problem.C.project(
@@ -122,13 +125,14 @@ class Damped:
             )
 
         # A small gain says nothing while it is the damping that holds a good step back.
-        widening = memory.growing & ~hasty & (damping > 2 * floor)
-        widening &= damping * step.radius**2 > slope / 2
-        finishing = StepMode.MONOTONE.holds(mode)
-        converging = (gain <= _CONVERGING * memory.earlier) & (
-            gain > (_RESOLVED * point.noise) ** 2
-        )
-        converging &= slope > problem.eps * (point.columns @ jnp.abs(x - at.x))  # the error of ∇p
+        finishing, floored = StepMode.MONOTONE.holds(mode), damping <= 2 * floor
+        held = damping * step.radius**2 > slope / 2
+        blur = problem.eps / 2 * point.columns / problem.m**0.5  # the rounding error of ∇p
+        sloping = slope > blur @ jnp.abs(x - at.x)
+        eases = finishing & sloping & held & floored & (memory.easing > problem.eps**0.25)
+        widening = (memory.ratio > _GOOD) & ~hasty & held & (~floored | eases)
+        converging = sloping & (jnp.abs(memory.ratio - 1) <= _CONVERGING)
+        converging &= gain > (_RESOLVED * point.noise) ** 2
         least = jnp.where(finishing, 0, jnp.where(hasty, _LEAST_GAIN_HASTY, _LEAST_GAIN))
         idle = (gain <= jnp.maximum(least, point.noise)) & ~widening & ~(finishing & converging)
         exhausted = idle | ~(gain > 0) | jnp.all(x == at.x)
@@ -141,12 +145,15 @@ class Damped:
         notes |= {"radius": step.radius, "scale": scale, "model_decrease": gain * at.p}
         if "cauchy_decrease" in notes:
             notes["cauchy_decrease"] *= 2 * at.p
+        easing = jnp.where(eases, _EASING * memory.easing, memory.easing)
         return Proposal(
             x=x,
             exhausted=exhausted,
             decrease=jnp.where(widening, jnp.inf, gain * at.p),
             evaluations=evaluations,
-            memory=memory._replace(radius=radius, gain=gain, span=span, correction=correction),
+            memory=memory._replace(
+                radius=radius, gain=gain, span=span, easing=easing, correction=correction
+            ),
             notes=notes,
             final=final,
         )
@@ -171,14 +178,14 @@ class Damped:
 
         allowed = ~monotone & ~short & (gain >= _AMBITIOUS) & (left < last.allowance)
         accepted = fresh | (ratio > _ENOUGH) | (usable & (undamped | allowed))
-        growth = jnp.where((jnp.abs(ratio - 1) < _EXACT) & memory.growing & ~short, _LEAP, _GROWTH)
+        linear = (jnp.abs(ratio - 1) < _EXACT) & (memory.ratio > _GOOD)
+        growth = jnp.where(linear & ~short, _LEAP, _GROWTH)
         radius = jnp.where(ratio > _GOOD, growth * memory.radius, memory.radius)
         shrunk = jnp.minimum(_SHRINK * radius, memory.span)
         radius = jnp.where((ratio < _POOR) & ~undamped, shrunk, radius)
         steering = (
             jnp.where(fresh, 0, jnp.where(accepted, radius, memory.span / 2)),
-            jnp.where(fresh, jnp.inf, jnp.where(ratio < _POOR, 0, gain)),
-            fresh | (ratio > _GOOD),
+            jnp.where(fresh, 1, ratio),
         )
         if (correction := memory.correction) is not None:
             short_of_good = monotone & smooth & ~fresh & ~unseen & (ratio <= _GOOD)
@@ -186,15 +193,13 @@ class Damped:
             shortfall = jnp.where(short_of_good, gain - fall, 0)
             correction = valley.after(weighed, correction, at, new, shortfall)
             accepted &= ~correction.active
-            steering = select(
-                correction.active, (memory.radius, memory.earlier, memory.growing), steering
-            )
+            steering = select(correction.active, (memory.radius, memory.ratio), steering)
         memory = memory._replace(
             point=select(accepted, point, last),
             mode=jnp.asarray(trial.mode, jnp.int32),
             radius=steering[0],
-            earlier=steering[1],
-            growing=steering[2],
+            ratio=steering[1],
+            easing=jnp.where(fresh, 1, memory.easing),
             correction=correction,
         )
         return Acceptance(accepted, memory, ratio, smooth=smooth)
@@ -247,7 +252,7 @@ class Damped:
         radius = jnp.where(
             memory.radius > 0, memory.radius, _first(memory.mode, size, steepest, extent)
         )
-        floor = damping_floor(steepest, 2 * half, extent, 0.75)
+        floor = damping_floor(steepest, memory.easing, extent, 0.75)
         active &= jnp.isfinite(floor) & (radius > 0)
         return (
             Region(problem, at._replace(p=half, g=g), scale, radius / 2, active, half),
