@@ -31,6 +31,17 @@ def test_no_target_out_of_reach_is_met():
     assert not sol.success.any()
 
 
+def test_a_wave_that_turns_between_floats_does_not_agree_by_chance():
+    """Beside a bound only one side can be probed, and the two sides of a trough mirror each other."""
+    rate, edge = np.meshgrid(np.linspace(2, 40, 100), np.linspace(100, 300, 200))
+    rate, edge = single(rate.ravel(), edge.ravel())
+
+    def solve(rate, x0, edge):
+        return nl.solve(lambda x: jnp.sin(rate * x * x) + 1.02, x0, nl.Box(-edge, edge))
+
+    assert not jax.vmap(solve)(rate, edge, edge).success.any()
+
+
 def test_steps_do_not_pass_for_noise():
     sol = nl.solve(lambda x: jnp.round(x, 2) + 0.01 * x - 10, 1.0)
     assert not sol.success or sol.violation < 0.02

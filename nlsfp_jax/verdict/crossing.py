@@ -20,6 +20,9 @@ from nlsfp_jax.verdict.rounding import BLOCK, ROUNDINGS
 _CROSSED = 16  # residuals, by which an output must pass through its target,
 _AGREEMENT = 0.25  # and the share by which it may stray from its slope in doing so
 _STEEP, _GROWN = 1024, 8  # residuals: the change that is predicted, and the least that is seen
+# A probe that passes through the target is enough. At a bound or a multiple root none can, and one
+# may agree by chance, so this many must.
+_WITNESSES = 3
 # The length of each probe, in moves that change an output by its residual. Noise spoils a short
 # one and curvature a long one. The first nearly always suffices.
 _LENGTHS = (2048, 2048, 128, 128, 512, 512, 32, 16384, 16384, 2048, 256, 4096)
@@ -34,26 +37,28 @@ class Sides(NamedTuple):
 
 
 def crosses(sides: Sides, size: Array) -> Array:
-    """Which outputs follow their slopes over many times `size`."""
-    agrees = jnp.abs(sides.seen - sides.predicted) <= _AGREEMENT * jnp.abs(sides.predicted)
-    return _on_each_side(sides, _CROSSED * size, agrees)
+    """On how many sides each output follows its slope over many times `size`, and has kept it."""
+    expected = jnp.abs(sides.predicted)
+    agrees = jnp.abs(sides.seen - sides.predicted) <= _AGREEMENT * expected
+    turned = jnp.abs(sides.hindsight - sides.predicted) > expected
+    return _sides_that_hold(sides, _CROSSED * size, agrees & ~turned)
 
 
 def grows(sides: Sides, size: Array) -> Array:
-    """Which outputs move far beyond `size` on both sides, as at a multiple root or a cusp.
+    """On how many sides each output moves far beyond `size`, as at a multiple root or a cusp.
 
     Where x is so large that F turns between its floats, F falls short of the slopes at both ends.
     """
     least = jnp.fmin(jnp.abs(sides.predicted), jnp.abs(sides.hindsight)) / 2
-    return _on_each_side(
-        sides, _STEEP * size, jnp.abs(sides.seen) >= jnp.maximum(least, _GROWN * size[None])
-    )
+    far = jnp.abs(sides.seen) >= jnp.maximum(least, _GROWN * size[None])
+    turned = jnp.sign(sides.seen) * sides.hindsight < 0
+    return _sides_that_hold(sides, _STEEP * size, far & ~turned)
 
 
-def _on_each_side(sides: Sides, least: Array, holds: Array) -> Array:
-    """A side does not count if C or the domain of F cuts it short. One must count."""
+def _sides_that_hold(sides: Sides, least: Array, holds: Array) -> Array:
+    """A side does not count if C or the domain of F cuts it short. None does if one disagrees."""
     counts = (jnp.abs(sides.predicted) >= least[None]) & ~jnp.isnan(sides.seen)
-    return jnp.any(counts, axis=0) & jnp.all(holds | ~counts, axis=0)
+    return jnp.where(jnp.all(holds | ~counts, axis=0), jnp.sum(counts, 0, least.dtype), 0)
 
 
 class Claim(NamedTuple):
@@ -90,15 +95,18 @@ def is_borne_out(
         move = jnp.where(k % 2 == 0, moves[0], moves[1] * jitter(k, x))
         move *= jnp.asarray(_LENGTHS, x.dtype).at[k].get(mode="clip")
         sides = lax.map(side, jnp.stack([move, -move]))
-        return k + 1, shown | Q.block_max(crosses(sides, size) | (grows(sides, size) & ~noisy))
+        crossed = crosses(sides, size)
+        agrees = (crossed > 0) | ((grows(sides, size) > 0) & ~noisy)
+        found = jnp.where(crossed == 2, _WITNESSES, agrees.astype(size.dtype))
+        return k + 1, shown + Q.block_max(found)
 
     # A residual in the last digits of y itself is seen to be tiny as it stands.
     last_digits = ROUNDINGS * problem.y_eps * Q.block_max(jnp.abs(Q.mask_free(y)))
     last_digits = jnp.where(Q.in_blocks(y.size), BLOCK * last_digits, last_digits)
     shown = while_loop(
-        lambda carry: needed & ~jnp.all(carry[1]) & (carry[0] < len(_LENGTHS)),
+        lambda carry: needed & jnp.any(carry[1] < _WITNESSES) & (carry[0] < len(_LENGTHS)),
         probe,
-        (jnp.int32(0), Q.block_max(jnp.abs(r)) <= last_digits),
+        (jnp.int32(0), _WITNESSES * (Q.block_max(jnp.abs(r)) <= last_digits).astype(size.dtype)),
         (x, needed),
     )[1]
-    return needed & jnp.all(shown)
+    return needed & jnp.all(shown >= _WITNESSES)
