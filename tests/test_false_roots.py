@@ -32,7 +32,7 @@ def test_no_target_out_of_reach_is_met():
 
 
 def test_a_wave_that_turns_between_floats_does_not_agree_by_chance():
-    """Beside a bound only one side can be probed, and the two sides of a trough mirror each other."""
+    """Beside a bound only one side can be probed, and the sides of a trough mirror each other."""
     rate, edge = np.meshgrid(np.linspace(2, 40, 100), np.linspace(100, 300, 200))
     rate, edge = single(rate.ravel(), edge.ravel())
 

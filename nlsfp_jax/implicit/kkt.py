@@ -23,9 +23,9 @@ _AIM = 0.8  # Its equations also mix forces with distances, so the solve aims at
 _AIMING = 5  # for this many steps.
 _IGNORED = 0.25  # of the aim. Correcting less would only pass rounding errors to other entries.
 # A small residual can hide a large error. So for boxes it must also be as small as that of a direct
-# solve, beside the largest terms. It aims at the first of these many eps in its plain steps, then
-# at the second for so many steps, and then the forces must be within the third.
-_REFINED, _STABLE, _STABLE_ENOUGH, _STABILISING = 0.25, 1, 64, 12
+# solve, beside the largest terms. It aims at the first of these many eps, for so many steps, and
+# then the forces must be within the second.
+_STABLE, _STABLE_ENOUGH, _STABILISING = 0.25, 64, 12
 # A solution is only rounding if it is 1/eps to this power times its right side. For boxes it must
 # be short of 1/eps times it by the margin, and remove all but one part in the margin of it.
 _SINGULAR, _MARGIN = 0.8, 16
@@ -155,8 +155,7 @@ def _checked(problem: Problem, system: KKTSystem, equations: LinearSystem, b: Ar
         if not problem.has_boxes:
             return jnp.where(step < _AIMING, aim * terms, accuracy * terms), _IGNORED * aim * terms
         enough = jnp.where(is_distance, jnp.inf, _STABLE_ENOUGH * eps * sizes)
-        stable = jnp.where(step < PLAIN_STEPS, _REFINED * eps * sizes, _STABLE * eps * sizes)
-        allowed = jnp.where(step < _STABILISING, stable, enough)
+        allowed = jnp.where(step < _STABILISING, _STABLE * eps * sizes, enough)
         ignored = jnp.minimum(_IGNORED * aim * terms, allowed)
         allowed = jnp.minimum(allowed, largest(size) / _MARGIN)
         return jnp.minimum(accuracy * terms, allowed), ignored
