@@ -83,3 +83,15 @@ def test_an_ill_conditioned_fit_is_as_accurate_as_its_data(dtype, condition):
     A, b = A.astype(dtype), (A.sum(1) + U[:, 5]).astype(dtype)
     sol = nl.solve(lambda x: A @ x - b, jnp.zeros(5, dtype))
     assert sol.status == nl.Status.STATIONARY and np.abs(sol.x - 1).max() < 1e-3
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_wide_system_with_conflicting_rows_ends_at_its_least_squares(dtype):
+    rng = np.random.default_rng(0)
+    A = (rng.normal(size=(50, 8, 5)) @ rng.normal(size=(50, 5, 20))).astype(dtype)
+    b, x0 = rng.normal(size=(50, 8)).astype(dtype), np.zeros(20, dtype)
+    sol = jax.vmap(lambda A, b: nl.solve(lambda x: A @ x - b, x0))(A, b)
+    assert (sol.status == nl.Status.STATIONARY).all()
+    U = np.linalg.svd(A.astype(float))[0][..., :5]
+    in_reach = np.einsum("kmr,km->kr", U, np.einsum("kmn,kn->km", A, sol.x) - b)
+    assert np.abs(in_reach).max() < np.finfo(dtype).eps ** 0.5

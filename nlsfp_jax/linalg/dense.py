@@ -162,8 +162,10 @@ def quick_least_squares(
     def by_reflections(_: object) -> Array:
         if m >= n:
             return damped_least_squares(At, b, damping)[0]
+        # With R alone, a part of b that is out of reach would spread rounding errors all over v.
         lower = jnp.sqrt(damping) * jnp.eye(m, dtype=At.dtype)
-        return At @ cho_solve((jnp.linalg.qr(jnp.concatenate([At, lower]), mode="r"), False), b)
+        Q, R = jnp.linalg.qr(jnp.concatenate([At, lower]))
+        return Q[:n] @ solve_triangular(R, b, trans="T")
 
     v, factors = jnp.zeros(n, b.dtype), None
     if m == n:

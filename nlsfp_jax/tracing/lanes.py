@@ -141,11 +141,11 @@ class _Replay:
             new = self.run(
                 params["body_jaxpr"], inputs[first:second] + [_Value(a, True) for a in old]
             )
-            new = [
+            kept = [
                 jnp.where(jnp.broadcast_to(flags, a.shape), self.widen(v), a)
                 for v, a in zip(new, old, strict=True)
             ]
-            return going([_Value(a, True) for a in new]).array, new
+            return going([_Value(a, True) for a in kept]).array, kept
 
         flags = going(inputs[second:])
         if not flags.laned:
