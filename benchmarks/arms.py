@@ -1,4 +1,4 @@
-"""What restarts achieve on arms other than the Panda, beside as many full solves.
+"""What restarts achieve on arms other than the Panda, beside as many separate solves.
 
 python benchmarks/arms.py
 """
@@ -80,7 +80,7 @@ def problems(arm: Arm) -> tuple[np.ndarray, jax.Array]:
 
 
 if __name__ == "__main__":
-    columns = ["arm", "one full solve", f"{RESTARTS + 1} full solves", f"restarts={RESTARTS}", "ms"]
+    columns = ["arm", "one solve", f"{RESTARTS + 1} solves", f"restarts={RESTARTS}", "ms"]
     header(f"{COUNT} reachable poses", columns)
     for name, arm in ARMS.items():
         starts, targets = problems(arm)
