@@ -95,3 +95,15 @@ def test_a_wide_system_with_conflicting_rows_ends_at_its_least_squares(dtype):
     U = np.linalg.svd(A.astype(float))[0][..., :5]
     in_reach = np.einsum("kmr,km->kr", U, np.einsum("kmn,kn->km", A, sol.x) - b)
     assert np.abs(in_reach).max() < np.finfo(dtype).eps ** 0.5
+
+
+def test_a_heavy_inequality_on_its_bound_does_not_block_a_light_one():
+    rng = np.random.default_rng(0)
+    A, inside = rng.normal(size=(2000, 7, 4)), rng.normal(size=(2000, 4))
+    A *= 10 ** rng.uniform(-2, 2, (2000, 7, 1))
+    y, room = np.einsum("kmn,kn->km", A, inside), 0.3 * np.linalg.norm(A, axis=2)
+
+    def solve(A, y, room):
+        return nl.solve(lambda x: A @ x, np.zeros(4, "float32"), Q=nl.Box(y - room, y + room))
+
+    assert jax.vmap(solve)(*(a.astype("float32") for a in (A, y, room))).success.all()

@@ -32,6 +32,7 @@ class DampedStep(NamedTuple):
     radius: Array  # the length of the first pass, before it is projected
     whole: Array  # whether that pass is the step
     factors: Factors | None  # of that pass, if they are worth keeping
+    touching: Array | None  # the outputs that have stopped a pass, but which rounding left inside Q
     passes: Array
     going: Array
 
@@ -43,8 +44,9 @@ def determine(
     problem, at = region.problem, region.at
     no, zero = jnp.bool_(False), jnp.zeros_like(at.p)
     blank = (jnp.zeros_like(Jt), jnp.zeros(problem.n, jnp.int32)) if chord.pay(problem) else None
+    touching = None if problem.Q.is_point else jnp.zeros_like(at.y, bool)
     start = DampedStep(
-        at.x, zero, jnp.zeros_like(at.y), zero, no, blank, jnp.int32(0), region.active
+        at.x, zero, jnp.zeros_like(at.y), zero, no, blank, touching, jnp.int32(0), region.active
     )
     if problem.Q.is_point and (problem.C.is_whole or problem.n == 1):  # No bound can mislead it.
         return _advance(region, Jt, damping, start, searches=False), {}
@@ -80,6 +82,8 @@ def _advance(
         return problem.weigh(1 - Q.derivative(at.y + image)(jnp.ones_like(image)))
 
     rows, stretch, r = binding(now.image), 1 / scale, problem.weigh(at.r)
+    if now.touching is not None:
+        rows = jnp.where(now.touching, problem.weigh(jnp.ones_like(r)), rows)
     if not C.is_whole:  # Only the first pass releases a bound, or the passes would zigzag.
         held = C.holds_back(now.z, jnp.where(first, -at.g, 1)) | C.holds_back(
             now.z, jnp.where(first, -at.g, -1)
@@ -108,7 +112,9 @@ def _advance(
         )
 
     rise = move @ Jt
-    kink = jnp.minimum(_first_kink(C, now.z, move), _first_kink(Q, at.y + now.image, rise))
+    kinks = jnp.where(rows > 0, jnp.inf, _kinks(Q, at.y + now.image, rise))
+    walls = _kinks(C, now.z, move)  # A variable that is on its bound already just stays there.
+    kink = jnp.minimum(jnp.min(jnp.where(walls > 0, walls, jnp.inf)), jnp.min(kinks))
     lengths = jnp.maximum(jnp.asarray(_LENGTHS, v.dtype), jnp.minimum(kink, 1))
     points = jax.vmap(lambda t: C.project(now.z + t * move))(lengths)
     images = (points - at.x[None]) @ Jt
@@ -120,22 +126,25 @@ def _advance(
         best = select(candidate[1] < best[1], candidate, best)
     expected = now.change + (rows * rise) @ (r + rows * rise / 2)
     surprised = jnp.abs(best[1] - expected) > -_AS_PREDICTED * expected
+    touching, progress = now.touching, first | (best[1] < now.change)
+    if touching is not None:
+        missed = (kinks <= jnp.minimum(kink, 1)) & (binding(best[2]) == 0)
+        touching, progress = touching | missed, progress | jnp.any(missed)
     return DampedStep(
         *best,
         radius=jnp.where(first, norm(v), now.radius),
         whole=first & uncut,
         factors=factors,
+        touching=touching,
         passes=now.passes + 1,
-        going=~uncut & surprised & (first | (best[1] < now.change)),
+        going=~uncut & surprised & progress,
     )
 
 
-def _first_kink(S: Projector, v: Array, move: Array) -> Array | float:
-    """The share of `move` that carries an entry of v from inside S to just past its bound."""
+def _kinks(S: Projector, v: Array, move: Array) -> Array:
+    """The share of `move` that carries each entry of v to just past a bound of S."""
     if S.is_whole or S.is_point:
-        return jnp.inf
+        return jnp.full_like(v, jnp.inf)
     lower, upper = S.bounds(v)
     share = (jnp.where(move > 0, upper, lower) - v) / move
-    return (1 + epsilon(v) ** 0.5) * jnp.min(
-        jnp.where((share > 0) & (lower < upper), share, jnp.inf)
-    )
+    return jnp.where((share >= 0) & (lower < upper), (1 + epsilon(v) ** 0.5) * share, jnp.inf)
