@@ -49,8 +49,7 @@ class Fallback:
 
         def advance(carry: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
             taken, solved, results = carry
-            places = taken + jnp.arange(width, dtype=jnp.int32)
-            index = jax.vmap(lambda place: _first_above(ranks, place, end))(places)
+            index = self.queue.marked(ranks, taken, width)
             outcomes = _each(self._solve, index, taken_from(results, index))
             solved += jnp.sum(outcomes.success & (index < end), dtype=jnp.int32)
             if plan.settings.progress:
@@ -102,15 +101,3 @@ def _each(fn: Callable[[Array, Any], Outcome], index: Array, given: Any) -> Outc
         return jax.vmap(fn)(index, given)
     one = fn(*jax.tree.map(lambda leaf: leaf[0], (index, given)))
     return jax.tree.map(lambda leaf: leaf[None], one)
-
-
-def _first_above(ranks: Array, place: Array, end: Array) -> Array:
-    """`jnp.searchsorted`, which does not take an array of symbolic size."""
-
-    def halve(span: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = span
-        middle = low + (high - low) // 2
-        above = ranks[middle] > place
-        return jnp.where(above, low, middle + 1), jnp.where(above, middle, high)
-
-    return while_loop(lambda span: span[0] < span[1], halve, (jnp.int32(0), end), ranks)[0]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.batch.plan import Plan, Shard
-from nlsfp_jax.batch.queue import Queue, written
+from nlsfp_jax.batch.queue import Queue, taken_from, written
 from nlsfp_jax.control.loops import select, when, while_loop
 from nlsfp_jax.engine import confirmation, stages
 from nlsfp_jax.engine.loop import Loop, State
@@ -62,7 +62,26 @@ class Pool:
             return progress, lanes
 
         start = _Progress(jnp.int32(width), jnp.int32(0), results)
-        return while_loop(has_work, advance, (start, lanes))[0].results
+        results = while_loop(has_work, advance, (start, lanes))[0].results
+        job, settings = self.queue.job(self.queue.take(jnp.int32(0))), self.plan.settings
+        if not stages.is_flat(job, settings):
+            return results
+        if settings.method._finds_minima(job.spec.problem()):
+            return self._explained_together(results, width)
+        return jax.vmap(self._explained)(self.queue.own, results)
+
+    def _explained_together(self, results: Outcome, width: int) -> Outcome:
+        """The test of a failure costs many steps, so it waits until the end, to fill the lanes."""
+        ranks = jnp.cumsum(results.status < 0, dtype=jnp.int32)
+
+        def advance(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
+            taken, results = carry
+            index = self.queue.marked(ranks, taken, width)
+            given = _moved(taken_from((self.queue.own, results), index), 0, -1)
+            outcomes = _moved(self.plan.each(self._explained, *given), -1, 0)
+            return taken + width, written(results, index, outcomes)
+
+        return while_loop(lambda carry: carry[0] < ranks[-1], advance, (jnp.int32(0), results))[1]
 
     def _work(self, progress: _Progress, lanes: _Lane) -> _Lane:
         """Step until it is worth a refill."""
@@ -111,9 +130,7 @@ class Pool:
 
         if stages.needs_verdict(job(own), settings):
             outcomes = when(jnp.any(due), examine, outcomes)
-        if not stages.is_flat(job(self.queue.take(jnp.int32(0))), settings):
-            return outcomes
-        return each(lambda own, one: stages.explained(job(own), settings, one), own, outcomes)
+        return outcomes
 
     def _refill(
         self, progress: _Progress, lanes: _Lane, outcomes: Outcome
@@ -121,7 +138,7 @@ class Pool:
         end = self.queue.end
         done = (outcomes.status != RUNNING) & (lanes.number < end)
         # Busy lanes write too, and again later: skipping them makes a scatter far slower.
-        entries = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), outcomes._replace(bookmark=None))
+        entries = _moved(outcomes._replace(bookmark=None), -1, 0)
         results = written(progress.results, lanes.number, entries)
         solved = progress.solved + jnp.sum(done & outcomes.success, dtype=jnp.int32)
         places = progress.taken + jnp.cumsum(done, dtype=jnp.int32)
@@ -131,7 +148,7 @@ class Pool:
 
     def _load(self, places: Array) -> tuple[Array, list[Any], Outcome]:
         index, restarts = jnp.minimum(places, self.queue.end), self.shard.restarts is not None
-        own = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), self.queue.take(index))
+        own = _moved(self.queue.take(index), 0, -1)
         blank = self.plan.each(
             lambda own: stages.bookmarked(self.queue.job(own), self.plan.settings, restarts), own
         )
@@ -149,6 +166,13 @@ class Pool:
 
     def _step(self, lane: _Lane) -> State:
         return self._loop(lane.number, lane.own).step(lane.state)
+
+    def _explained(self, own: list[Any], outcome: Outcome) -> Outcome:
+        return stages.explained(self.queue.job(own), self.plan.settings, outcome)
+
+
+def _moved(arrays: Any, source: int, destination: int) -> Any:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, source, destination), arrays)
 
 
 def _where(flags: Array, on_true: Any, on_false: Any) -> Any:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nlsfp_jax.control.loops import while_loop
 from nlsfp_jax.engine.job import Job
 
 T = TypeVar("T")
@@ -49,6 +50,11 @@ class Queue:
         """The own leaves of the problems at `index`, which is clipped to the batch."""
         return taken_from(self.own, index)
 
+    def marked(self, ranks: Array, skipped: Array, count: int) -> Array:
+        """The next `count` marked problems, or `end`. `ranks` is the running sum of the marks."""
+        places = skipped + jnp.arange(count, dtype=jnp.int32)
+        return jax.vmap(lambda place: _first_above(ranks, place, self.end))(places)
+
     def job(self, own: list[Any]) -> Job:
         """The problem with these own leaves."""
         pairs = zip(own, self.shared, strict=True)
@@ -63,3 +69,15 @@ def taken_from(batch: T, index: Array) -> T:
 def written(batch: T, index: Array, entries: T) -> T:
     """`batch` with `entries` at `index`, which may lie beyond it."""
     return jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), batch, entries)
+
+
+def _first_above(ranks: Array, place: Array, end: Array) -> Array:
+    """`jnp.searchsorted`, which does not take an array of symbolic size."""
+
+    def halve(span: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = span
+        middle = low + (high - low) // 2
+        above = ranks[middle] > place
+        return jnp.where(above, low, middle + 1), jnp.where(above, middle, high)
+
+    return while_loop(lambda span: span[0] < span[1], halve, (jnp.int32(0), end), ranks)[0]
