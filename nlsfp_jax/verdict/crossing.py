@@ -24,7 +24,7 @@ _STEEP, _GROWN = 1024, 8  # residuals: the change that is predicted, and the lea
 # may agree by chance, so this many must.
 _WITNESSES = 3
 # The length of each probe, in moves that change an output by its residual. Noise spoils a short
-# one and curvature a long one. The first nearly always suffices.
+# one and curvature a long one. At a simple root inside C the first nearly always suffices.
 _LENGTHS = (2048, 2048, 128, 128, 512, 512, 32, 16384, 16384, 2048, 256, 4096)
 
 
