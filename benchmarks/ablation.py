@@ -18,8 +18,8 @@ from cutest_problems import MAX_STEPS, TOL, Problem
 from timing import header, row
 
 import nlsfp_jax as nl
-from nlsfp_jax.engine import jumps, next_run, run_policy, scaling
-from nlsfp_jax.methods import damped, margins, radius
+from nlsfp_jax.engine import jumps, next_run, runs, scaling
+from nlsfp_jax.methods import damped, radius
 from nlsfp_jax.sqp import direction, funnel, monitor, polishing, search, subproblem
 from nlsfp_jax.sqp import scaling as sqp_scaling
 
@@ -36,8 +36,7 @@ OF_SOLVE = {
     "Ending probes that return": (jumps, "RETURNING", 0.0),
 }
 OF_OTHER_METHODS = {
-    "The margins of the short retry": (margins, "_KEPT", 0.0),
-    "Ending at a standstill": (run_policy, "_STANDSTILL", -1.0),
+    "Ending at a standstill": (runs, "_STANDSTILL", -1.0),
     "Fast growth of the radius": (radius, "_EXACT", 0.0),
     "Shrinking it after a poor step": (radius, "_POOR", -np.inf),
 }

@@ -10,11 +10,10 @@ RUNNING = -1  # The status of a solve that has not ended.
 CANDIDATE = -2  # That of one whose point is waiting for the verdict.
 DIVERGING = -3  # The same, for a minimisation that may be unbounded.
 UNMET = -4  # That of a minimisation that has paused to ask whether its constraints can be met.
-PAUSED = (
-    -5
-)  # That of a search that waits for the verdict on a stationary point, and has more to try.
+PAUSED = -5  # That of a search that waits for the verdict on its best point, and has more to try.
 EXHAUSTED = -6  # The same, if it has nothing more.
 UNEXPLAINED = -7  # That of one that the verdict has then turned down.
+SPENT = -8  # That of one that is out of steps, and waits for the verdict.
 
 
 class Status(enum.IntEnum):

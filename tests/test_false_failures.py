@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import nlsfp_jax as nl
 
@@ -107,3 +108,40 @@ def test_a_heavy_inequality_on_its_bound_does_not_block_a_light_one():
         return nl.solve(lambda x: A @ x, np.zeros(4, "float32"), Q=nl.Box(y - room, y + room))
 
     assert jax.vmap(solve)(*(a.astype("float32") for a in (A, y, room))).success.all()
+
+
+def test_a_root_where_exponentials_overflow():
+    @jax.jit
+    def F(x):
+        return 1 / (1 + jnp.exp(x[0])) + jnp.exp(-jnp.exp(x[1])) + jnp.cosh(x[2]) ** -2 + x - 200
+
+    sol = nl.solve(F, jnp.array([60, 88.5, 150], jnp.float32))
+    assert sol.success and sol.steps < 5 and (sol.x == 200).all()
+
+
+def test_logistic_fits_whose_exponentials_overflow():
+    def model(x, t, xp=jnp):
+        return x[0] / (1 + xp.exp(-x[1] * (t - x[2]))) + x[3]
+
+    rng, t = np.random.default_rng(0), np.linspace(0, 100, 60)
+    truths = rng.uniform([1, 1, 50, -1], [5, 2.5, 90, 1], (30, 4))
+    data = np.array([model(x, t, np) for x in truths]) + 0.02 * rng.normal(size=(30, 60))
+    starts = truths * [1.2, 0.9, 1, 0.5] + [0, 0, 1, 0]
+    costs = [
+        scipy.optimize.least_squares(lambda x, y=y: model(x, t, np) - y, x0).cost
+        for x0, y in zip(starts, data, strict=True)
+    ]
+    times, starts, data = (v.astype("float32") for v in (t, starts, data))
+    sol = jax.vmap(lambda x0, y: nl.solve(lambda x: model(x, times) - y, x0))(starts, data)
+    assert (sol.status == nl.Status.STATIONARY).all() and np.allclose(
+        sol.proximity, costs, rtol=1e-3
+    )
+
+
+def test_a_shipping_plan_in_single_precision():
+    costs = np.array([[4, 8, 2], [6, 7, 8]], "float32")
+    Q = nl.Box(upper=np.float32([5e5, 4e5])), nl.Box(lower=np.float32([3e5, 2e5, 2e5]))
+    sol = nl.minimize(
+        lambda x: jnp.sum(costs * x), lambda x: (x.sum(1), x.sum(0)), 0 * costs, nl.NonNegative(), Q
+    )
+    assert sol.success and np.isclose(sol.objective, 3e6)

@@ -113,6 +113,34 @@ def test_new_lambdas_do_not_compile():
     assert count() == 2
 
 
+def inner_root(x, c):
+    def newton(f, y):
+        return jax.lax.fori_loop(0, 20, lambda _, y: y - f(y) / (3 * y * y + 1), y)
+
+    return jax.lax.custom_root(lambda y: y**3 + y - x, x, newton, lambda g, y: c.slope * y / g(1.0))
+
+
+def scaled_slope(x, c):
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvps(lambda t, *_: c.slope * t)
+    return jax.checkpoint(lambda x: same(jax.nn.relu(x)))(x) / 4
+
+
+@pytest.mark.parametrize("fn", [inner_root, scaled_slope])
+def test_high_level_primitives_compile_once_for_each_rule(fn):
+    c, flags = types.SimpleNamespace(), {"jax_custom_jvp3", "jax_remat3"} & set(jax.config.values)
+    try:
+        for flag in flags:
+            jax.config.update(flag, True)
+        with compilations("_proximity") as count:
+            for c.slope in (1.0, 1.0, 1.0, 3.0):
+                assert nl.proximity(lambda x: fn(x, c), 2.0) > 0
+        assert count() == 2
+    finally:
+        for flag in flags:
+            jax.config.update(flag, False)
+
+
 def test_clear_caches_is_respected():
     with compilations() as count:
         for _ in range(2):

@@ -92,14 +92,12 @@ def test_a_heuristic_of_minimize_saves_steps(name, call):
     assert on.success and 3 * on.steps <= 2 * off.steps
 
 
-def products(method=None):
+@pytest.mark.parametrize("method", [None, nl.TrustRegion("gauss_newton")])
+def test_products_that_vanish_on_a_bound(method):
     A = np.array([[-0.1, -0.4, 0.2, 1.4], [-0.5, -0.7, 1, -0.4], [0.1, -0.1, 1.9, -1.7]])
     x0, Q = np.array([2.2, 1.5, 1.7, 1.6, 1.4, 1.5, 1.9]), nl.Point([-0.8, 0.7, 1.2])
-    return nl.solve(lambda x: A @ x[:4] * x[4:], x0, nl.NonNegative(), Q, tol=1e-6, method=method)
-
-
-def test_products_that_vanish_on_a_bound():
-    assert products().success
+    sol = nl.solve(lambda x: A @ x[:4] * x[4:], x0, nl.NonNegative(), Q, tol=1e-6, method=method)
+    assert sol.success
 
 
 def no_slope_at_the_start():
@@ -111,7 +109,6 @@ def flat_at_zero():
 
 
 NEEDS = {
-    "The margins of the short retry": lambda: products(nl.TrustRegion("gauss_newton")),
     "Jumps from saddles": no_slope_at_the_start,
     "Trying zeros while polishing": flat_at_zero,
 }

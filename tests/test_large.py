@@ -38,6 +38,26 @@ def test_wide_badly_scaled_and_preconditioned():
         assert sol.steps < 25
 
 
+def test_slow_iterations_give_way_to_a_factorisation():
+    """Only the lanes that need a Jacobian form it, and they take turns."""
+    n, rng = 513, np.random.default_rng(0)
+    U, V = (np.linalg.qr(rng.normal(size=(n, n)))[0] for _ in range(2))
+    sizes, root = np.geomspace(1, [0.5, 1e-4, 1e-7], n, axis=1), rng.normal(size=n)
+
+    def solved(b, sizes):
+        sol = nl.solve(lambda x: U @ (sizes * (V @ (x + 0.3 * jnp.tanh(x)))) - b, jnp.zeros(n))
+        return sol.x[:2], sol
+
+    batch = jax.jit(jax.vmap(jax.jacrev(solved, has_aux=True)))
+    b = sizes * (V @ (root + 0.3 * np.tanh(root))) @ U.T
+    slopes, sol = batch(b, sizes)
+    assert sol.success.all() and (sol.steps < 30).all()
+    assert_allclose(sol.x, np.broadcast_to(root, b.shape), atol=1e-6)
+    for found, own in zip(slopes, sizes, strict=True):
+        exact = (V.T[:2] / own @ U.T) / (1 + 0.3 / np.cosh(root[:2, None]) ** 2)
+        assert_allclose(found, exact, atol=1e-6 * np.abs(exact).max())
+
+
 def test_lbfgs_steps_reach_the_flat_directions():
     """They take about 3,200 steps, and 4,800 or more if their model is minimised only roughly."""
     rng = np.random.default_rng(0)

@@ -4,12 +4,12 @@ import program_sizes
 import pytest
 
 MOST = {  # loops, and copies of F
-    "solve": (15, 7),
-    "its gradient": (25, 15),
+    "solve": (7, 2),
+    "its gradient": (17, 10),
     "ProjectedNewton with a tol": (3, 1),
-    "nearest": (36, 18),
-    "the gradient of nearest": (42, 24),
-    "minimize": (38, 18),
+    "nearest": (26, 8),
+    "the gradient of nearest": (32, 14),
+    "minimize": (30, 9),
 }
 
 

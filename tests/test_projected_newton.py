@@ -1,4 +1,4 @@
-"""`ProjectedNewton`: the flat loop with no jumps and no retries."""
+"""`ProjectedNewton`: the default's dense steps with no jumps and no retries."""
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ def test_statuses_and_the_derivative():
     assert_allclose(slopes, [0.25, jnp.nan, jnp.nan])
 
 
-def test_restarts_never_fall_back_on_full_solves():
+def test_restarts_end_without_retries():
     options = {"batched": "args", "restarts": 3, "key": jax.random.key(0), "method": QUICK}
     sol = nl.solve_batch(F, 1.0, nl.Box(0, 5), args=(P,), **options)
     assert sol.status.tolist() == STATUSES and sol.x[0] == 2 and sol.steps.max() < 50

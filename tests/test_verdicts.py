@@ -220,6 +220,13 @@ def test_a_small_residual_with_a_large_error(k):
     assert solved(0).status == Status.MAX_STEPS and solved(0).violation > solved(0).tol
 
 
+def test_a_small_residual_with_no_root():
+    """Bratu's equation has none past 3.52, though at the start its residual is within rounding."""
+    start = np.full(1000, 300, "float32")
+    sol = nl.solve(lambda T: heated_rod(T, 300.0, 1.1) + 1.1 * (8 * jnp.exp(T - 300) - 80), start)
+    assert not sol.success
+
+
 def test_a_root_is_no_failure():
     sol = nl.solve(heated_rod, np.zeros(30_000), args=(0.0,))
     t = np.arange(1, 30_001) / 30_001

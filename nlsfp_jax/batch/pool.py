@@ -1,8 +1,8 @@
-"""A fixed pool of lanes that runs the flat loops of a queue of problems.
+"""A fixed pool of lanes that runs the searches of a queue of problems.
 
-All lanes step together, whichever run each is in. When enough have stopped, the verdict sees their
-points. Those that it settles are written out, and their lanes take the next problems, so no lane
-waits for a slow one. Every array of the pool has its lanes last.
+All lanes step together, whichever run each is in. When enough have stopped, the verdict takes one
+step on each of their points. Those that it settles are written out, and their lanes take the next
+problems, so no lane waits for a slow one. Every array of the pool has its lanes last.
 """
 
 import dataclasses
@@ -14,13 +14,13 @@ from jax import Array
 
 from nlsfp_jax.batch.plan import Plan, Shard
 from nlsfp_jax.batch.queue import Queue, taken_from, written
-from nlsfp_jax.control.loops import select, when, while_loop
-from nlsfp_jax.engine import confirmation, stages
-from nlsfp_jax.engine.loop import Loop, State
+from nlsfp_jax.control.loops import when, while_loop
+from nlsfp_jax.engine.confirmation import is_due
+from nlsfp_jax.engine.loop import State
 from nlsfp_jax.engine.outcome import Outcome
 from nlsfp_jax.engine.progress import show_batch
+from nlsfp_jax.engine.search import Case, Search
 from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
-from nlsfp_jax.verdict import feasible
 from nlsfp_jax.verdict.feasible import Examination
 
 
@@ -28,6 +28,7 @@ class _Lane(NamedTuple):
     number: Array  # of its problem; the size of the queue if it has none
     own: list[Any]
     state: State
+    examination: Examination
 
 
 class _Progress(NamedTuple):
@@ -43,7 +44,6 @@ class Pool:
     shard: Shard
 
     def run(self) -> Outcome:
-        """The status is UNEXPLAINED where only the restarts were run, and all failed."""
         size, width = self.queue.size, self.plan.width
         width = width if jax.export.is_symbolic_dim(size) else min(width, size)
         lanes = self.plan.each(self._lane, *self._load(jnp.arange(width, dtype=jnp.int32)))
@@ -63,16 +63,15 @@ class Pool:
 
         start = _Progress(jnp.int32(width), jnp.int32(0), results)
         results = while_loop(has_work, advance, (start, lanes))[0].results
-        job, settings = self.queue.job(self.queue.take(jnp.int32(0))), self.plan.settings
-        if not stages.is_flat(job, settings):
-            return results
-        if settings.method._finds_minima(job.spec.problem()):
+        if self._any_search().finds_minima:
             return self._explained_together(results, width)
         return jax.vmap(self._explained)(self.queue.own, results)
 
     def _explained_together(self, results: Outcome, width: int) -> Outcome:
         """The test of a failure costs many steps, so it waits until the end, to fill the lanes."""
-        ranks = jnp.cumsum(results.status < 0, dtype=jnp.int32)
+        ranks = jnp.cumsum(
+            (results.status < 0) | (results.status == int(Status.MAX_STEPS)), dtype=jnp.int32
+        )
 
         def advance(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
             taken, results = carry
@@ -90,85 +89,76 @@ class Pool:
         cancelled = anywhere((progress.solved > 0) & plan.stop_at_first, plan)
 
         def going(state: State) -> Array:
-            busy = anywhere(jnp.sum(state.running, dtype=jnp.int32) > enough, plan)
+            busy = anywhere(jnp.sum(state.busy, dtype=jnp.int32) > enough, plan)
             if not plan.stop_at_first:
                 return busy
-            offered = jnp.any(state.outcome.success | (state.outcome.status == CANDIDATE))
-            return busy & ~anywhere(offered | cancelled, plan)
+            offered = state.outcome.success | (state.outcome.status == CANDIDATE)
+            offered = jnp.any(offered & ~state.busy)
+            return busy & ~anywhere(offered, plan)
 
         def step(state: State) -> State:
             return plan.each(self._step, lanes._replace(state=state))
 
-        state = while_loop(going, step, lanes.state)
-        outcome = _cancelled(state.outcome, cancelled & state.running)
-        return lanes._replace(state=state._replace(outcome=outcome))
+        outcome = _cancelled(lanes.state.outcome, cancelled & lanes.state.running)
+        return lanes._replace(state=while_loop(going, step, lanes.state._replace(outcome=outcome)))
 
-    def _judged(self, lanes: _Lane) -> Outcome:
-        """The outcomes after the verdict. Those that are RUNNING go on."""
-        each, job, settings = self.plan.each, self.queue.job, self.plan.settings
-        outcomes, own = stages.ended(lanes.state), lanes.own
-        may_move, due = each(
-            lambda own, one: confirmation.wishes(one, job(own).max_steps), own, outcomes
-        )
+    def _judged(self, lanes: _Lane) -> Case:
+        """The cases after a step of the verdict, in the lanes whose points have been read."""
+        search = self._any_search()
+        cases = (search.ended(lanes.state), lanes.examination)
+        if not search.needs_verdict:
+            return cases
+        due = is_due(cases[0]) & ~lanes.state.busy
 
-        def step(own: list[Any], may_move: Array, state: Examination) -> Examination:
-            new = feasible.step(job(own).spec.unguarded().problem(), state, may_move)
-            return select(state.undecided, new, state)
+        def judge(lane: _Lane, case: Case, due: Array) -> Case:
+            status = code(due, case[0].status, RUNNING)  # The others must not prolong its loops.
+            case = (case[0]._replace(status=status), case[1])
+            return Search(self.queue.job(lane.own), self.plan.settings).judged(case, lane.state)
 
-        def conclude(own: list[Any], outcome: Outcome, found: Examination) -> Outcome:
-            return confirmation.concluded(
-                job(own).spec.problem(), outcome, found, job(own).max_steps
-            )
+        def advance(cases: Case) -> Case:
+            return _where(due, self.plan.each(judge, lanes, cases, due), cases)
 
-        def examine(outcomes: Outcome) -> Outcome:
-            found = while_loop(
-                lambda states: jnp.any(states.undecided),
-                lambda states: each(step, own, may_move, states),
-                each(Examination.begin, outcomes.best, due),
-            )
-            return _where(due, each(conclude, own, outcomes, found), outcomes)
+        return when(jnp.any(due), advance, cases)
 
-        if stages.needs_verdict(job(own), settings):
-            outcomes = when(jnp.any(due), examine, outcomes)
-        return outcomes
-
-    def _refill(
-        self, progress: _Progress, lanes: _Lane, outcomes: Outcome
-    ) -> tuple[_Progress, _Lane]:
-        end = self.queue.end
-        done = (outcomes.status != RUNNING) & (lanes.number < end)
+    def _refill(self, progress: _Progress, lanes: _Lane, cases: Case) -> tuple[_Progress, _Lane]:
+        outcomes, end = cases[0], self.queue.end
+        waits = is_due(outcomes) & self._any_search().needs_verdict
+        done = (outcomes.status != RUNNING) & ~waits & ~lanes.state.busy & (lanes.number < end)
         # Busy lanes write too, and again later: skipping them makes a scatter far slower.
         entries = _moved(outcomes._replace(bookmark=None), -1, 0)
         results = written(progress.results, lanes.number, entries)
         solved = progress.solved + jnp.sum(done & outcomes.success, dtype=jnp.int32)
         places = progress.taken + jnp.cumsum(done, dtype=jnp.int32)
-        parts = _where(done, self._load(places - 1), (lanes.number, lanes.own, outcomes))
-        lanes = _where(lanes.state.running, lanes, self.plan.each(self._lane, *parts))
+        parts = _where(done, self._load(places - 1), (lanes.number, lanes.own, cases))
+        lanes = _where(lanes.state.busy, lanes, self.plan.each(self._lane, *parts))
         return _Progress(jnp.minimum(places[-1], end), solved, results), lanes
 
-    def _load(self, places: Array) -> tuple[Array, list[Any], Outcome]:
-        index, restarts = jnp.minimum(places, self.queue.end), self.shard.restarts is not None
+    def _load(self, places: Array) -> tuple[Array, list[Any], Case]:
+        index = jnp.minimum(places, self.queue.end)
         own = _moved(self.queue.take(index), 0, -1)
-        blank = self.plan.each(
-            lambda own: stages.bookmarked(self.queue.job(own), self.plan.settings, restarts), own
+        blank, examinations = self.plan.each(
+            lambda *lane: self._search(*lane).unstarted(), index, own
         )
-        return index, own, _cancelled(blank, index >= self.queue.end)
+        return index, own, (_cancelled(blank, index >= self.queue.end), examinations)
+
+    def _any_search(self) -> Search:
+        """For what all problems have in common."""
+        return Search(self.queue.job(self.queue.take(jnp.int32(0))), self.plan.settings)
 
     # The methods below see one lane.
 
-    def _lane(self, index: Array, own: list[Any], outcome: Outcome) -> _Lane:
-        return _Lane(index, own, self._loop(index, own).start(outcome))
-
-    def _loop(self, index: Array, own: list[Any]) -> Loop:
+    def _search(self, index: Array, own: list[Any]) -> Search:
         job = self.queue.job(own)
-        restarts = self.shard.starts(job.spec.problem(), index, job.x0)
-        return stages.search(job, self.plan.settings, restarts)
+        return Search(job, self.plan.settings, self.shard.starts(job.spec.problem(), index, job.x0))
+
+    def _lane(self, index: Array, own: list[Any], case: Case) -> _Lane:
+        return _Lane(index, own, self._search(index, own).start(case), case[1])
 
     def _step(self, lane: _Lane) -> State:
-        return self._loop(lane.number, lane.own).step(lane.state)
+        return self._search(lane.number, lane.own).step(lane.state)
 
     def _explained(self, own: list[Any], outcome: Outcome) -> Outcome:
-        return stages.explained(self.queue.job(own), self.plan.settings, outcome)
+        return Search(self.queue.job(own), self.plan.settings).finished(outcome)
 
 
 def _moved(arrays: Any, source: int, destination: int) -> Any:

@@ -125,6 +125,15 @@ def count(flag: Any) -> Array:
     return jnp.asarray(flag, jnp.int32)
 
 
+def first_of(*wishes: Array) -> list[Array]:
+    """The flags, with all after the first true one turned off."""
+    taken, chosen = jnp.bool_(False), []
+    for wish in wishes:
+        chosen.append(wish & ~taken)
+        taken |= wish
+    return chosen
+
+
 def select(condition: Array, on_true: T, on_false: T) -> T:
     condition = _on_mesh(condition, None)
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), on_true, on_false)

@@ -37,12 +37,3 @@ def jump(C: Projector, x: Array, turn: Array, seed: Array) -> Array:
 def is_back(origin: Array, x: Array, trial: Array) -> Array:
     """Whether the step from x covers nearly all of the way back to the `origin` of a probe."""
     return jnp.sum((trial - origin) ** 2 - (RETURNING * (x - origin)) ** 2) < 0
-
-
-def first_of(*wishes: Array) -> list[Array]:
-    """The flags, with all after the first true one turned off."""
-    taken, chosen = jnp.bool_(False), []
-    for wish in wishes:
-        chosen.append(wish & ~taken)
-        taken |= wish
-    return chosen

@@ -18,7 +18,7 @@ from nlsfp_jax.engine import history as recording
 from nlsfp_jax.engine.outcome import Outcome
 from nlsfp_jax.engine.stepper import Acceptance, Proposal, Stepper, Trial
 from nlsfp_jax.problems.problem import Iterate, Problem
-from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
+from nlsfp_jax.status import CANDIDATE, PAUSED, RUNNING, Status, code
 from nlsfp_jax.verdict.feasible import within
 
 # After zeros have been tried in vain, the residual must fall by this before they are tried again.
@@ -32,6 +32,14 @@ class ZeroTrial(NamedTuple):
     below: Array  # the violation under which to try again
 
 
+class Reading(NamedTuple):
+    """F and its transposed Jacobian at the last trial point, for the verdict."""
+
+    y: Array
+    Jt: Array
+    wanted: Array  # whether the loop has stopped, and has yet to read the point that is awaited
+
+
 class State(NamedTuple):
     outcome: Outcome
     at: Iterate  # the last accepted point
@@ -41,10 +49,16 @@ class State(NamedTuple):
     memory: Any  # the stepper's
     notes: Any  # the policy's
     zero_trial: ZeroTrial | None
+    reading: Reading | None
 
     @property
     def running(self) -> Array:
         return self.outcome.status == RUNNING
+
+    @property
+    def busy(self) -> Array:
+        """Whether it needs another step."""
+        return self.running if self.reading is None else self.running | self.reading.wanted
 
 
 class Position(NamedTuple):
@@ -53,6 +67,7 @@ class Position(NamedTuple):
     at: Iterate
     best: Iterate
     steps: Array
+    peak: Array  # as in `PathSummary`
     searching: Array  # false at a candidate, and in a lane that has finished
 
 
@@ -79,6 +94,9 @@ class Policy(Protocol):
 
     def mode(self, notes: Any) -> Array | int: ...
 
+    def plain(self, notes: Any, at: Iterate) -> Iterate:
+        """`at` in the user's weights, if the run has others."""
+
     def compare(
         self, notes: Any, best: Iterate, trial: Trial, acceptance: Acceptance
     ) -> tuple[Array, Any]:
@@ -93,30 +111,36 @@ class Loop:
 
     Attributes:
         strictness: Multiplies the residual at which a point becomes a candidate for the verdict.
-        extrapolates: Whether a candidate is moved by the Newton step that is at hand, which spares
-            the verdict one of its own, and a final step is a candidate with no evaluation. Its y is
-            then out of date until the verdict has seen it.
     """
 
     problem: Problem
     stepper: Stepper
     policy: Policy
     strictness: Array | float = 1.0
-    extrapolates: bool = False
 
-    def start(self, outcome: Outcome) -> State:
-        """Begin at the point of `outcome`, and go on with its counts and its history."""
+    def start(self, outcome: Outcome, awaited: Array | None = None) -> State:
+        """Begin at the point of `outcome`, and go on with its counts and its history.
+
+        With a point that is `awaited`, the loop reads that instead if the verdict is due, and it
+        reads the best point before it stops.
+        """
         x, yes = outcome.best.x, jnp.bool_(True)
         tries_zeros = self.problem.tol is None and self.policy.wants_feasibility_only
+        trial, reading = x if outcome.bookmark is None else outcome.bookmark.x, None
+        if awaited is not None:
+            waits, y = outcome.status < RUNNING, jnp.zeros_like(outcome.allowed)
+            trial = jnp.where(waits, awaited, trial)
+            reading = Reading(y, jnp.zeros((x.size, y.size), x.dtype), waits)
         return State(
             outcome=outcome._replace(bookmark=None),
             at=outcome.best,
-            trial=x if outcome.bookmark is None else outcome.bookmark.x,
+            trial=trial,
             fresh=yes,
             first=yes,
             memory=self.stepper.init(x),
             notes=self.policy.start(outcome),
             zero_trial=ZeroTrial(~yes, jnp.full((), jnp.inf, x.dtype)) if tries_zeros else None,
+            reading=reading,
         )
 
     def run(self, state: State, observe: Callable[[Outcome], None] | None = None) -> State:
@@ -129,7 +153,7 @@ class Loop:
         return while_loop(lambda state: state.running, advance, state)
 
     def step(self, state: State) -> State:
-        past, policy = state.outcome, self.policy
+        past, policy, brisk = state.outcome, self.policy, self.stepper.traits.brisk
         steps = past.steps + count(~state.first)
 
         # Evaluate the trial point, and accept or reject it.
@@ -139,20 +163,23 @@ class Loop:
         better, notes = policy.compare(state.notes, past.best, trial, acceptance)
         at = select(acceptance.accepted | solved, new, state.at)
         improved = state.running & (better | solved)
-        best, allowed = select(improved, (new, allowed), (past.best, past.allowed))
+        best = select(improved, policy.plain(state.notes, new), past.best)
+        allowed = jnp.where(improved, allowed, past.allowed)
 
         # Choose the next trial point, or stop.
-        active = state.running & (self.extrapolates or at.is_smooth & ~solved)
+        active = state.running & (brisk or at.is_smooth & ~solved)
         if self.problem.tol is not None:
             active &= ~solved
         proposal = self.stepper.propose(acceptance.memory, at, active)
         decision = policy.choose(
-            notes, Position(at, best, steps, state.running & ~solved), proposal
+            notes, Position(at, best, steps, past.path.peak, state.running & ~solved), proposal
         )
         decision, zero_trial = self._try_zeros(state, at, decision)
         found = CANDIDATE if self.problem.tol is None else Status.FEASIBLE
         status, history = code(solved, found, decision.status), past.history
-        if self.extrapolates and self.problem.tol is None and history is None:
+        if brisk and self.problem.tol is None and history is None:
+            # A candidate takes the step at hand, which spares the verdict one of its own. Its y is
+            # out of date until the verdict has seen it.
             onward = state.running & acceptance.accepted & ~decision.fresh & ~proposal.exhausted
             onward &= (solved | proposal.final) & (steps < policy.max_steps)
             best = best._replace(x=jnp.where(onward, proposal.x, best.x))
@@ -161,8 +188,9 @@ class Loop:
         if history is not None:
             jump = decision.fresh if zero_trial is None else decision.fresh | zero_trial.active
             tried = proposal.notes | {"trial": decision.trial, "jump": jump}
-            continuing = status == RUNNING
-            history = recording.write(history, steps, at, acceptance.ratio, tried, continuing)
+            continuing = (status == RUNNING) | (status == PAUSED)
+            shown = policy.plain(state.notes, at)
+            history = recording.write(history, steps, shown, acceptance.ratio, tried, continuing)
         # In a pool a finished lane steps too, which is cheaper than holding all of its state still.
         held = past._replace(best=best, allowed=allowed)
         outcome = held._replace(
@@ -172,15 +200,22 @@ class Loop:
             history=history,
             path=past.path.after(new),
         )
+        following, reading = decision.trial, None
+        if state.reading is not None:
+            following = jnp.where(status == RUNNING, following, best.x)
+            following = jnp.where(state.running, following, state.trial)
+            wanted = state.running & (status < RUNNING) & jnp.any(following != state.trial)
+            reading = Reading(new.y, trial.extra, wanted)
         return State(
             outcome=select(state.running, outcome, held),
             at=at,
-            trial=decision.trial,
+            trial=following,
             fresh=decision.fresh,
             first=jnp.bool_(False),
             memory=proposal.memory,
             notes=decision.notes,
             zero_trial=zero_trial,
+            reading=reading,
         )
 
     def _evaluate(self, state: State) -> tuple[Trial, Array]:

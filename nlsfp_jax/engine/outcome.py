@@ -7,16 +7,10 @@ from jax import Array
 
 from nlsfp_jax.engine import history as recording
 from nlsfp_jax.engine.candidates import PathSummary
+from nlsfp_jax.engine.next_run import Bookmark
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.solution import History
 from nlsfp_jax.status import RUNNING, Status, code
-
-
-class Bookmark(NamedTuple):
-    """Where the present run of the flat loop begins, or the next if the loop has paused."""
-
-    x: Array
-    tally: Array  # the entries of `next_run.Tally`
 
 
 class Outcome(NamedTuple):
@@ -29,7 +23,7 @@ class Outcome(NamedTuple):
         path: What the search remembers of the points that it has visited.
         is_root: Whether `best` is a root to rounding, even if it fails a stated `tol`.
         singular: The violated outputs that have no finite derivative, once a solve has failed.
-        bookmark: From where the flat loop would go on.
+        bookmark: From where a search for a root would go on.
     """
 
     best: Iterate

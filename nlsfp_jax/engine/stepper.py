@@ -16,6 +16,7 @@ class StepMode(enum.IntEnum):
     SHORT = 2  # downhill steps that are short beside x, and keep off the bounds
     MONOTONE = 3  # normal, but downhill only
     HASTY = 4  # from one of many random starts
+    FINAL = 5  # from the global minimum, so they can only add digits
 
     def holds(self, mode: Array | int) -> Any:
         return mode == int(self)
@@ -56,13 +57,15 @@ class Proposal(NamedTuple):
 class Traits(NamedTuple):
     """What a method is like, for those who decide which run comes next."""
 
+    persists: bool = True  # whether any run can follow one that has converged
+    brisk: bool = False  # whether a run stops short of a stationary point, unless it is monotone
     escapes: bool = True  # whether to probe around a stationary point before reporting it
     retries: bool = False  # whether to retry a failed run with other modes
-    watchdog: bool = False  # whether to interrupt a slow first run to try undamped steps
+    watchdog: bool = False  # whether, short of that, a slow run is interrupted for undamped steps
     hands_over: bool = False  # whether a slow run on a convex problem may call a conic solver
-    rescales: bool = False  # whether p may be multiplied by a constant, or its rows balanced
+    rescales: bool = False  # whether a run may multiply p by a constant, or balance its rows
     quick: bool = False  # whether a run that is going well halves p every few steps
-    sizes: bool = False  # whether `evaluate` fills in `Iterate.size`
+    sizes: bool = False  # whether `evaluate` gives the transposed Jacobian, and `Iterate.size`
 
 
 class Stepper(Protocol):
@@ -91,10 +94,6 @@ class Method:
 
     def _bind(self, problem: Problem) -> Stepper:
         raise NotImplementedError
-
-    def _flat(self, problem: Problem) -> Stepper | None:
-        """The stepper of a search that is one flat loop, if the problem suits that."""
-        return None
 
     def _finds_minima(self, problem: Problem) -> bool:
         """Whether a solve can end as STATIONARY."""

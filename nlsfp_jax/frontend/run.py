@@ -15,7 +15,7 @@ from nlsfp_jax.control.mapping import mapped_by
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.engine.job import Job, Settings
 from nlsfp_jax.engine.outcome import Outcome
-from nlsfp_jax.engine.stages import is_flat, solve_job
+from nlsfp_jax.engine.search import Search
 from nlsfp_jax.frontend import inputs
 from nlsfp_jax.frontend.answer import answer, unflatten
 from nlsfp_jax.frontend.sparsity import with_sparsity
@@ -54,15 +54,19 @@ def _has_frozen_leaves(spec: Spec, sol: Solution) -> bool:
 @compiled
 def run(spec: Spec, x0: PyTree, max_steps: Array, *, settings: Settings) -> Solution:
     job = Job(spec, inputs.flat_start(spec, x0), max_steps)
-    solve: Callable = functools.partial(solve_job, settings=settings)
-    if not settings.progress and is_flat(job, settings):
+    solve: Callable = functools.partial(_alone, settings)
+    if not settings.progress and Search(job, settings).traits.brisk:
         solve = mapped_by(functools.partial(_as_batch, settings), solve)
     return unflatten(spec, answer(job, settings, solve(lax.stop_gradient(job))))
+
+
+def _alone(settings: Settings, job: Job) -> Outcome:
+    return Search(job, settings).solve()
 
 
 def _as_batch(settings: Settings, jobs: Job, batched: Job) -> Outcome:
     """Under `vmap`, the lanes are solved as `solve_batch` would, so none waits for a hard one."""
     queue = Queue.of(jobs, batched)
     if settings.method._is_brief:  # It has no long searches, and is spared the loops of a pool.
-        return jax.vmap(lambda own: solve_job(queue.job(own), settings))(queue.own)
+        return jax.vmap(lambda own: _alone(settings, queue.job(own)))(queue.own)
     return solve_queue(queue, Plan.of(jobs.spec, settings, queue.size))

@@ -79,7 +79,8 @@ def feasible_tangent(root: Root) -> Array:
         if not fixed.is_affine:
             drift = without_singular(drift, near.singular_lines(operator))
         if problem.sparsity is None:
-            return carried - face(iterative_inverse(operator, x)(drift))
+            solve = iterative_inverse(operator, x, problem.forming, fixed.weigh(gap))
+            return carried - face(solve(drift))
         sides = active(jnp.ones_like(at)), face(jnp.ones_like(still))
         return carried - face(sparse.least_norm(fixed, still + inward, sides, operator, drift))
 
@@ -149,5 +150,5 @@ def stationary_tangent(root: Root) -> Array:
         du = fit.tangent(problem, push, u, inward, t, root.dx0)
     else:
         drift = push(lambda p: condition(p, u))
-        du = root_tangent(lambda u: condition(problem, u), u, drift, root.dx0)
+        du = root_tangent(lambda u: condition(problem, u), u, drift, root.dx0, problem.forming)
     return problem.C.derivative(u)(du) + push(lambda p: p.C.project(u))

@@ -154,8 +154,17 @@ class _Normal(NamedTuple):
     converged: Array
 
 
+def most_products(b: Array) -> int:
+    """After which an iteration with the right side b is given up."""
+    return min(10 * b.size + 100, 20_000)
+
+
 def solve_gram(
-    product: Map, transposed: Map, b: Array, enough: Array | float = 0.0, limit: int | None = None
+    product: Map,
+    transposed: Map,
+    b: Array,
+    enough: Array | float = 0.0,
+    limit: Array | int | None = None,
 ) -> Array:
     """A u that minimises ‖AAᵀu − b‖, by CGLS; NaN if it does not converge.
 
@@ -196,6 +205,6 @@ def solve_gram(
         iterations=jnp.int32(0),
         converged=~jnp.any(slope != 0),
     )
-    limit = limit or min(10 * b.size + 100, 20_000)
+    limit = most_products(b) if limit is None else limit
     end = while_loop(lambda c: ~c.converged & (c.iterations < limit), advance, start)
     return jnp.where(end.converged, unit * end.dual, jnp.nan)

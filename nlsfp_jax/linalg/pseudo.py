@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlsfp_jax.control.loops import fori_loop, when, while_loop
+from nlsfp_jax.control.mapping import seldom
 from nlsfp_jax.linalg.dense import suits_dense
 from nlsfp_jax.linalg.equilibration import Norms, equilibrate
-from nlsfp_jax.linalg.krylov import solve_gram
+from nlsfp_jax.linalg.forming import Forming
+from nlsfp_jax.linalg.krylov import most_products, solve_gram
 from nlsfp_jax.linalg.numerics import divide, epsilon, identity, jitter, largest, norm
 
 _ORDINARY = 1e2  # Columns whose sizes are within this factor keep their units in an iteration.
@@ -30,7 +32,13 @@ class Inverted(NamedTuple):
     has_gap: Array  # whether that is far below all that it keeps
 
 
-def root_tangent(residual: Map, v: Array, drift: Array, start: Array | None = None) -> Array:
+def root_tangent(
+    residual: Map,
+    v: Array,
+    drift: Array,
+    start: Array | None = None,
+    forming: Forming | None = None,
+) -> Array:
     """How a root v of `residual` moves when parameters add `drift` to the residual.
 
     Among the tangents that keep it a root, this is the one nearest to `start`.
@@ -43,7 +51,7 @@ def root_tangent(residual: Map, v: Array, drift: Array, start: Array | None = No
         threshold = rank_threshold(value, jnp.abs(A) @ jnp.abs(v))
         step = apply_inverse(A, checked_pseudoinverse(A, A, threshold)[0], drift)
     else:
-        step = iterative_inverse(push, v)(drift)
+        step = iterative_inverse(push, v, forming, value)(drift)
     return -step if start is None else start - step
 
 
@@ -97,13 +105,17 @@ def apply_inverse(A: Array, inverse: Array, b: Array) -> Array:
     return x + inverse @ (b - A @ x)
 
 
-def iterative_inverse(push: Map, like: Array) -> Map:
+def iterative_inverse(
+    push: Map, like: Array, forming: Forming | None = None, residual: Array | float = 0.0
+) -> Map:
     """Gives A⁺b from products with A and Aᵀ, or NaN if the iteration does not converge.
 
     Scaling the rows changes A⁺b only if they conflict, and scaling the columns only if they are
     dependent. So a matrix is scaled along its shorter side, and tested if the other needs it too.
+    With `forming`, a slow iteration gives way to a factorisation. A is a Jacobian at the point
+    `like`, which misses being a root by `residual`.
     """
-    pull, like = jax.linear_transpose(push, like), lax.stop_gradient(like)
+    pull, (like, residual) = jax.linear_transpose(push, like), lax.stop_gradient((like, residual))
 
     def fixed(fn: Map) -> Map:
         return lambda v: lax.stop_gradient(fn(v))
@@ -123,9 +135,29 @@ def iterative_inverse(push: Map, like: Array) -> Map:
     def transposed(u: Array) -> Array:
         return units * pull(weights * u)[0]
 
+    def solve(product: Map, transposed: Map, b: Array) -> Array:
+        if forming is None:
+            return solve_gram(product, transposed, b)
+
+        def factorised(b: Array) -> Array:
+            At = forming.transposed(product, like)
+            terms = jnp.abs(like / units) @ jnp.abs(At)
+            return _solve_gram_of_full_rank(At, b, rank_threshold(weights * residual, terms))
+
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            first = carry[1]
+            limit = jnp.where(first, jnp.int32(forming.patience), most_products(b))
+            dual = solve_gram(product, transposed, b, limit=limit)
+            slow = first & jnp.isnan(dual[0])
+            dual = jnp.where(slow, seldom(slow, factorised, b), dual)
+            return dual, jnp.bool_(False), first & jnp.isnan(dual[0])
+
+        yes = jnp.bool_(True)
+        return while_loop(lambda carry: carry[2], attempt, (b, yes, yes))[0]
+
     def test(_: Array) -> Array:
         b = fixed(push)(columns * jitter(0, columns))
-        dual = solve_gram(fixed(product), fixed(transposed), weights * b)
+        dual = solve(fixed(product), fixed(transposed), weights * b)
         left = b - fixed(push)(units * fixed(transposed)(dual))
         return largest(rows * left) <= epsilon(b) ** 0.4
 
@@ -137,13 +169,22 @@ def iterative_inverse(push: Map, like: Array) -> Map:
             lambda u: product(transposed(u)),
             weights * b,
             lambda _, rhs: jnp.where(
-                whole | ~jnp.any(rhs != 0), solve_gram(product, transposed, rhs), jnp.nan
+                whole | ~jnp.any(rhs != 0), solve(product, transposed, rhs), jnp.nan
             ),
             symmetric=True,
         )
         return units * transposed(dual)
 
     return inverse
+
+
+def _solve_gram_of_full_rank(At: Array, b: Array, threshold: Array) -> Array:
+    """(AAᵀ)⁺b. It is NaN unless the lines of A that are not zero clearly have full rank."""
+    rank = jnp.minimum(*(jnp.sum(jnp.any(At != 0, axis), dtype=jnp.int32) for axis in (0, 1)))
+    _, sizes, Ut = jnp.linalg.svd(jnp.nan_to_num(At), full_matrices=False)
+    kept = jnp.arange(sizes.size, dtype=jnp.int32) < rank
+    clear = jnp.all(~kept | (sizes > threshold * sizes[0])) & jnp.all(jnp.isfinite(At))
+    return jnp.where(clear, jnp.where(kept, divide(Ut @ b, sizes**2), 0) @ Ut, jnp.nan)
 
 
 def _are_apart(factors: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Algorithm 3.2 for boxes and a dense Jacobian: the stepper of the flat loop.
+"""Algorithm 3.2 for boxes and a dense Jacobian, with a damping in place of a radius.
 
 The ratio (3.10) steers the radius through the damping, as in Levenberg and Marquardt's method, so
 no iteration fits one to the other. The damping is ‖r‖²/Δ², which vanishes at a root (Fan and Yuan)

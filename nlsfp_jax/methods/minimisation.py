@@ -9,7 +9,7 @@ from jax import Array
 from nlsfp_jax.control.loops import when
 from nlsfp_jax.engine import scaling
 from nlsfp_jax.engine.stepper import Acceptance, Proposal, StepMode, Traits, Trial
-from nlsfp_jax.methods import margins, nonmonotone
+from nlsfp_jax.methods import nonmonotone
 from nlsfp_jax.methods import radius as radii
 from nlsfp_jax.methods.constants import Constants
 from nlsfp_jax.methods.step import Step, determine
@@ -44,7 +44,7 @@ class Minimisation:
         return Traits(
             escapes=self.k.escape,
             retries=self.k.retry and self.model.worth_retrying,
-            watchdog=self.k.retry and self.model.algebra != "matrix-free",
+            watchdog=self.k.retry and self.model.algebra == "sparse",
             hands_over=self.k.retry and not self.k.matrix_free and self.k.model == "auto",
             rescales=self.k.scaling,
             quick=self.k.model in ("auto", "gauss_newton", "newton"),
@@ -69,13 +69,8 @@ class Minimisation:
     def propose(self, memory: _Memory, at: Iterate, active: Array) -> Proposal:
         """Step (i)."""
         scale = self._scale(memory.peaks, memory.short)
-        problem = self.problem
-        if self.traits.retries:
-            problem = dataclasses.replace(
-                problem, C=margins.short_of_bounds(problem.C, at.x, memory.short)
-            )
         region = Region(
-            problem=problem,
+            problem=self.problem,
             at=at,
             scale=scale,
             radius=memory.radius,

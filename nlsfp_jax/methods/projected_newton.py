@@ -1,4 +1,4 @@
-"""`ProjectedNewton`: the flat loop without its jumps and retries."""
+"""`ProjectedNewton`: the default's loop without its jumps and retries."""
 
 import dataclasses
 
@@ -30,10 +30,8 @@ class ProjectedNewton(Method):
                     f"method=ProjectedNewton() needs boxes, but {name} holds another set. "
                     "Leave method unset."
                 )
-        return Damped(problem, Traits(escapes=False, quick=True, sizes=True))
-
-    def _flat(self, problem: Problem) -> Damped:
-        return self._bind(problem)
+        traits = Traits(persists=False, brisk=True, escapes=False, quick=True, sizes=True)
+        return Damped(problem, traits)
 
     def _algebra(self, problem: Problem) -> str:
         return "dense"

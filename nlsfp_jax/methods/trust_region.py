@@ -3,7 +3,7 @@
 import dataclasses
 
 from nlsfp_jax.checks import suggests_keywords
-from nlsfp_jax.engine.stepper import Method
+from nlsfp_jax.engine.stepper import Method, Traits
 from nlsfp_jax.methods.constants import Constants
 from nlsfp_jax.methods.damped import Damped
 from nlsfp_jax.methods.minimisation import Minimisation
@@ -39,18 +39,15 @@ class TrustRegion(Constants, Method):
         >>> paper = TrustRegion("linear", scaling=False, nonmonotone=0, escape=False)
     """
 
-    def _bind(self, problem: Problem) -> Minimisation:
-        return Minimisation(
-            self, problem, choose(self.model, problem, self.matrix_free, self.scaling)
-        )
-
-    def _flat(self, problem: Problem) -> Damped | None:
+    def _bind(self, problem: Problem) -> Damped | Minimisation:
         """Whoever sets a constant of the steps gets a radius that follows (3.11) exactly."""
+        model = choose(self.model, problem, self.matrix_free, self.scaling)
         others = {"escape": True, "retry": True, "matrix_free": None, "sparsity": None}
         plain = dataclasses.replace(self, **others) == TrustRegion()  # type: ignore[arg-type]
-        separable = problem.C.is_box and not problem.Q.blocks
-        usable = plain and separable and self._algebra(problem) == "dense"
-        return Damped(problem, self._bind(problem).traits) if usable else None
+        if not (plain and model.is_dense and problem.C.is_box and not problem.Q.blocks):
+            return Minimisation(self, problem, model)
+        traits = Traits(brisk=True, escapes=self.escape, retries=self.retry, quick=True, sizes=True)
+        return Damped(problem, traits)
 
     def _algebra(self, problem: Problem) -> str:
-        return self._bind(problem).model.algebra
+        return choose(self.model, problem, self.matrix_free, self.scaling).algebra

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import while_loop
+from nlsfp_jax.control.loops import select, while_loop
 from nlsfp_jax.engine.stepper import Trial
 from nlsfp_jax.linalg.dense import damped_least_squares, damping_floor, semidefinite_root
+from nlsfp_jax.linalg.elimination import solve_square
 from nlsfp_jax.linalg.numerics import divide, epsilon, identity, norm
 from nlsfp_jax.models.base import Face, LocalModel, Model, ModelPoint, Region
 from nlsfp_jax.problems.problem import Iterate, Problem
@@ -116,4 +117,8 @@ class GaussNewton(Model):
 
         first = jnp.where(guess > 0, jnp.clip(guess, least, most), usual)
         start = (jnp.zeros_like(At[:, 0]), first, jnp.int32(0), jnp.bool_(False))
+        if not self.problem.is_small and len(At) == len(b):  # LU takes a fifth of the time.
+            v = solve_square(At, b, guess == 0)
+            newton = (v, jnp.zeros_like(first), jnp.int32(0), jnp.bool_(True))
+            start = select((guess == 0) & (norm(v) <= radius), newton, start)
         return while_loop(lambda c: ~c[3] & (c[2] < _MOST_FITS), refine, start)[:2]

@@ -9,17 +9,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import when
+from nlsfp_jax.control.mapping import seldom
 from nlsfp_jax.engine.stepper import Trial
 from nlsfp_jax.linalg.krylov import Truncated, row_norms, truncated_cg
 from nlsfp_jax.linalg.numerics import divide
 from nlsfp_jax.models.base import Face, LocalModel, Model, ModelPoint, Region
-from nlsfp_jax.models.gauss_newton import linearised_change, linearised_residual
+from nlsfp_jax.models.gauss_newton import GaussNewton, linearised_change, linearised_residual
 from nlsfp_jax.sets.base import Map
 
 _MOST_PRODUCTS = 2000  # in one pass
 # Steps are solved more exactly as the residual falls faster: Eisenstat and Walker's second choice.
 _LOOSEST, _TIGHTEST = 0.1, 1e-3
 _NEWTON_RTOL = {True: 1e-6, False: 0.01}  # by whether the problem is small
+_MOST_PASSES_IN_A_FACTORISATION = 10  # A model whose passes are kept shorter does without one.
 _NORMS_LAST = 10  # steps, before the column norms are estimated again
 
 
@@ -120,9 +122,28 @@ class MatrixFreeGaussNewton(Model):
     def around(self, region: Region, data: Estimates) -> LocalModel:
         products = Products.at(region)
 
-        def minimise(current: ModelPoint, face: Face, hint: Array) -> tuple[Array, Array, Array]:
+        def iterate(current: ModelPoint, face: Face, hint: Array) -> tuple[Array, Array, Array]:
             found = products.minimise(current, face, CGOptions(data.rtol, self.limit))
             return found.w, current.change + found.change, hint
+
+        forming = self.problem.forming
+        if forming is None or forming.patience > _MOST_PASSES_IN_A_FACTORISATION * self.limit:
+            return LocalModel(products.change, iterate)
+
+        def minimise(current: ModelPoint, face: Face, hint: Array) -> tuple[Array, Array, Array]:
+            """A hint that is not zero is the dense model's, once the run has turned to that."""
+
+            def factorise(_: object) -> tuple[Array, Array, Array]:
+                Jt = forming.transposed(products.push, region.at.x)
+                dense = GaussNewton(self.problem).around(region, Jt)
+                assert dense.minimise is not None
+                w, change, damping = dense.minimise(current, face, jnp.maximum(hint, 0))
+                return w, change, jnp.where(damping > 0, damping, -1)
+
+            limit = jnp.where(hint == 0, min(forming.patience, self.limit), 0)
+            found = products.minimise(current, face, CGOptions(data.rtol, limit))
+            step = (found.w, current.change + found.change, hint)
+            return seldom(region.active & found.unfinished, factorise, step)
 
         return LocalModel(products.change, minimise)
 

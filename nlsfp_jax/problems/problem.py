@@ -10,10 +10,11 @@ from jax import Array
 
 from nlsfp_jax.control.loops import stored
 from nlsfp_jax.linalg.dense import suits_dense
+from nlsfp_jax.linalg.forming import Forming
 from nlsfp_jax.linalg.krylov import reach_of_rows
 from nlsfp_jax.linalg.numerics import identity, largest
 from nlsfp_jax.sets.base import Map, Projector
-from nlsfp_jax.tracing.guards import steepest
+from nlsfp_jax.tracing.guards import is_moderate
 
 
 class Iterate(NamedTuple):
@@ -59,6 +60,7 @@ class Problem:
         preconditioner: Maps (x, v) to an approximation of (JᵀJ)⁻¹v.
         split: The split variational inequality whose residual F is, if any.
         sparsity: The pattern of J, if it is worth factorising.
+        forming: When a large J is formed after all, if it may be.
         has_rules: Whether F or the objective may have derivative rules of its own.
         has_guards: Whether they take roots, powers or logarithms, which may be singular.
         is_affine: Whether F is known to be affine.
@@ -82,6 +84,7 @@ class Problem:
     preconditioner: Callable[[Array, Array], Array] | None = None
     split: Split | None = None
     sparsity: Any = None
+    forming: Forming | None = None
     has_rules: bool = True
     has_guards: bool = False
     is_affine: bool = False
@@ -115,6 +118,11 @@ class Problem:
     def is_small(self) -> bool:
         return suits_dense(self.m, self.n)
 
+    @property
+    def probed(self) -> Map:
+        """F, in the cheapest form that has a forward derivative."""
+        return self.native if self.forward else self.F
+
     def weigh(self, v: Array) -> Array:
         """`v`, a vector like y or a stack of them, times the weights."""
         return v if self.weights is None else jnp.broadcast_to(self.weights, v.shape) * v
@@ -140,11 +148,6 @@ class Problem:
         y, pull = jax.vjp(self.native, x)
         return self._measure(x, y, lambda v: pull(v)[0])
 
-    def remeasure(self, at: Iterate, moved: Array) -> Iterate:
-        """`at`, with the p and g of this problem. It keeps its y unless x has `moved`."""
-        new = self.evaluate(at.x).unsized()
-        return new._replace(y=jnp.where(moved, new.y, at.y), r=jnp.where(moved, new.r, at.r))
-
     def linearise(self, x: Array) -> tuple[Iterate, Array]:
         """The iterate at x and the transposed Jacobian, less the entries that do not exist.
 
@@ -155,7 +158,7 @@ class Problem:
         needed = (self.Q.residual(y) != 0)[None]
         steers = jnp.any(needed & ~jnp.isnan(jnp.sum(Jt, axis=0, keepdims=True)))
         needed &= ~(steers & jnp.isnan(Jt))
-        Jt = jnp.where(needed | (jnp.abs(Jt) < steepest(Jt) ** (2 / 3)), Jt, 0)
+        Jt = jnp.where(needed | is_moderate(Jt), Jt, 0)
         at = self._measure(x, y, lambda v: Jt @ v)
         return at._replace(size=self.graded(x) @ jnp.abs(Jt)), Jt
 
@@ -176,8 +179,7 @@ class Problem:
 
         `sizes` stands in for |x|.
         """
-        F = self.native if self.forward else self.F
-        sizes = jnp.abs(x) if sizes is None else sizes
+        F, sizes = self.probed, jnp.abs(x) if sizes is None else sizes
         return reach_of_rows(lambda v: self.Q.mask_free(jax.jvp(F, (x,), (v,))[1]), sizes, few=True)
 
     def graded(self, x: Array) -> Array:

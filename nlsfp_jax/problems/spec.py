@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from nlsfp_jax.linalg.forming import Forming
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import ConvexSet
 from nlsfp_jax.tracing.degree import Degree
@@ -27,6 +28,7 @@ class Spec:
         split: The split variational inequality, if that is what was reduced.
         objective: What `minimize` minimises.
         sparsity: The pattern of the Jacobian, if it is worth factorising.
+        forming: When a large Jacobian is formed after all, if it may be.
         in_lanes: Whether it is one of a batch that is solved side by side.
     """
 
@@ -40,6 +42,7 @@ class Spec:
     split: Any = None
     objective: Any = None
     sparsity: Any = None
+    forming: Forming | None = dataclasses.field(default=None, metadata={"static": True})
     in_lanes: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
@@ -69,6 +72,7 @@ class Spec:
             preconditioner=None if inverse is None else lambda x, v: inverse(jnp.append(x, v)),
             split=self.split and self.split.flat(),
             sparsity=self.sparsity,
+            forming=self.forming,
             has_rules=any(f.program.has_rules for f in functions((F, self.objective))),
             has_guards=has_guards((F, self.objective)),
             is_affine=isinstance(F, Function) and F.program.degree <= Degree.AFFINE,

@@ -54,7 +54,7 @@ class Direction(NamedTuple):
     step: Array
     image: Array  # of the step under J
     duals: Array  # the QP's multipliers of C, and then of Q
-    pull: Array  # the size of their contribution to the Lagrangian's gradient
+    pull: Array  # their part of the Lagrangian's gradient, in the user's units
     prediction: Prediction
     optimality: Optimality
     saddle: Array  # whether the QP had to be made convex
@@ -74,7 +74,7 @@ class Direction(NamedTuple):
             step=zeros,
             image=jnp.zeros(m, x.dtype),
             duals=jnp.zeros(x.size + m, x.dtype),
-            pull=zero,
+            pull=zeros,
             prediction=Prediction(zero, zero, zero),
             optimality=Optimality(
                 multipliers=jnp.zeros(m, x.dtype),
@@ -105,7 +105,7 @@ class Arrival(NamedTuple):
 def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arrival) -> Direction:
     problem, restoring = nlp.problem, how.restoring
     model = scaled_model(
-        nlp, at, values, restoring, lambda size: _estimates(at, last, restoring, size)
+        nlp, at, values, restoring, lambda units: _estimates(at, values, last, restoring, units)
     )
     ridge, typical = _ridge(nlp, model, last.regularisation, last.weights, how)
     first_gradient = jnp.where(how.anew, model.incline * model.reach, last.first_gradient)
@@ -146,7 +146,7 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
         step=step,
         image=image,
         duals=jnp.where(conflicting, 0, solution.duals),
-        pull=largest(model.g + hs + (qp.ridge + solution.extra) * s),
+        pull=(model.g + hs + (qp.ridge + solution.extra) * s) / model.units,
         prediction=Prediction(
             decrease=-model.slope @ s,
             noise=_noise(nlp, at, values, model, restoring, last.weights),
@@ -169,9 +169,12 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
     )
 
 
-def _estimates(at: Iterate, last: Direction, restoring: Array, gradient: Array) -> Array:
-    """The multipliers for the Hessian. `gradient` is the size of the objective's."""
-    credible = jnp.where(last.final, 1, jnp.fmin(_MOST_PULL * gradient / last.pull, 1))
+def _estimates(
+    at: Iterate, values: Evaluation, last: Direction, restoring: Array, units: Array
+) -> Array:
+    """The multipliers for the Hessian. x may have had other `units` at the last step."""
+    share = largest(units * values.slope) / largest(units * last.pull)
+    credible = jnp.where(last.final, 1, jnp.fmin(_MOST_PULL * share, 1))
     previous = jnp.where(last.restoring, 0, credible * last.duals[at.x.size :])
     return jnp.where(restoring, last.weights**2 * at.r, previous)
 

@@ -39,6 +39,9 @@ class _Policy:
     def mode(self, notes: object) -> StepMode:
         return StepMode.NORMAL
 
+    def plain(self, notes: object, at: Iterate) -> Iterate:
+        return at
+
     def start(self, outcome: Outcome) -> _Notes:
         return _Notes(mark=jnp.full((), jnp.inf, outcome.best.x.dtype), idle=jnp.int32(0))
 

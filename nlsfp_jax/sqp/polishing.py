@@ -106,9 +106,10 @@ def polish(
         running &= jnp.isfinite(jnp.sum(sizes)) & (may_move | (steps == 0))
         running &= found.error <= jnp.maximum(state.marks[1], 1) / nlp.problem.eps**0.5  # diverged
         marks = jnp.minimum(sizes, state.marks)
+        hessian = _hessian(here, found) if keeps_hessian else None
         new = _State(
             point=select(may_move, onward, here),
-            before=Previous(last, found.error, _hessian(here, found) if keeps_hessian else None),
+            before=Previous(last, found.error, hessian, start.before.noise),
             result=result,
             marks=marks,
             first_error=first_error,
@@ -116,19 +117,20 @@ def polish(
             running=running,
             damp=state.damp,
         )
-        if nlp.problem.has_boxes:
-            return new
-        failed = ~found.newton.solved | spoilt | ~running
-        again = failed & ~found.accurate & ~state.damp & may_move
-        # The start has been examined before, so its noise may be measured at once.
-        before = start.before._replace(error=0 * at.p)
-        anew = start._replace(result=result, damp=again, before=before, first_error=first_error)
-        return select(again, anew, new)
+        if not nlp.problem.has_boxes:
+            failed = ~found.newton.solved | spoilt | ~running
+            again = failed & ~found.accurate & ~state.damp & may_move
+            # The start has been examined before, so its noise may be measured at once.
+            before = start.before._replace(error=0 * at.p)
+            anew = start._replace(result=result, damp=again, before=before, first_error=first_error)
+            new = select(again, anew, new)
+        noisy = state._replace(before=state.before._replace(noise=found.noise))
+        return select(jnp.any(found.noise > 0), noisy, new)
 
     none = jnp.int32(0)
     start = _State(
         point=point,
-        before=Previous.none(at.x, keeps_hessian, settled),
+        before=Previous.none(at.x, at.y.size, keeps_hessian, settled),
         result=Polished.none(at, point),
         marks=jnp.full(2, jnp.inf, at.x.dtype),
         first_error=jnp.zeros((), at.x.dtype),

@@ -49,11 +49,11 @@ def scaled_model(
     restoring: Array,
     estimates: Callable[[Array], Array],
 ) -> ScaledModel:
-    """`estimates` gives the multipliers, from the size of the objective's scaled gradient."""
+    """`estimates` gives the multipliers, from the units of x."""
     problem, weight = nlp.problem, jnp.where(restoring, 0, jnp.ones_like(at.p))
     sizes = sizes_of(nlp, at.x, values.slope)
     units = problem.C.block_max(divide(sizes, jnp.clip(sizes, *_ORDINARY)))
-    multipliers = estimates(largest(units * values.slope))
+    multipliers = estimates(units)
     if values.secants is not None:
         derivatives = values.secants.derivatives(problem.Q, units)
     else:

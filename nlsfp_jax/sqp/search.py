@@ -119,7 +119,7 @@ class Search:
         Also whether the point met the KKT conditions but was beaten, and by which point.
         """
         outcome, direction, status = end.outcome, end.memory.direction, end.outcome.status
-        x, problem, estimate = outcome.best.x, self.nlp.problem, direction.optimality
+        x, estimate = outcome.best.x, direction.optimality
         multipliers = jnp.where(direction.restoring, 0, estimate.multipliers)
         ended = (status == int(Status.STALLED)) | (status == int(Status.MAX_STEPS))
         polished = polish_in_units(
@@ -131,8 +131,7 @@ class Search:
         )
         beaten = polished.accurate & jnp.any(polished.lower != polished.at.x)
         accurate = polished.accurate & ~beaten & self.is_sure(polished.at.x, polished.multipliers)
-        ray = jnp.where(jnp.abs(x - origin) > problem.eps**0.5 * largest(x - origin), x - origin, 0)
-        unbounded = failure.is_unbounded(problem, self.nlp.objective, x, ray, status == DIVERGING)
+        unbounded = self._is_unbounded(x, origin, status == DIVERGING)
         status = code(beaten, CANDIDATE, status)
         outcome = confirmation.moved(outcome, polished.at, polished.allowed, accurate)._replace(
             status=code(accurate, Status.FEASIBLE, code(unbounded, Status.UNBOUNDED, status)),
@@ -141,6 +140,13 @@ class Search:
         verified = (polished.blocked, polished.multipliers, polished.optimality)
         estimated = (estimate.blocked, multipliers, estimate.residual)
         return Minimum(outcome, *select(accurate, verified, estimated)), beaten, polished.lower
+
+    def _is_unbounded(self, x: Array, origin: Array, needed: Array) -> Array | bool:
+        nlp, way = self.nlp, x - origin
+        ray = jnp.where(jnp.abs(way) > nlp.problem.eps**0.5 * largest(way), way, 0)
+        return nlp.target is None and failure.is_unbounded(
+            nlp.problem, nlp.objective, x, ray, needed
+        )
 
     def _far(self, origin: Array) -> Array | None:
         """A projection and a quadratic programme attain their infimum. Matrices change units."""

@@ -187,6 +187,9 @@ class SQPPolicy:
     def mode(self, notes: object) -> StepMode:
         return StepMode.NORMAL
 
+    def plain(self, notes: object, at: Iterate) -> Iterate:
+        return at
+
     def start(self, outcome: Outcome) -> Array:
         """Its notes are the largest that x has been, or −1 while zero is on trial."""
         return largest(outcome.best.x)

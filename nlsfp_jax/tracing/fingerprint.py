@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import weakref
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,9 @@ from nlsfp_jax.tracing.jaxprs import (
     Equations,
     bind,
     callee,
+    expansion,
     has_rule,
+    is_high_level,
     is_inexact,
     is_jaxpr,
     opened,
@@ -115,9 +117,18 @@ class _Reader:
     def params(self, equation: Any) -> Hashable:
         if not has_rule(equation):
             return tuple(self.value(value) for value in equation.params.values())
-        self.closures |= equation.params["num_consts"] > 0
-        rule = None if self.within is None else self.rule(equation, self.within)
-        return self.value(callee(equation, differentiated=False)), rule
+        name, within = equation.primitive.name, self.within
+        if is_high_level(equation):  # It may have either rule, or both.
+            self.closures, body, modes = True, expansion(equation), [_forwards, _backwards]
+        else:
+            self.closures |= equation.params["num_consts"] > 0
+            body = callee(equation, differentiated=False)
+            modes = [_forwards if name == "custom_jvp_call" else _backwards]
+        if within is None:
+            return self.value(body), None
+        rules = tuple(self.rule(equation, mode, within) for mode in modes)
+        # A rule may refuse these uses, and serve another that we cannot foresee.
+        return self.value(body), object() if set(rules) == {None} else rules
 
     def value(self, value: Any) -> Hashable:
         if is_jaxpr(value):
@@ -142,8 +153,9 @@ class _Reader:
         self.tracers |= found.has_tracers
         return found.structure
 
-    def rule(self, equation: Any, within: tuple) -> Hashable:
-        fixed = equation.params["num_consts"]
+    def rule(self, equation: Any, mode: Callable, within: tuple) -> Hashable:
+        """None if it cannot be traced."""
+        fixed = equation.params.get("num_consts", 0)
         types = [atom.aval for atom in equation.invars]
         moving = [i for i, t in enumerate(types) if i >= fixed and is_inexact(t)]
 
@@ -153,16 +165,12 @@ class _Reader:
                 results = bind(equation, *(given.get(i, v) for i, v in enumerate(operands)))
                 return [result for result in results if is_inexact(jax.typeof(result))]
 
-            point = tuple(operands[i] for i in moving)
-            if equation.primitive.name == "custom_jvp_call":
-                return jax.jvp(call, point, point)
-            results, pull = jax.vjp(call, *point)
-            return pull(results)
+            return mode(call, tuple(operands[i] for i in moving))
 
         try:
             traced = jax.make_jaxpr(derivative)(*types)
-        except Exception:  # A rule may refuse this use, and serve another that we cannot foresee.
-            return object()
+        except Exception:
+            return None
         outline = _whole(traced, None).structure
         if outline in within:  # Most rules call their own function.
             return within.index(outline)
@@ -171,6 +179,15 @@ class _Reader:
         found = _whole(traced, (*within, outline))
         self.tracers |= found.has_tracers
         return found.structure
+
+
+def _forwards(call: Callable, point: tuple) -> Any:
+    return jax.jvp(call, point, point)
+
+
+def _backwards(call: Callable, point: tuple) -> Any:
+    results, pull = jax.vjp(call, *point)
+    return pull(results)
 
 
 def _whole(closed: Any, within: tuple | None) -> Fingerprint:

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlsfp_jax.control.trees import PyTree
-from nlsfp_jax.tracing.jaxprs import bind, callee, differentiated_equations, rewritten, walk
+from nlsfp_jax.tracing.jaxprs import Apply, bind, callee, differentiated_equations, rewritten, walk
 from nlsfp_jax.tracing.modes import moving_part
+from nlsfp_jax.tracing.overflow import Overflows, may_overflow
 
 _GUARDED = frozenset(["sqrt", "cbrt", "log", "pow"])
 _PAIR = "guarded_pair"  # the axis along which a point and its neighbour are evaluated together
@@ -35,9 +36,25 @@ def steepest(like: Array) -> float:
     return float(jnp.finfo(like.dtype).max) ** 0.75
 
 
-def apply(guard: Guard, equation: Any, operands: list) -> list[Any]:
-    """The results of an equation, with guarded derivatives at any depth."""
-    name, again = equation.primitive.name, functools.partial(apply, guard)
+def is_moderate(slopes: Array) -> Array:
+    """Whether each slope is finite, and far below those that a guard gives."""
+    return jnp.abs(slopes) < steepest(slopes) ** (2 / 3)
+
+
+def guarding(guard: Guard) -> Apply:
+    """Applies each equation of one evaluation, with guarded derivatives at any depth."""
+    overflows = Overflows()
+
+    def apply(equation: Any, operands: list) -> list[Any]:
+        results = _results(guard, equation, overflows.held(equation, operands), apply)
+        overflows.note(equation, operands, results)
+        return results
+
+    return apply
+
+
+def _results(guard: Guard, equation: Any, operands: list, again: Apply) -> list[Any]:
+    name = equation.primitive.name
     if name in _GUARDED and all(
         jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars
     ):
@@ -47,9 +64,9 @@ def apply(guard: Guard, equation: Any, operands: list) -> list[Any]:
         doubt = _is_singular(equation, operands) & ~stays
         return [jnp.where(doubt, jnp.nan, bind(equation, *operands)[0])]
     body = callee(equation, differentiated=True)
-    if body is not None and needs_guards(body):
+    if body is not None and _is_changed(body):
         return walk(body, operands, again)
-    return bind(equation, *operands, **rewritten(equation, again, needs_guards))
+    return bind(equation, *operands, **rewritten(equation, again, _is_changed))
 
 
 def doubtful(fn: Callable[[PyTree], Array], point: PyTree, neighbour: PyTree) -> Array:
@@ -60,6 +77,10 @@ def doubtful(fn: Callable[[PyTree], Array], point: PyTree, neighbour: PyTree) ->
 
 def needs_guards(program: Any) -> bool:
     return any(e.primitive.name in _GUARDED for e in differentiated_equations(program))
+
+
+def _is_changed(program: Any) -> bool:
+    return needs_guards(program) or may_overflow(program)
 
 
 def _is_singular(equation: Any, operands: Sequence) -> Array:

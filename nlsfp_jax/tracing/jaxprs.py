@@ -86,7 +86,19 @@ def callee(equation: Any, *, differentiated: bool) -> Any:
 
 def has_rule(equation: Any) -> bool:
     """Whether the equation calls a function with a custom derivative."""
-    return equation.primitive.name in _RULES
+    return equation.primitive.name in _RULES or is_high_level(equation)
+
+
+def is_high_level(equation: Any) -> bool:
+    """Whether it applies a primitive of `jax.experimental.hijax`, as `lax.custom_root` does."""
+    return equation.primitive.name == "call_hi_primitive"
+
+
+def expansion(equation: Any) -> Any:
+    """The jaxpr of the value of such an equation."""
+    (primitive,) = equation.params.values()
+    types = primitive.in_tree.unflatten(atom.aval for atom in equation.invars)
+    return jax.make_jaxpr(primitive.expand)(*types)
 
 
 def bind(equation: Any, *operands: Any, **changes: Any) -> list[Any]:

@@ -83,7 +83,7 @@ class Program:
         # Under `shard_map`, the equations fit only inputs that vary as those that were traced.
         types = [var.aval for var in self.equations.invars]
         inputs = [vary(v, t.manual_axis_type.varying) for v, t in zip(inputs, types, strict=True)]
-        apply = functools.partial(guards.apply, guard) if guard else _unchanged
+        apply = guards.guarding(guard) if guard else _unchanged
         return walk(self.equations, inputs, apply, lambda v, _: loose.get(next(position), v))
 
     def failure(self, attempt: Attempt, only_x: bool) -> str | None:

@@ -7,14 +7,13 @@ of x, and each violated output must be seen to move by many times its residual.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from nlsfp_jax.control.loops import while_loop
 from nlsfp_jax.linalg.numerics import jitter
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import Map
+from nlsfp_jax.verdict.probes import Sight, Survey
 from nlsfp_jax.verdict.rounding import BLOCK, ROUNDINGS
 
 _CROSSED = 16  # residuals, by which an output must pass through its target,
@@ -28,37 +27,37 @@ _WITNESSES = 3
 _LENGTHS = (2048, 2048, 128, 128, 512, 512, 32, 16384, 16384, 2048, 256, 4096)
 
 
-class Sides(NamedTuple):
-    """The changes of F from x to a point on each side of it. The first axis holds the two."""
+class Side(NamedTuple):
+    """The change of F from x to a point on one side of it."""
 
     seen: Array
     predicted: Array  # by the slope at x
     hindsight: Array  # by the slope at the other end
 
 
-def crosses(sides: Sides, size: Array) -> Array:
-    """On how many sides each output follows its slope over many times `size`, and has kept it."""
-    expected = jnp.abs(sides.predicted)
-    agrees = jnp.abs(sides.seen - sides.predicted) <= _AGREEMENT * expected
-    turned = jnp.abs(sides.hindsight - sides.predicted) > expected
-    return _sides_that_hold(sides, _CROSSED * size, agrees & ~turned)
+def crosses(side: Side, size: Array) -> Array:
+    """Its vote on whether each output follows its slope over many times `size`, and has kept it."""
+    expected = jnp.abs(side.predicted)
+    agrees = jnp.abs(side.seen - side.predicted) <= _AGREEMENT * expected
+    turned = jnp.abs(side.hindsight - side.predicted) > expected
+    return _vote(side, _CROSSED * size, agrees & ~turned)
 
 
-def grows(sides: Sides, size: Array) -> Array:
-    """On how many sides each output moves far beyond `size`, as at a multiple root or a cusp.
+def grows(side: Side, size: Array) -> Array:
+    """That on whether each output moves far beyond `size`, as at a multiple root or a cusp.
 
     Where x is so large that F turns between its floats, F falls short of the slopes at both ends.
     """
-    least = jnp.fmin(jnp.abs(sides.predicted), jnp.abs(sides.hindsight)) / 2
-    far = jnp.abs(sides.seen) >= jnp.maximum(least, _GROWN * size[None])
-    turned = jnp.sign(sides.seen) * sides.hindsight < 0
-    return _sides_that_hold(sides, _STEEP * size, far & ~turned)
+    least = jnp.fmin(jnp.abs(side.predicted), jnp.abs(side.hindsight)) / 2
+    far = jnp.abs(side.seen) >= jnp.maximum(least, _GROWN * size)
+    turned = jnp.sign(side.seen) * side.hindsight < 0
+    return _vote(side, _STEEP * size, far & ~turned)
 
 
-def _sides_that_hold(sides: Sides, least: Array, holds: Array) -> Array:
-    """A side does not count if C or the domain of F cuts it short. None does if one disagrees."""
-    counts = (jnp.abs(sides.predicted) >= least[None]) & ~jnp.isnan(sides.seen)
-    return jnp.where(jnp.all(holds | ~counts, axis=0), jnp.sum(counts, 0, least.dtype), 0)
+def _vote(side: Side, least: Array, holds: Array) -> Array:
+    """1 for, and −1 against. A side abstains if C or the domain of F cuts it short."""
+    counts = (jnp.abs(side.predicted) >= least) & ~jnp.isnan(side.seen)
+    return jnp.where(counts, jnp.where(holds, 1, -jnp.ones_like(least)), 0)
 
 
 class Claim(NamedTuple):
@@ -71,42 +70,51 @@ class Claim(NamedTuple):
     noise: Array
 
 
-def is_borne_out(
+class Testimony(NamedTuple):
+    going: Array
+    sides: Array  # seen so far
+    crossed: Array  # the votes of the last one
+    grown: Array
+    witnesses: Array  # for each output
+
+    @property
+    def is_enough(self) -> Array:
+        return jnp.all(self.witnesses >= _WITNESSES)
+
+
+def survey(
     problem: Problem, claim: Claim, push: Map, moves: tuple[Array, Array], needed: Array
-) -> Array:
-    """Whether `needed`, and probes of F bear the claim out.
-
-    They go in turn along the first of `moves`, and along the second with random signs.
-    """
-    if problem.is_affine:  # Its slopes are its values.
-        return needed
+) -> Survey:
+    """Its probes go in turn along the first of `moves`, and along the second with random signs."""
     (x, y, r, rounding, noise), Q = claim, problem.Q
-    F, size = problem.native if problem.forward else problem.F, Q.block_max(jnp.abs(r))
-    noisy = size > ROUNDINGS * rounding
-    size = jnp.where(noisy, jnp.maximum(size, noise), size)
+    gap = Q.block_max(jnp.abs(r))
+    noisy = gap > ROUNDINGS * rounding
+    size = jnp.where(noisy, jnp.maximum(gap, noise), gap)
 
-    def side(move: Array) -> Sides:
-        point = problem.representable(problem.C.project(x + move))
-        there, hindsight = jax.jvp(F, (point,), (point - x,))
-        return Sides(there - y, push(point - x), hindsight)
-
-    def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        k, shown = carry
+    def ask(state: Testimony) -> tuple[Array, Array]:
+        k = state.sides // 2
         move = jnp.where(k % 2 == 0, moves[0], moves[1] * jitter(k, x))
         move *= jnp.asarray(_LENGTHS, x.dtype).at[k].get(mode="clip")
-        sides = lax.map(side, jnp.stack([move, -move]))
-        crossed = crosses(sides, size)
-        agrees = (crossed > 0) | ((grows(sides, size) > 0) & ~noisy)
-        found = jnp.where(crossed == 2, _WITNESSES, agrees.astype(size.dtype))
-        return k + 1, shown + Q.block_max(found)
+        point = x + jnp.where(state.sides % 2 == 0, move, -move)
+        point = problem.representable(problem.C.project(point))
+        return point, point - x
 
-    # A residual in the last digits of y itself is seen to be tiny as it stands.
+    def learn(state: Testimony, sight: Sight) -> Testimony:
+        side, sides = Side(sight.value - y, push(sight.move), sight.slope), state.sides + 1
+        crossed, grown = crosses(side, size), grows(side, size)
+        votes = crossed + state.crossed
+        agrees = (votes > 0) | ((grown + state.grown > 0) & ~noisy)
+        found = Q.block_max(jnp.where(votes == 2, _WITNESSES, agrees.astype(size.dtype)))
+        witnesses = state.witnesses + jnp.where(sides % 2 == 0, found, 0)
+        going = jnp.any(witnesses < _WITNESSES) & (sides < 2 * len(_LENGTHS))
+        return Testimony(going, sides, crossed, grown, witnesses)
+
+    # A residual in the last digits of y itself is seen to be tiny as it stands, and the slopes of
+    # an affine F are its values.
     last_digits = ROUNDINGS * problem.y_eps * Q.block_max(jnp.abs(Q.mask_free(y)))
     last_digits = jnp.where(Q.in_blocks(y.size), BLOCK * last_digits, last_digits)
-    shown = while_loop(
-        lambda carry: needed & jnp.any(carry[1] < _WITNESSES) & (carry[0] < len(_LENGTHS)),
-        probe,
-        (jnp.int32(0), _WITNESSES * (Q.block_max(jnp.abs(r)) <= last_digits).astype(size.dtype)),
-        (x, needed),
-    )[1]
-    return needed & jnp.all(shown >= _WITNESSES)
+    evident, zeros = (gap <= last_digits) | problem.is_affine, jnp.zeros_like(size)
+    witnesses = _WITNESSES * evident.astype(size.dtype)
+    return Survey(
+        Testimony(needed & ~jnp.all(evident), jnp.int32(0), zeros, zeros, witnesses), ask, learn
+    )

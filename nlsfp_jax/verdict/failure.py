@@ -5,37 +5,47 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count, fori_loop, when
-from nlsfp_jax.linalg.krylov import row_norms
-from nlsfp_jax.linalg.numerics import divide, jitter, largest, norm
+from nlsfp_jax.linalg.numerics import divide, jitter, largest
 from nlsfp_jax.problems.congruence import Congruence, sizes_at
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sets.base import Map
 from nlsfp_jax.status import Status, code
+from nlsfp_jax.verdict import stationary
 from nlsfp_jax.verdict.feasible import is_nearly_feasible, tolerance, within
+from nlsfp_jax.verdict.linearisation import Linearisation
+from nlsfp_jax.verdict.probes import conduct
+from nlsfp_jax.verdict.stationary import Descent
 
-_GAIN = 1 / 3  # p is least if descent can gain no more than a share of eps to this power.
 # A violation is clear, or gross, if it is over eps to these powers times |J||x| + |y|.
 _CLEAR, _GROSS = 0.75, 0.5
-_LENGTHS, _SHRINK = 8, 0.1  # of the moves that test that
-_FAR, _ULPS = 1e4, 4
 _RAY = 6  # points, the last of them near the end of floating point, that test for no bound
 
 
 def of_solve(problem: Problem, at: Iterate, needed: Array) -> tuple[Array, Array]:
     """The status of a point that is not feasible, and its outputs with no finite derivative."""
 
-    def examine(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        stationary = is_stationary(problem, at)
-        if problem.has_matrices:  # p may be lost in a shared rounding error.
-            stationary &= is_violated(problem, at)
-        return stationary, singular_outputs(problem, at)
+    def examine(_: object) -> tuple[Array, Array]:
+        survey = stationary.survey(problem, at, Linearisation.at(problem, at.x), needed)
+        return after_descent(problem, at, *conduct(problem.probed, at.x, survey))
 
-    stationary, singular = when(needed, examine, (jnp.bool_(False), jnp.zeros(problem.m, bool)))
-    finite = jnp.all(jnp.isfinite(problem.Q.mask_free(at.y)))
+    return when(needed, examine, (at_a_glance(problem, at), jnp.zeros(problem.m, bool)))
+
+
+def after_descent(problem: Problem, at: Iterate, descent: Descent) -> tuple[Array, Array]:
+    """The same, from a survey that has been conducted."""
+    least, singular = descent.ends, descent.singular
+    if problem.has_matrices:  # p may be lost in a shared rounding error.
+        least &= is_violated(problem, at)
+    if not problem.forward:
+        singular = (at.r != 0) & ~jnp.all(jnp.isfinite(at.g))
+    elif problem.has_guards:  # They hid those outputs from the survey.
+        slope = jax.jvp(problem.raw, (at.x,), (jitter(0, at.x),))[1]
+        singular = (at.r != 0) & ~jnp.isfinite(slope)
     blind = ~jnp.all(jnp.isfinite(at.g)) | jnp.all(singular | (at.r == 0))
-    status = code(stationary, Status.STATIONARY, Status.STALLED)
-    status = code(blind | ~finite | (jnp.any(singular) & ~stationary), Status.NONFINITE, status)
-    return code(has_empty_target(problem, at), Status.INVALID_SET, status), singular
+    status = code(least, Status.STATIONARY, Status.STALLED)
+    status = code(blind | (jnp.any(singular) & ~least), Status.NONFINITE, status)
+    plain = at_a_glance(problem, at)
+    return code(plain == int(Status.STALLED), status, plain), singular
 
 
 def at_a_glance(problem: Problem, at: Iterate) -> Array:
@@ -66,43 +76,6 @@ def is_violated(problem: Problem, at: Iterate) -> Array:
 def has_empty_target(problem: Problem, at: Iterate) -> Array:
     """A finite y with no projection means an empty Q."""
     return jnp.all(jnp.isfinite(problem.Q.mask_free(at.y))) & jnp.any(jnp.isnan(at.r))
-
-
-def singular_outputs(problem: Problem, at: Iterate) -> Array:
-    """The violated outputs that have no finite derivative."""
-    if not problem.forward:
-        return (at.r != 0) & ~jnp.all(jnp.isfinite(at.g))
-    return (at.r != 0) & ~jnp.isfinite(jax.jvp(problem.raw, (at.x,), (jitter(0, at.x),))[1])
-
-
-def is_stationary(problem: Problem, at: Iterate) -> Array:
-    """Whether p stops falling along the projected gradient before it has lost a small share.
-
-    The variables are scaled by the columns of J, so the direction has no units.
-    """
-    C, x = problem.C, at.x
-    scaled = problem.reweighted(divide(1, largest(problem.weigh(at.r))))
-    p, (_, pull) = scaled.merit(at.r), jax.vjp(problem.F, x)
-    g = pull(scaled.weigh(scaled.weigh(at.r)))[0]
-    columns = C.block_max(row_norms(lambda v: pull(scaled.weigh(problem.Q.mask_free(v)))[0], at.y))
-    slope = g + scaled.blocked(at._replace(g=g))
-    descent = -divide(divide(g, columns), columns)
-    t = divide(problem.eps**_GAIN * p, norm(divide(slope, columns)) ** 2)
-    ulps = (
-        _ULPS
-        * problem.x_eps
-        * C.block_max(jnp.abs(x))
-        * divide(descent, C.block_max(jnp.abs(descent)))
-    )
-
-    def turns(k: Array, found: Array) -> Array:
-        move = C.project(x + t * _SHRINK ** k.astype(x.dtype) * descent + ulps) - x
-        there = scaled.evaluate(x + move)
-        return found | (there.g @ move >= 0) | (there.p > p * (1 + problem.eps**_GAIN))
-
-    # Where C curves away, even a far longer move may promise no more than that share.
-    blocked = -g @ (C.project(x + _FAR * t * descent) - x) <= problem.eps**_GAIN * p
-    return jnp.all(jnp.isfinite(g)) & fori_loop(_LENGTHS, turns, blocked, x)
 
 
 def is_unbounded(problem: Problem, objective: Map, x: Array, ray: Array, needed: Array) -> Array:

@@ -1,6 +1,7 @@
 """The Newton correction towards Q, in units of rounding: dense, sparse or from products."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import stored, when
+from nlsfp_jax.control.mapping import seldom
 from nlsfp_jax.host.jacobian import Jacobian
 from nlsfp_jax.linalg.dense import least_norm_solver, truncated_svd_solve
+from nlsfp_jax.linalg.forming import Forming
 from nlsfp_jax.linalg.krylov import reach_of_rows, row_norms, solve_gram, truncated_cg
 from nlsfp_jax.linalg.numerics import divide, epsilon, norm, tiny
 from nlsfp_jax.problems.problem import Problem
@@ -33,19 +36,23 @@ class Linearisation(NamedTuple):
     Jt: Array | None
 
     @classmethod
+    def of(cls, problem: Problem, y: Array, Jt: Array) -> "Linearisation":
+        Jt = stored(jax.vmap(problem.Q.mask_free)(_finite(Jt)))
+        sizes = jnp.abs(Jt)
+        return cls(
+            y=y,
+            push=lambda v: v @ Jt,
+            pull=lambda u: Jt @ u,
+            reach=lambda v: v @ sizes,
+            columns=lambda u: sizes @ u,
+            Jt=Jt,
+        )
+
+    @classmethod
     def at(cls, problem: Problem, x: Array) -> "Linearisation":
         if not problem.reverse or (problem.is_small and problem.sparsity is None):
             y, Jt = problem.jacobian(x)
-            Jt = stored(jax.vmap(problem.Q.mask_free)(_finite(Jt)))
-            sizes = jnp.abs(Jt)
-            return cls(
-                y=stored(y),
-                push=lambda v: v @ Jt,
-                pull=lambda u: Jt @ u,
-                reach=lambda v: v @ sizes,
-                columns=lambda u: sizes @ u,
-                Jt=Jt,
-            )
+            return cls.of(problem, stored(y), Jt)
         y, linear = jax.linearize(lambda x: problem.Q.mask_free(problem.F(x)), x)
         transposed = jax.linear_transpose(linear, x)
 
@@ -198,10 +205,17 @@ def _iteration(
         v, found = jacobian.correction(product, sides, blur, b)
         return when(~found, lambda _: iterate(b), v)
 
+    def formed(forming: Forming, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        solve, _ = least_norm_solver(forming.transposed(product, x), in_lanes=False)
+        return both[0], solve(both[0])
+
     def solve(b: Array) -> Array:
         if problem.preconditioner is not None:
             v = preconditioned(b)
             return v + iterate(b - product(v))
+        if problem.forming is not None:
+            v = iterate(b, problem.forming.patience)
+            return seldom(jnp.isnan(v[0]), partial(formed, problem.forming), (b, v))[1]
         if problem.sparsity is None:
             return iterate(b)
         v = iterate(b, _BEFORE_FACTORISING)

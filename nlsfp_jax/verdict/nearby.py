@@ -11,15 +11,17 @@ much nearer and no higher.
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import count, select, when, while_loop
+from nlsfp_jax.control.loops import count, select, when
 from nlsfp_jax.linalg.krylov import solve_gram
 from nlsfp_jax.linalg.numerics import divide, jitter, largest, norm
 from nlsfp_jax.problems.kkt import KKTSystem, LinearisedSet
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.sets.base import Projector
+from nlsfp_jax.verdict.probes import Sight, Survey
 from nlsfp_jax.verdict.rounding import NOISES, ROUNDINGS
 
 _STRIDE = 4  # Each point of a walk is this many times as far out as the last.
@@ -56,17 +58,33 @@ class Trend(NamedTuple):
         return (-self.last > NOISES * self.scatter) & (self.streak >= enough)
 
 
-class _Walk(NamedTuple):
+class _Way(NamedTuple):
+    """A direction, which is walked along and then against."""
+
+    move: Array
+    first: Array  # the length of the first stride
+    matters: Array
+    is_last: Array
+
+
+class Walk(NamedTuple):
+    going: Array
+    point: Array  # the next to probe
+    ways: Array  # how many have been chosen; none until x itself has been probed
+    way: _Way
     length: Array
+    corrections: Array  # that have moved the point back towards the constraints
+    value: Array  # at x,
+    noise: Array  # and its rounding error
+    blur: Array  # that of the change at this stride
     trend: Trend
-    lowest: Array  # the point itself, until it is beaten
+    lowest: Array  # x, until it is beaten
     beaten: Array
-    running: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Neighbourhood:
-    """Of x, where F is y and `system` holds the KKT conditions.
+    """Of x, where `system` holds the KKT conditions.
 
     Attributes:
         balance: What is left of the Lagrangian's gradient.
@@ -76,75 +94,103 @@ class Neighbourhood:
     nlp: NLP
     system: KKTSystem
     x: Array
-    y: Array
     slope: Array
     multipliers: Array
     balance: Array
     allowed: Array
 
-    def lower_point(self, needed: Array) -> Array:
-        """A feasible point that is seen to be lower, or else x."""
-        nlp, x, system = self.nlp, self.x, self.system
-        if nlp.is_convex and nlp.far is None:
-            return x
-        needed &= self._is_far() | (not nlp.is_convex)
+    def survey(self, needed: Array) -> Survey:
+        """Of the outputs and then the objective. It seeks a feasible point that is lower than x."""
+        x, zero, no = self.x, jnp.zeros((), self.x.dtype), jnp.bool_(False)
+        start = Walk(
+            going=needed & (self._is_far() | (not self.nlp.is_convex)),
+            point=x,
+            ways=count(0),
+            way=_Way(0 * x, zero, no, no),
+            length=zero,
+            corrections=count(0),
+            value=zero,
+            noise=zero,
+            blur=zero,
+            trend=Trend(zero, count(0), zero),
+            lowest=x,
+            beaten=no,
+        )
+        return Survey(start, lambda walk: (walk.point, walk.point - x), self._learn)
+
+    def _learn(self, walk: Walk, sight: Sight) -> Walk:
+        point, y = sight.point, sight.value[:-1]
+        there, feasible, noise = self._value(point, y, sight.value[-1])
+        at_x, corrected = walk.ways == 0, walk.corrections > 0
+        blur = walk.noise + noise + 2 * jnp.abs(self.balance) @ jnp.abs(point - self.x)
+        walk = walk._replace(
+            value=jnp.where(at_x, there, walk.value),
+            noise=jnp.where(at_x, noise, walk.noise),
+            blur=jnp.where(corrected, walk.blur, blur),
+        )
+        # A point that looks lower, but is not feasible, is moved back onto the constraints.
+        tempting = corrected | (there < walk.value - blur) | self._is_nearer(point)
+        tempting &= ~at_x & ~feasible & jnp.isfinite(there) & (walk.corrections < _CORRECTIONS)
+        if self.nlp.problem.Q.is_whole:
+            tempting = jnp.bool_(False)
+        walk = select(tempting, walk, self._stride(walk, there, feasible, ~tempting))
+
+        ahead = self.x + walk.length * walk.way.move
+        if not self.nlp.problem.Q.is_whole:
+            ahead = when(tempting, lambda _: point - self._correction(y), ahead)
+        corrections = jnp.where(tempting, walk.corrections + 1, 0)
+        return walk._replace(point=self._in_c(ahead), corrections=corrections)
+
+    def _stride(self, walk: Walk, there: Array, feasible: Array, needed: Array) -> Walk:
+        """Judge the point, and go further, or back the other way, or along a new direction."""
+        value, size = walk.value, jnp.abs(self.x / self.system.units)
+        most_noise = self.nlp.problem.eps * size @ self.system.derivatives.hessian_reach(size)
+        most_noise = ROUNDINGS * (walk.noise + most_noise)
+        trend = walk.trend.after(jnp.where(feasible | (there > value), there - value, 0), walk.blur)
+        lower = jnp.where(walk.beaten, trend.last < walk.trend.last, trend.falls(most_noise))
+        lower |= (
+            ~walk.beaten & self._is_nearer(walk.point) & feasible & (there <= value + walk.blur)
+        )
+        beaten, length = walk.beaten | lower, _STRIDE * walk.length
+        onward = jnp.where(beaten, lower, ~trend.rises()) & (jnp.abs(length) <= 1) & (walk.ways > 0)
+
+        turns = ~onward & ~beaten & (length > 0)
+        anew = ~onward & ~beaten & ~turns & ~walk.way.is_last & walk.going & needed
+        way = when(anew, lambda _: self._way(walk.ways, walk.noise), walk.way)
+        return walk._replace(
+            going=onward | turns | (anew & way.matters),
+            ways=walk.ways + count(anew),
+            way=way,
+            length=jnp.where(onward, length, jnp.where(turns, -way.first, way.first)),
+            trend=select(onward, trend, jax.tree.map(jnp.zeros_like, trend)),
+            lowest=jnp.where(lower, walk.point, walk.lowest),
+            beaten=beaten,
+        )
+
+    def _way(self, k: Array, noise: Array) -> _Way:
+        nlp, x, system, eps = self.nlp, self.x, self.system, self.nlp.problem.eps
         most = _ITERATED_DIRECTIONS if nlp.algebra == "matrix-free" else _DIRECTIONS
         lower, upper = nlp.problem.C.bounds(x)
-
-        def look(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            k, _, _ = carry
-            # A bound with no force allows only one sign, so some directions stay on some of them.
-            held = (k % 2 == 1) & ((x == lower) | (x == upper)) & (jitter(most + k, x) > 0)
-            s, curvature = system.softest(nlp, held, jitter(k, x))
-            s = jnp.where(system.on_x.on_bound | held, 0, s)
+        # A bound with no force allows only one sign, so some directions stay on some of them.
+        held = (k % 2 == 1) & ((x == lower) | (x == upper)) & (jitter(most + k, x) > 0)
+        s, curvature = system.softest(nlp, held, jitter(k, x))
+        s = jnp.where(system.on_x.on_bound | held, 0, s)
+        s = divide(s, largest(system.units * s / jnp.maximum(jnp.abs(x), 1)))
+        return _Way(
+            move=jnp.where(jnp.isfinite(s), system.units * s, 0),
+            first=jnp.fmin(
+                jnp.maximum(jnp.sqrt(divide(noise, s @ s)), eps**_NEAREST), eps**_FURTHEST
+            ),
             # An exact model that does not curve down needs no values.
-            matters = needed & ((curvature < 0) | self._is_far() | (not nlp.is_quadratic))
-            point = self._lowest_along(s, matters)
-            doubt = matters & ~(curvature > nlp.problem.eps**_FIRM) & (k + 1 < most)
-            return k + 1, point, doubt & jnp.all(point == x)
-
-        return while_loop(lambda carry: carry[2], look, (jnp.int32(0), x, needed))[1]
+            matters=(curvature < 0) | self._is_far() | (not nlp.is_quadratic),
+            is_last=(curvature > eps**_FIRM) | (k + 1 >= most),
+        )
 
     def _is_far(self) -> Array | bool:
         return self.nlp.far is not None and largest(self.x) > self.nlp.far
 
     def _is_nearer(self, point: Array) -> Array:
         return self._is_far() & (norm(point) < _NEARER * norm(self.x))
-
-    def _lowest_along(self, s: Array, needed: Array) -> Array:
-        """Walks along s, and then against it. It is in the units of `system`."""
-        x, eps, k = self.x, self.nlp.problem.eps, self.system.derivatives
-        s = divide(s, largest(s))
-        s = divide(s, largest(self.system.units * s / jnp.maximum(jnp.abs(x), 1)))
-        value, _, noise = self._value(x)
-        size = jnp.abs(x / self.system.units)
-        most_noise = ROUNDINGS * (noise + eps * size @ k.hessian_reach(size))
-        first = jnp.clip(jnp.sqrt(divide(noise, s @ s)), eps**_NEAREST, eps**_FURTHEST)
-        start = _Walk(
-            length=first,
-            trend=Trend(0 * value, jnp.int32(0), 0 * value),
-            lowest=x,
-            beaten=jnp.bool_(False),
-            running=needed & jnp.isfinite(largest(s)),
-        )
-
-        def stride(walk: _Walk) -> _Walk:
-            point = self._in_c(x + walk.length * self.system.units * s)
-            there, feasible, more_noise = self._value(point)
-            blur = noise + more_noise + 2 * jnp.abs(self.balance) @ jnp.abs(point - x)
-            if not self.nlp.problem.Q.is_whole:
-                tempting = (there < value - blur) | self._is_nearer(point)
-                tempting &= walk.running & ~feasible
-                point, there, feasible = when(tempting, self._restored, (point, there, feasible))
-            trend = walk.trend.after(jnp.where(feasible | (there > value), there - value, 0), blur)
-            lower = jnp.where(walk.beaten, trend.last < walk.trend.last, trend.falls(most_noise))
-            lower |= ~walk.beaten & self._is_nearer(point) & feasible & (there <= value + blur)
-            beaten, length = walk.beaten | lower, _STRIDE * walk.length
-            onward = jnp.where(beaten, lower, ~trend.rises()) & (jnp.abs(length) <= 1)
-            new = _Walk(length, trend, jnp.where(lower, point, walk.lowest), beaten, onward)
-            return select(~onward & ~beaten & (length > 0), start._replace(length=-first), new)
-
-        return while_loop(lambda walk: walk.running, stride, start).lowest
 
     def _in_c(self, point: Array) -> Array:
         """On the constraints of C that have a force, and reflected in the others."""
@@ -157,10 +203,9 @@ class Neighbourhood:
         Q = self.nlp.problem.Q
         return Q.mask_free(y - Q.project(_pressed(Q, self.system.on_y, Q.mask_free(y))))
 
-    def _value(self, point: Array) -> tuple[Array, Array, Array]:
+    def _value(self, point: Array, y: Array, value: Array) -> tuple[Array, Array, Array]:
         """The Lagrangian, whether the point is feasible, and the rounding error of the first."""
         problem, system = self.nlp.problem, self.system
-        value, y = self.nlp.objective(point), problem.F(point)
         gap, eps = self._gap(y), ROUNDINGS * problem.eps
         moved = largest((point - self.x) / system.units) / system.on_y.scale
         rounding = eps * (problem.Q.block_max(jnp.abs(problem.Q.mask_free(y))) + moved)
@@ -171,31 +216,21 @@ class Neighbourhood:
         feasible &= jnp.abs(self.multipliers @ gap) <= jnp.abs(self.multipliers) @ allowed
         return value + self.multipliers @ gap, feasible, noise
 
-    def _restored(self, given: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """The point after it is moved back onto the constraints, with its value and feasibility."""
+    def _correction(self, y: Array) -> Array:
+        """The Gauss-Newton step that would carry F from the constraints to y."""
         problem, system, k = self.nlp.problem, self.system, self.system.derivatives
+        gap = system.on_y.scale * self._gap(y)
+        violated = (problem.Q.block_max(jnp.abs(gap)) > 0) & ~system.on_y.active
 
-        def correct(carry: tuple[Array, tuple]) -> tuple[Array, tuple]:
-            point = carry[1][0]
-            gap = system.on_y.scale * self._gap(problem.F(point))
-            violated = (problem.Q.block_max(jnp.abs(gap)) > 0) & ~system.on_y.active
+        def across(v: Array) -> Array:
+            return jnp.where(violated, v, v - system.on_y.tangent(v))
 
-            def across(v: Array) -> Array:
-                return jnp.where(violated, v, v - system.on_y.tangent(v))
+        def pull(u: Array) -> Array:
+            return system.on_x.tangent(k.pull(across(u)))
 
-            def pull(u: Array) -> Array:
-                return system.on_x.tangent(k.pull(across(u)))
-
-            enough = 0.0 if problem.has_boxes else _ROUGH * largest(gap)
-            dual = solve_gram(lambda s: across(k.push(system.on_x.tangent(s))), pull, gap, enough)
-            point = self._in_c(point - system.units * pull(dual))
-            return carry[0] + 1, (point, *self._value(point)[:2])
-
-        def unfinished(carry: tuple[Array, tuple]) -> Array:
-            steps, (_, value, feasible) = carry
-            return ~feasible & jnp.isfinite(value) & (steps < _CORRECTIONS)
-
-        return while_loop(unfinished, correct, (count(False), given))[1]
+        enough = 0.0 if problem.has_boxes else _ROUGH * largest(gap)
+        dual = solve_gram(lambda s: across(k.push(system.on_x.tangent(s))), pull, gap, enough)
+        return system.units * pull(dual)
 
 
 def _pressed(S: Projector, constraint: LinearisedSet, point: Array) -> Array:

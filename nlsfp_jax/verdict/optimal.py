@@ -24,11 +24,12 @@ from nlsfp_jax.problems.hessian import KeptHessian
 from nlsfp_jax.problems.kkt import KKTSystem
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Iterate, Problem
+from nlsfp_jax.verdict import crossing, poles
+from nlsfp_jax.verdict import noise as noises
 from nlsfp_jax.verdict import rounding as errors
-from nlsfp_jax.verdict.crossing import Claim, is_borne_out
 from nlsfp_jax.verdict.feasible import on_its_own, tolerance
 from nlsfp_jax.verdict.nearby import Neighbourhood
-from nlsfp_jax.verdict.poles import is_pole
+from nlsfp_jax.verdict.probes import Sight, Survey, conduct
 from nlsfp_jax.verdict.rounding import GAP, NOISES, ROUNDINGS
 
 _STOPPED = 0.9  # Newton's steps shrink faster than this even at a minimum as flat as x⁸.
@@ -57,13 +58,15 @@ class Previous(NamedTuple):
     step: Array  # the Newton step in x that led from it, or infinity
     error: Array  # infinite if there was no such point
     hessian: KeptHessian | None  # if it is costly to form
+    noise: Array  # of the Lagrangian's gradient and the outputs, if this is the same point again
 
     @classmethod
-    def none(cls, x: Array, keeps_hessian: bool, settled: Array | bool) -> "Previous":
+    def none(cls, x: Array, m: int, keeps_hessian: bool, settled: Array | bool) -> "Previous":
         """At a `settled` point the steps have already stopped shrinking."""
         hessian = KeptHessian.none(x) if keeps_hessian else None
         never = jnp.full((), jnp.inf, x.dtype)
-        return cls(jnp.where(settled, 0, never) * jnp.ones_like(x), never, hessian)
+        step = jnp.where(settled, 0, never) * jnp.ones_like(x)
+        return cls(step, never, hessian, jnp.zeros(x.size + m, x.dtype))
 
 
 class KKTCheck(NamedTuple):
@@ -77,6 +80,7 @@ class KKTCheck(NamedTuple):
     system: KKTSystem
     newton: Refined  # its step, as the unknowns of `system`
     damped: Array  # whether that is not Newton's own
+    noise: Array  # zero, unless there is so much that the point must be examined again
 
 
 class _Errors(NamedTuple):
@@ -144,10 +148,7 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
             met &= system.on_x.touches(C, x, blocked, ROUNDINGS * units * rounding.x)
         return met & jnp.isfinite(value + largest(at.g)), allowed
 
-    silence = jnp.zeros(n + problem.m, x.dtype)
-    first = before.error == jnp.inf
-    doubtful = (error >= before.error / _GAINING) & ~holds(silence)[0]
-    noise = when(doubtful, lambda _: _noise(nlp, system, point, slope, rounding, error), silence)
+    first, noise = before.error == jnp.inf, before.noise
     met, allowed = holds(noise)
 
     # The Newton step may leave the errors that no change of x can remove.
@@ -171,19 +172,39 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
     length, active = jnp.abs(newton.z[:n]), jnp.where(multipliers != 0, rounding.outputs, 0)
     blur = rounding.x + rounding.terms + rounding.bent + system.derivatives.reach_back(active)
     across = jnp.where(system.on_y.on_bound, jnp.abs(system.derivatives.push(newton.z[:n])), 0)
+    across -= problem.eps * largest(newton.z)  # Where all terms are zero, its own error would show.
     blur = jnp.where(first, jnp.maximum(rounding.x, _USUAL * blur), blur)
     negligible = jnp.all(length <= GAP * blur) & jnp.all(across <= GAP * on_q)
     negligible |= jnp.max(length) >= _STOPPED * came
-    accurate = met & newton.solved & negligible
+    plausible = met & newton.solved & negligible
+
+    # What the values nearby show. Of a point that fails, that is their noise.
+    doubtful = (error >= before.error / _GAINING) & ~met & ~jnp.any(noise > 0)
+    # Entries of J may be differences that cancel. Huge multipliers would excuse any error.
+    most = 0 if problem.is_affine else rows * largest(units * slope) / problem.eps**_NOISY_PULL
+    pulls = jnp.where(doubtful, jnp.clip(multipliers, -most, most), multipliers)
+    values = jnp.concatenate([slope + plain.pull(pulls), y])
+    surveys = {"noise": _noise(problem, system, x, values, error + rounding.x, doubtful)}
     if problem.tol is None:
-        accurate = _is_seen_feasible(problem, system, at, rounding, noise[n:], accurate)
+        plausible &= _is_each_feasible(problem, system, at, rounding, noise[n:])
+        surveys["crossing"] = _crossing(problem, system, at, rounding, noise[n:], plausible)
     if not nlp.is_quadratic:
-        here = point._replace(held=blocked)
-        accurate &= ~_is_pole(nlp, system, here, (-descent, y), rounding, accurate)
-    around = Neighbourhood(nlp, system, x, y, slope, multipliers, blocked - descent, allowed)
+        surveys["pole"] = _pole(nlp, system, x, blocked, values, rounding, plausible)
+    if not nlp.is_convex or nlp.far is not None:
+        around = Neighbourhood(nlp, system, x, slope, multipliers, blocked - descent, allowed)
+        surveys["nearby"] = around.survey(plausible).of_part(slice(n, None))
+    ends = conduct(functools.partial(_conditions, nlp, pulls), x, *surveys.values())
+    seen = dict(zip(surveys, ends, strict=True))
+
+    accurate = plausible & ("crossing" not in seen or seen["crossing"].is_enough)
+    accurate &= "pole" not in seen or ~seen["pole"].is_pole
+    scale = jnp.concatenate([units, rows])
+    known = jnp.concatenate([rounding.terms + rounding.bent, rounding.outputs])
+    found = scale * seen["noise"].noise(known / scale, problem.has_rules)
+    found = jnp.concatenate([found[:n], Q.block_max(found[n:])])
     return KKTCheck(
         accurate=accurate,
-        lower=around.lower_point(accurate),
+        lower=seen["nearby"].lowest if "nearby" in seen else x,
         at=at,
         blocked=blocked,
         balance=blocked - descent,
@@ -192,30 +213,35 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
         system=system,
         newton=newton,
         damped=damping > 0,
+        noise=jnp.where(holds(found)[0] | jnp.any(found > GAP * known), found, 0),
     )
 
 
-def _is_seen_feasible(
+def _is_each_feasible(
+    problem: Problem, system: KKTSystem, at: Iterate, known: _Errors, noise: Array
+) -> Array | bool:
+    """Whether no entry of a set that couples them hides behind the rounding of another."""
+    if problem.has_boxes:
+        return True
+    y, rows, sizes = problem.Q.mask_free(at.y), system.on_y.scale, jnp.abs(at.x)
+    shared = errors.spread(problem.C, system.on_x.outside, sizes)
+    sizes = jnp.where(system.on_x.active, shared, sizes)
+    own = problem.eps * (system.derivatives.reach(sizes / system.units) / rows + jnp.abs(y))
+    own = on_its_own(problem.Q, y, at.r, ROUNDINGS * own + NOISES * noise / rows)
+    return jnp.all(jnp.abs(at.r) <= jnp.maximum(own, problem.eps**0.5 * known.outputs / rows))
+
+
+def _crossing(
     problem: Problem, system: KKTSystem, at: Iterate, known: _Errors, noise: Array, needed: Array
-) -> Array:
-    """Whether F's values bear out what condition 1 has allowed, for each entry on its own."""
+) -> Survey:
+    """Whether F's values bear out what condition 1 has allowed."""
     k, units, rows = system.derivatives, system.units, system.on_y.scale
-    y, rounding = problem.Q.mask_free(at.y), known.outputs / rows
-    if not problem.has_boxes:
-        sizes = jnp.where(
-            system.on_x.active,
-            errors.spread(problem.C, system.on_x.outside, jnp.abs(at.x)),
-            jnp.abs(at.x),
-        )
-        own = problem.eps * (k.reach(sizes / units) / rows + jnp.abs(y))
-        own = on_its_own(problem.Q, y, at.r, ROUNDINGS * own + NOISES * noise / rows)
-        needed &= jnp.all(jnp.abs(at.r) <= jnp.maximum(own, problem.eps**0.5 * rounding))
     size, way = largest(jnp.maximum(jnp.abs(rows * at.r), noise)), k.pull(rows * at.r)
     unit = jnp.maximum(problem.eps * jnp.abs(at.x), size * units)
-    claim = Claim(x=at.x, y=at.y, r=at.r, rounding=rounding, noise=noise / rows)
-    return is_borne_out(
-        problem, claim, lambda v: k.push(v / units) / rows, (unit * jnp.sign(way), unit), needed
-    )
+    claim = crossing.Claim(at.x, at.y, at.r, rounding=known.outputs / rows, noise=noise / rows)
+    moves = (unit * jnp.sign(way), unit)
+    survey = crossing.survey(problem, claim, lambda v: k.push(v / units) / rows, moves, needed)
+    return survey.of_part(slice(problem.n, -1))
 
 
 def _newton(
@@ -248,61 +274,63 @@ def _newton(
     return when(~needless, solve, Refined(zeros, needless, zeros))
 
 
+def _conditions(nlp: NLP, multipliers: Array, x: Array) -> Array:
+    """The gradient of the Lagrangian, the outputs and the objective."""
+    problem, inside = nlp.problem, nlp.problem.inside(x)
+    (y, pull), (value, slope) = (
+        jax.vjp(problem.F, inside),
+        jax.value_and_grad(nlp.objective)(inside),
+    )
+    if problem.has_guards:
+        y, value = problem.F(x), nlp.objective(x)
+    return jnp.concatenate([slope + pull(multipliers)[0], problem.Q.mask_free(y), value[None]])
+
+
 def _noise(
-    nlp: NLP, system: KKTSystem, point: KKTPoint, slope: Array, rounding: _Errors, error: Array
-) -> Array:
-    """That of the Lagrangian's gradient, and then that of the outputs."""
-    problem, scale = nlp.problem, jnp.concatenate([system.units, system.on_y.scale])
-    # Entries of J may be differences that cancel. Huge multipliers would excuse any error.
-    most = system.on_y.scale * largest(system.units * slope) / problem.eps**_NOISY_PULL
-    x, pulls = point.x, jnp.clip(point.multipliers, -most, most)
+    problem: Problem, system: KKTSystem, x: Array, values: Array, reach: Array, needed: Array
+) -> Survey:
+    """Of the Lagrangian's gradient and the outputs, which have these `values` at x."""
+    k, units = system.derivatives, system.units
 
-    values = functools.partial(_conditions, nlp, None if problem.is_affine else pulls)
-    reach = system.units * (error + rounding.x)
-    known = jnp.concatenate([rounding.terms + rounding.bent, rounding.outputs]) / scale
-    found = scale * errors.noise(values, problem.C.project, x, reach, known, problem.has_rules)
-    return jnp.concatenate([found[: x.size], problem.Q.block_max(found[x.size :])])
+    def push(move: Array) -> Array:
+        return jnp.concatenate(
+            [k.hvp(move / units) / units, k.push(move / units) / system.on_y.scale]
+        )
 
-
-def _conditions(nlp: NLP, multipliers: Array | None, x: Array) -> Array:
-    """The gradient of the Lagrangian, or with no multipliers of the objective, and the outputs."""
-    problem = nlp.problem
-    gradient = nlp.slope(problem.inside(x))
-    if multipliers is not None:
-        gradient += nlp.pull(problem.inside(x), multipliers)
-    return jnp.concatenate([gradient, problem.Q.mask_free(problem.F(x))])
+    return noises.survey(problem.C.project, x, values, push, units * reach, needed).of_part(
+        slice(-1)
+    )
 
 
-def _is_pole(
+def _pole(
     nlp: NLP,
     system: KKTSystem,
-    point: KKTPoint,
-    values: tuple[Array, Array],
+    x: Array,
+    held: Array,
+    values: Array,
     rounding: _Errors,
     needed: Array,
-) -> Array:
-    """Of the Lagrangian's gradient or of the outputs, which have these `values` at the point.
+) -> Survey:
+    """Of the same. A curved C may hold back all of a pole's gradient, so that counts too."""
+    C, k, units = nlp.problem.C, system.derivatives, system.units
 
-    A curved C may hold back all of a pole's gradient, so that counts as a third residual.
-    """
-    C, k, units, x = nlp.problem.C, system.derivatives, system.units, point.x
-
-    def residuals(gradient: Array, y: Array) -> list[Array]:
-        off = [units * (gradient + point.held), system.on_y.scale * (y - system.on_y.pair.point)]
+    def residuals(values: Array) -> list[Array]:
+        gradient, y = jnp.split(values, [x.size])
+        off = [units * (gradient + held), system.on_y.scale * (y - system.on_y.pair.point)]
         return [*off, jnp.where(C.in_blocks(x.size), units * gradient, 0)]
 
-    def probe(beyond: Array) -> tuple[Array, Array]:
-        new, s = _conditions(nlp, point.multipliers, beyond), (beyond - x) / units
+    def read(sight: Sight) -> tuple[Array, Array]:
+        s = sight.move / units
         bend = k.hvp(s)
         # The gradient of a concave function, such as √x, may well fade beside a minimum.
         predicted = [bend, k.push(s), jnp.where(bend @ s > 0, bend, 0)]
-        return jnp.concatenate(residuals(*jnp.split(new, [x.size]))), jnp.concatenate(predicted)
+        return jnp.concatenate(residuals(sight.value[:-1])), jnp.concatenate(predicted)
 
-    r, of_gradient = residuals(*values), rounding.terms + rounding.bent
+    r, of_gradient = residuals(values), rounding.terms + rounding.bent
     ways = [r[0], *([] if nlp.problem.is_affine else [k.pull(r[1])]), *([r[2]] if C.blocks else [])]
     ways = [-units * largest(rounding.x) * divide(way, largest(way)) for way in ways]
     known = jnp.concatenate([of_gradient, rounding.outputs, of_gradient])
-    return is_pole(C, x, ways, probe, jnp.concatenate(r), known, needed)
+    return poles.survey(C, x, ways, read, jnp.concatenate(r), known, needed)
 
 
 def _floored(
