@@ -1,14 +1,11 @@
 """Chooses how a function runs under `vmap`."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
-from jax import Array
 
 from nlsfp_jax.control.compiled import is_transient
-from nlsfp_jax.control.loops import if_any
 from nlsfp_jax.control.trees import PyTree, is_split, replicated
 
 
@@ -45,36 +42,12 @@ def mapped_by(
 
 def one_by_one(one: Callable[[PyTree], PyTree]) -> Callable:
     """`one`, which on a CPU takes the lanes of a `vmap` in turn, so that each pays its own way."""
-    return mapped_by(partial(_in_turn, one), one) if jax.default_backend() == "cpu" else one
 
+    def many(values: PyTree, batched: PyTree) -> PyTree:
+        own = jax.tree.map(lambda b, v: v if b else None, batched, values)
+        return jax.lax.map(
+            lambda lane: one(jax.tree.map(lambda b, v, w: w if b else v, batched, values, lane)),
+            own,
+        )
 
-def seldom(needed: Array, update: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
-    """`when`, for work that takes much memory and needs no derivative.
-
-    The lanes of a `vmap` that need it take their turns. Those that differ only in `value`, as the
-    rows of a Jacobian do, share one turn.
-    """
-    closed, like = jax.make_jaxpr(update)(value), jax.tree.structure(value)
-
-    def compute(captured: list, value: PyTree) -> PyTree:
-        leaves = jax.core.eval_jaxpr(closed.jaxpr, captured, *jax.tree.leaves(value))
-        return jax.tree.unflatten(like, leaves)
-
-    def one(values: tuple) -> PyTree:
-        needed, captured, value = values
-        return if_any(needed, lambda: compute(captured, value), value)
-
-    def many(values: tuple, batched: tuple) -> PyTree:
-        if any(batched[1]):
-            return _in_turn(one, values, batched)
-        return jax.vmap(one, (jax.tree.map(lambda b: 0 if b else None, batched),))(values)
-
-    values = jax.lax.stop_gradient((needed, list(closed.consts), value))
-    return if_any(needed, lambda: mapped_by(many, one)(values), values[2])
-
-
-def _in_turn(one: Callable[[PyTree], PyTree], values: PyTree, batched: PyTree) -> PyTree:
-    own = jax.tree.map(lambda b, v: v if b else None, batched, values)
-    return jax.lax.map(
-        lambda lane: one(jax.tree.map(lambda b, v, w: w if b else v, batched, values, lane)), own
-    )
+    return mapped_by(many, one) if jax.default_backend() == "cpu" else one

@@ -128,7 +128,7 @@ def carry_tangent(spec: Spec, x: Array, dx: Array, push: Callable) -> Values:
 
 
 def _rule(tangent: Callable[[Root], Array], rare: bool) -> Rule:
-    def follow(values: Values, parameters: tuple[Spec, Array, Array], push: Push) -> Values:
+    def follow(values: Values, parameters: tuple, push: Push, needed: Array) -> Values:
         spec, x0, allowed = parameters
 
         def along(fn: Callable) -> Array:
@@ -144,6 +144,7 @@ def _rule(tangent: Callable[[Root], Array], rare: bool) -> Rule:
                 x0=x0,
                 dx0=push(lambda p: p[1]),
                 allowed=allowed,
+                needed=needed,
             )
         )
         return carry_tangent(spec, values.x, dx, lambda fn: push(lambda p: fn(p[0])))

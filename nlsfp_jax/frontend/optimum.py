@@ -127,7 +127,7 @@ def _has_sure_slopes(known: _Known, build: Callable, leaves: list[Array]) -> Arr
 
 
 def _tangent(
-    settings: Settings, known: _Known, parameters: tuple[_Goal, Array], push: Push
+    settings: Settings, known: _Known, parameters: tuple[_Goal, Array], push: Push, needed: Array
 ) -> _Known:
     def along(fn: Callable[[NLP], Array]) -> Array:
         return push(lambda p: fn(_nlp(settings, p[0])))

@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from nlsfp_jax.control.turns import linear_in_turns
 from nlsfp_jax.linalg.numerics import divide, epsilon, identity, norm
 from nlsfp_jax.linalg.pseudo import ROUNDED, apply_inverse, checked_pseudoinverse, rank_threshold
 from nlsfp_jax.problems.problem import Problem
 
 
 def tangent(
-    problem: Problem, push: Callable, u: Array, inward: Array, t: Array, du0: Array
+    problem: Problem, push: Callable, u: Array, inward: Array, t: Array, du0: Array, needed: Array
 ) -> Array:
     """That of the root u of ∇p(P_C(u)) + (u − P_C(u))/t, which is nearest to du0."""
 
@@ -33,21 +34,27 @@ def tangent(
         return pressure(p, y), pull(force)[0], (u - x) / t
 
     (_, slope, held), linear = jax.linearize(lambda u: parts(problem, u), u)
-    Jt = jax.vmap(lambda v: problem.Q.mask_free(jacobian(v)))(identity(u))
-    pressed, bent, blocked = jax.vmap(linear, out_axes=1)(identity(u))
-    threshold = rank_threshold(slope + held, jnp.abs(Jt @ pressed + bent + blocked) @ jnp.abs(u))
-    root = [
-        divide(pressed, problem.weigh(jnp.ones_like(y))[:, None]),
-        jnp.sqrt(t)[:, None] * blocked,
-    ]
-    T = _whitening(*lax.stop_gradient((jnp.concatenate(root), bent, threshold)))
 
-    def reduced(pressed: Array, bent: Array, blocked: Array) -> Array:
-        return (T.T @ Jt) @ pressed + T.T @ (bent + blocked)
+    def solve(drift: tuple[Array, Array, Array]) -> Array:
+        Jt = jax.vmap(lambda v: problem.Q.mask_free(jacobian(v)))(identity(u))
+        pressed, bent, blocked = jax.vmap(linear, out_axes=1)(identity(u))
+        threshold = rank_threshold(
+            slope + held, jnp.abs(Jt @ pressed + bent + blocked) @ jnp.abs(u)
+        )
+        root = [
+            divide(pressed, problem.weigh(jnp.ones_like(y))[:, None]),
+            jnp.sqrt(t)[:, None] * blocked,
+        ]
+        T = _whitening(*lax.stop_gradient((jnp.concatenate(root), bent, threshold)))
 
-    A = reduced(pressed @ T, bent @ T, blocked @ T)
-    drift = reduced(*jax.tree.map(jnp.add, push(lambda p: parts(p, u)), linear(du0)))
-    return du0 - T @ apply_inverse(A, checked_pseudoinverse(A, A, threshold)[0], drift)
+        def reduced(pressed: Array, bent: Array, blocked: Array) -> Array:
+            return (T.T @ Jt) @ pressed + T.T @ (bent + blocked)
+
+        A = reduced(pressed @ T, bent @ T, blocked @ T)
+        return T @ apply_inverse(A, checked_pseudoinverse(A, A, threshold)[0], reduced(*drift))
+
+    drift = jax.tree.map(jnp.add, push(lambda p: parts(p, u)), linear(du0))
+    return du0 - linear_in_turns(needed, solve, drift, u.size * max(y.size, u.size))
 
 
 def _whitening(J: Array, S: Array, threshold: Array) -> Array:

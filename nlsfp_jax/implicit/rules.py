@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from nlsfp_jax.control.turns import linear_in_turns
 from nlsfp_jax.implicit import fit, sparse
 from nlsfp_jax.implicit.active import just_outside, overshot
 from nlsfp_jax.implicit.rank import Neighbourhood, without_singular
@@ -41,6 +42,7 @@ class Root(NamedTuple):
     x0: Array
     dx0: Array  # the tangent of the start
     allowed: Array  # the tolerance of each output
+    needed: Array  # whether the rule applies in this lane
 
 
 def feasible_tangent(root: Root) -> Array:
@@ -84,29 +86,35 @@ def feasible_tangent(root: Root) -> Array:
         sides = active(jnp.ones_like(at)), face(jnp.ones_like(still))
         return carried - face(sparse.least_norm(fixed, still + inward, sides, operator, drift))
 
-    J = jax.vmap(lambda v: problem.Q.mask_free(jacobian(v)), out_axes=1)(identity(x))
-    A = jax.vmap(active, in_axes=1, out_axes=1)(jax.vmap(face)(J))
-    whole, sizes = fixed.weigh(J.T).T, fixed.Q.block_max
-    if fixed.is_affine and fixed.has_boxes:  # A is the same at the exact root.
-        inverse, _ = checked_pseudoinverse(A, whole, jnp.asarray(ROUNDED * fixed.eps, A.dtype))
-    else:
-        threshold = rank_threshold(gap, jnp.abs(J) @ jnp.abs(still))
-        test = near.dependence(A, fixed.weigh(gap)) if fixed.has_boxes else None
-        inverse, rank = checked_pseudoinverse(A, whole, threshold, sizes, test)
-        drift = without_singular(drift, near.singular_rows(A, inverse, rank))
-    dx = carried - face(apply_inverse(A, inverse, drift))
-    if problem.m > problem.n and problem.reverse and problem.forward:
-        # The residual is zero here, but its derivative need not be. So the curvature of F,
-        # which it weights, adds nothing to this tangent and does add to the next order.
-        r = problem.weigh(active(problem.Q.residual(y + shift)))
-        r = r - lax.stop_gradient(r)
+    def dense(given: tuple) -> Array:
+        drift, carried, bent = given
+        J = jax.vmap(lambda v: problem.Q.mask_free(jacobian(v)), out_axes=1)(identity(x))
+        A = jax.vmap(active, in_axes=1, out_axes=1)(jax.vmap(face)(J))
+        whole, sizes = fixed.weigh(J.T).T, fixed.Q.block_max
+        if fixed.is_affine and fixed.has_boxes:  # A is the same at the exact root.
+            inverse, _ = checked_pseudoinverse(A, whole, jnp.asarray(ROUNDED * fixed.eps, A.dtype))
+        else:
+            threshold = rank_threshold(gap, jnp.abs(J) @ jnp.abs(still))
+            test = near.dependence(A, fixed.weigh(gap)) if fixed.has_boxes else None
+            inverse, rank = checked_pseudoinverse(A, whole, threshold, sizes, test)
+            drift = without_singular(drift, near.singular_rows(A, inverse, rank))
+        dx = carried - face(apply_inverse(A, inverse, drift))
+        if not is_fit:
+            return dx
+        bend = jax.jvp(lambda x: pulled(problem, x), (x,), (dx,))[1] + bent
+        return dx - face(inverse @ (face(bend) @ inverse))
 
-        def pulled(p: Problem, x: Array) -> Array:
-            return jax.vjp(p.F, x + inward)[1](r)[0]
+    # The residual is zero here, but its derivative need not be. So the curvature of F,
+    # which it weights, adds nothing to this tangent and does add to the next order.
+    is_fit = problem.m > problem.n and problem.reverse and problem.forward
+    r = problem.weigh(active(problem.Q.residual(y + shift)))
+    r = r - lax.stop_gradient(r)
 
-        bend = jax.jvp(lambda x: pulled(problem, x), (x,), (dx,))[1] + push(lambda p: pulled(p, x))
-        dx = dx - face(inverse @ (face(bend) @ inverse))
-    return dx
+    def pulled(p: Problem, x: Array) -> Array:
+        return jax.vjp(p.F, x + inward)[1](r)[0]
+
+    given = (drift, carried, push(lambda p: pulled(p, x)) if is_fit else None)
+    return linear_in_turns(root.needed, dense, given, problem.m * problem.n)
 
 
 def _in_units(root: Root, units: Congruence) -> Root:
@@ -147,7 +155,7 @@ def stationary_tangent(root: Root) -> Array:
         return p.gradient(x + inward) + (u - x) / t
 
     if suits_dense(problem.n, problem.n):
-        du = fit.tangent(problem, push, u, inward, t, root.dx0)
+        du = fit.tangent(problem, push, u, inward, t, root.dx0, root.needed)
     else:
         drift = push(lambda p: condition(p, u))
         du = root_tangent(lambda u: condition(problem, u), u, drift, root.dx0, problem.forming)

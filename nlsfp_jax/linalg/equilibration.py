@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import fori_loop
+from nlsfp_jax.control.loops import fori_loop, while_loop
 from nlsfp_jax.linalg.krylov import row_norms
 from nlsfp_jax.linalg.numerics import divide
 
@@ -15,6 +15,8 @@ Map = Callable[[Array], Array]
 
 _SWEEPS = 4  # Each removes a scaling of the rows or of the columns alone.
 _SYMMETRIC_SWEEPS = 6  # Each halves the decades between the rows.
+# The logarithm of an estimated norm has a standard deviation of up to 0.4, and is seldom 3 too low.
+_SCATTER, _OUTLIER = 0.5, 3.0
 
 
 class Norms(NamedTuple):
@@ -51,6 +53,35 @@ def equilibrate(norms: Norms, columns: Array) -> tuple[Array, Array]:
 
     rows = jax.eval_shape(norms.rows, columns)
     return fori_loop(_SWEEPS, sweep, (jnp.zeros(rows.shape, rows.dtype), columns))
+
+
+def equilibrate_roughly(estimates: Norms, like: Array) -> tuple[Array, Array]:
+    """The same from estimates, and from no guess. It changes only what is clearly out of balance.
+
+    Their errors would add up from sweep to sweep, and spoil a matrix that needed no scaling.
+    """
+
+    def sweep(carry: tuple) -> tuple:
+        k, _, rows, columns = carry
+        rows = unless_alike(inverse(estimates.rows(columns)), rows)[0]
+        found, changed = unless_alike(inverse(estimates.columns(rows)), columns)
+        columns = jnp.where((changed & (k + 1 < _SWEEPS)) | (found == 0), found, columns)
+        return k + 1, changed & (k + 1 < _SWEEPS), rows, columns
+
+    rows = jnp.ones(jax.eval_shape(estimates.rows, like).shape, like.dtype)
+    start = (jnp.int32(0), jnp.bool_(True), rows, jnp.ones_like(like))
+    return while_loop(lambda carry: carry[1], sweep, start)[2:]
+
+
+def unless_alike(new: Array, old: Array) -> tuple[Array, Array]:
+    """`new`, but a multiple of `old` where only errors part them; and whether any is `new`."""
+    known = (new > 0) & (old > 0)
+    logs = jnp.log(jnp.where(known, new, 1)) - jnp.log(jnp.where(known, old, 1))
+    count = jnp.maximum(jnp.sum(known, dtype=new.dtype), 1)
+    mean = jnp.sum(logs) / count
+    apart = jnp.where(known, logs - mean, 0)
+    differs = (apart @ apart > _SCATTER**2 * count) | (jnp.abs(apart) > _OUTLIER)
+    return jnp.where(differs | ~known, new, old * jnp.exp(mean)), jnp.any(differs)
 
 
 def equilibrate_symmetric(rows: Map, factors: Array) -> Array:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlsfp_jax.control.loops import fori_loop, when, while_loop
-from nlsfp_jax.control.mapping import seldom
-from nlsfp_jax.linalg.dense import suits_dense
-from nlsfp_jax.linalg.equilibration import Norms, equilibrate
+from nlsfp_jax.control.turns import seldom
+from nlsfp_jax.linalg.dense import MOST_COLUMNS_UNROLLED, suits_dense
+from nlsfp_jax.linalg.equilibration import Norms, equilibrate, equilibrate_roughly, unless_alike
 from nlsfp_jax.linalg.forming import Forming
 from nlsfp_jax.linalg.krylov import most_products, solve_gram
 from nlsfp_jax.linalg.numerics import divide, epsilon, identity, jitter, largest, norm
@@ -18,6 +18,7 @@ from nlsfp_jax.linalg.numerics import divide, epsilon, identity, jitter, largest
 _ORDINARY = 1e2  # Columns whose sizes are within this factor keep their units in an iteration.
 ROUNDED = 50  # times eps. A pivot below this, after scaling, may be only rounding.
 _GAP = 256  # The pivots that are kept must be this far above those that are dropped.
+_SLOWER = 16  # Deciding the rank takes about this many times as long as an LU.
 
 Map = Callable[[Array], Array]
 
@@ -70,27 +71,48 @@ def checked_pseudoinverse(
     """
     fixed, whole, threshold = lax.stop_gradient((A, whole, threshold))
     reach = equilibrate(Norms.of_matrix(whole), jnp.ones_like(whole[0]))[1]
-    rows, finest = block_max(norm(whole * reach[None], 1)), ROUNDED * epsilon(A)
+    rows = block_max(norm(whole * reach[None], 1))
 
+    def by_rows(_: object = None) -> tuple[Array, Array]:
+        return _checked_inverse(fixed, (rows, reach), threshold, are_dependent)
+
+    if not MOST_COLUMNS_UNROLLED < len(A) == reach.size:
+        inverse, rank = by_rows()
+    else:  # Each column of an inverse tells how far one row is from all the others.
+        units = divide(1, rows)
+        inverse = jnp.linalg.inv(units[:, None] * fixed * reach[None])
+        regular = threshold * largest(norm(inverse, 0)) < 1
+        found = (reach[:, None] * inverse * units[None], jnp.int32(len(A)))
+        inverse, rank = seldom(~regular, by_rows, found, _SLOWER * A.size)
+    return _at_constant_rank(A, inverse), rank
+
+
+def _checked_inverse(
+    A: Array,
+    scales: tuple[Array, Array],
+    threshold: Array,
+    are_dependent: Callable[[Array, Array], Array] | None,
+) -> tuple[Array, Array]:
+    (rows, reach), finest = scales, ROUNDED * epsilon(A)
     if are_dependent is None:
-        found = _invert(fixed, rows, reach, threshold)
+        found = _invert(A, rows, reach, threshold)
     else:
 
         def attempt(carry: tuple) -> tuple:
-            found = _invert(fixed, rows, reach, carry[1])
+            found = _invert(A, rows, reach, carry[1])
             again = found.drops & (carry[1] > finest)
             again &= ~when(again, lambda _: are_dependent(found.matrix, reach), again)
             return found, jnp.where(again, finest, carry[1]), again
 
         yes = jnp.bool_(True)
-        start = (Inverted(0 * fixed.T, jnp.int32(0), yes, yes, yes), threshold, yes)
-        found, threshold, _ = while_loop(lambda carry: carry[2], attempt, start, fixed)
-    b = fixed @ (reach * jitter(0, reach))
-    left = b - fixed @ apply_inverse(fixed, found.matrix, b)
+        start = (Inverted(0 * A.T, jnp.int32(0), yes, yes, yes), threshold, yes)
+        found, threshold, _ = while_loop(lambda carry: carry[2], attempt, start, A)
+    b = A @ (reach * jitter(0, reach))
+    left = b - A @ apply_inverse(A, found.matrix, b)
     allowed = jnp.maximum(threshold * reach.size, epsilon(A) ** 0.5)
     sound = found.is_regular | jnp.all(jnp.abs(left) <= allowed * rows)
     sound &= found.has_gap | ~found.drops
-    return _at_constant_rank(A, jnp.where(sound, found.matrix, jnp.nan)), found.rank
+    return jnp.where(sound, found.matrix, jnp.nan), found.rank
 
 
 def rank_threshold(residual: Array, terms: Array) -> Array:
@@ -121,13 +143,16 @@ def iterative_inverse(
         return lambda v: lax.stop_gradient(fn(v))
 
     norms = Norms.of_products(fixed(push), fixed(lambda u: pull(u)[0]))
-    rows, columns = equilibrate(norms, jnp.ones_like(like))
+    rows, columns = equilibrate_roughly(norms, like)
     weights, units = jnp.ones_like(rows), jnp.ones_like(columns)
     if rows.size >= columns.size:
         units = jnp.where(_are_apart(columns) & (columns > 0), columns, 1)
     if rows.size <= columns.size:
-        weights = divide(1, norms.rows(units))
-        weights = jnp.where(rows > 0, weights, 0)
+
+        def balance(_: Array) -> Array:
+            return unless_alike(jnp.where(rows > 0, divide(1, norms.rows(units)), 0), weights)[0]
+
+        weights = when(jnp.any((columns > 0) & (columns != units)), balance, rows)
 
     def product(v: Array) -> Array:
         return weights * push(units * v)
@@ -149,7 +174,7 @@ def iterative_inverse(
             limit = jnp.where(first, jnp.int32(forming.patience), most_products(b))
             dual = solve_gram(product, transposed, b, limit=limit)
             slow = first & jnp.isnan(dual[0])
-            dual = jnp.where(slow, seldom(slow, factorised, b), dual)
+            dual = jnp.where(slow, seldom(slow, factorised, b, b.size * like.size), dual)
             return dual, jnp.bool_(False), first & jnp.isnan(dual[0])
 
         yes = jnp.bool_(True)

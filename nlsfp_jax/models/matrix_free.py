@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import when
-from nlsfp_jax.control.mapping import seldom
+from nlsfp_jax.control.turns import seldom
 from nlsfp_jax.engine.stepper import Trial
 from nlsfp_jax.linalg.krylov import Truncated, row_norms, truncated_cg
 from nlsfp_jax.linalg.numerics import divide
@@ -143,7 +143,8 @@ class MatrixFreeGaussNewton(Model):
             limit = jnp.where(hint == 0, min(forming.patience, self.limit), 0)
             found = products.minimise(current, face, CGOptions(data.rtol, limit))
             step = (found.w, current.change + found.change, hint)
-            return seldom(region.active & found.unfinished, factorise, step)
+            entries = self.problem.n * (self.problem.m + self.problem.n)
+            return seldom(region.active & found.unfinished, factorise, step, entries)
 
         return LocalModel(products.change, minimise)
 

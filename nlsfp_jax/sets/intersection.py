@@ -109,7 +109,7 @@ def _onto_intersection(z: Array, sets: tuple[ConvexSet, ...], *, layout: Layout)
         balance = x - z + normals.reshape(len(sets), -1).sum(0)
         return jnp.concatenate([balance, copies(x) - stacked(sets).project(copies(x) + normals)])
 
-    def tangent(v: Array, parameters: tuple, push: Push) -> Array:
+    def tangent(v: Array, parameters: tuple, push: Push, _: Array) -> Array:
         return root_tangent(
             lambda v: conditions(parameters, v), v, push(lambda p: conditions(p, v))
         )

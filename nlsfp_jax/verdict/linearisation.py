@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import stored, when
-from nlsfp_jax.control.mapping import seldom
+from nlsfp_jax.control.turns import seldom
 from nlsfp_jax.host.jacobian import Jacobian
 from nlsfp_jax.linalg.dense import least_norm_solver, truncated_svd_solve
 from nlsfp_jax.linalg.forming import Forming
@@ -215,7 +215,8 @@ def _iteration(
             return v + iterate(b - product(v))
         if problem.forming is not None:
             v = iterate(b, problem.forming.patience)
-            return seldom(jnp.isnan(v[0]), partial(formed, problem.forming), (b, v))[1]
+            update = partial(formed, problem.forming)
+            return seldom(jnp.isnan(v[0]), update, (b, v), b.size * v.size)[1]
         if problem.sparsity is None:
             return iterate(b)
         v = iterate(b, _BEFORE_FACTORISING)

@@ -1,0 +1,97 @@
+"""What the backward pass of a batch costs, and that its lanes stay apart."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose
+
+import nlsfp_jax as nl
+from nlsfp_jax.control import turns
+
+N = 12
+A = 3 * np.eye(N) + np.random.default_rng(0).normal(size=(N, N)) / 4
+
+
+def test_memory_follows_the_data():
+    """Neither the Jacobians nor the shared matrix are held for every lane."""
+
+    def total(W, inputs):
+        def layer(u):
+            return nl.solve(lambda z: jnp.tanh(z @ W + u) - z, u, tol=1e-6).x
+
+        return jax.vmap(layer)(inputs).sum()
+
+    W, inputs = jnp.eye(100), jnp.ones((4000, 100))
+    planned = jax.jit(jax.grad(total)).lower(W, inputs).compile().memory_analysis()
+    assert planned.temp_size_in_bytes < 40 * inputs.nbytes
+
+
+def test_lanes_of_every_kind_take_turns(monkeypatch):
+    """Regular roots, one with a repeated equation, a fit on a bound, and a failure."""
+    monkeypatch.setattr(turns, "_CPU_ENTRIES", 2 * N * N)
+    repeated = np.eye(N)[[0, *range(N - 1)]]
+    mixes = np.stack([np.eye(N), repeated, np.eye(N), np.eye(N), np.eye(N)])
+    sides = np.outer([1, 2, 3, np.nan, 4], np.linspace(1, 2, N))
+    uppers = np.array([9, 9, 1.0, 9, 9])
+
+    def solved(shared, b, mix, upper):
+        def F(x):
+            return mix @ (A @ x + shared * x**3 - b)
+
+        return nl.solve(F, jnp.zeros(N), nl.Box(upper=upper))
+
+    def total(shared, sides):
+        sol = jax.vmap(solved, (None, 0, 0, 0))(shared, sides, mixes, uppers)
+        kept = sol.status != int(nl.Status.NONFINITE)
+        return jnp.where(kept[:, None], sol.x, 0).sum(), sol
+
+    (of_shared, of_sides), sol = jax.jit(jax.grad(total, (0, 1), has_aux=True))(1.0, sides)
+    assert sol.status.tolist() == [0, 0, nl.Status.STATIONARY, nl.Status.NONFINITE, 0]
+    assert not of_sides[3].any()
+    expected = 0
+    for lane in (0, 1, 2, 4):
+        x, r = np.asarray(sol.x[lane]), np.asarray(sol.residual[lane])
+        free, J = x < uppers[lane], mixes[lane] @ (A + np.diag(3 * x**2))
+        pull = np.linalg.pinv((J.T @ J + np.diag(6 * x * r))[free][:, free], 1e-10).sum(0)
+        of_b = pull @ J[:, free].T @ mixes[lane]
+        assert_allclose(of_sides[lane], of_b, atol=1e-9)
+        expected -= of_b @ x**3 + pull @ (3 * x**2 * r)[free]
+    assert_allclose(of_shared, expected)
+
+
+def test_second_derivatives_through_an_lu():
+    def total(p):
+        method = nl.ProjectedNewton()
+        return nl.solve(lambda x: A @ x + p * x**3 - p, jnp.zeros(N), method=method, tol=1e-13).x[0]
+
+    both = jax.jit(jax.value_and_grad(jax.grad(total)))
+    assert_allclose(both(2.0)[1], (both(2.0001)[0] - both(1.9999)[0]) / 2e-4, rtol=1e-6)
+
+
+def test_a_whole_batch_as_one_problem():
+    """Its matrix needs no scaling, and estimates of its norms must not give it one."""
+    rng = np.random.default_rng(0)
+    W, inputs = (rng.normal(size=(rows, 128)).astype("float32") for rows in (128, 64))
+    W *= 0.4 / 128**0.5
+
+    def solved(W):
+        method = nl.TrustRegion(matrix_free=True)
+        return nl.solve(lambda z: jnp.tanh(z @ W + inputs) - z, inputs, tol=1e-4, method=method).x
+
+    def unrolled(W):
+        return jax.lax.fori_loop(0, 40, lambda _, z: jnp.tanh(z @ W + inputs), inputs)
+
+    found, exact = (jax.grad(lambda W, f=f: jnp.sum(f(W) ** 2))(W) for f in (solved, unrolled))
+    assert_allclose(found, exact, atol=3e-5 * np.abs(exact).max())
+
+
+def test_lanes_that_are_split_over_a_mesh():
+    def total(b):
+        method = nl.ProjectedNewton()
+        return nl.solve(lambda x: A @ x - b, jnp.zeros(N), method=method, tol=1e-12).x.sum()
+
+    mesh = jax.make_mesh((2,), ("d",))
+    sides = jax.device_put(jnp.ones((4, N)), jax.NamedSharding(mesh, jax.P("d")))
+    with jax.set_mesh(mesh):
+        slopes = jax.grad(lambda sides: jax.vmap(total)(sides).sum())(sides)
+    assert_allclose(slopes, np.tile(np.linalg.inv(A).sum(0), (4, 1)))
