@@ -44,6 +44,7 @@ nav:
       - sets.md
       - methods.md
       - derivatives.md
+      - layers.md
       - batches.md
       - large.md
       - infeasible.md

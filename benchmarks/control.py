@@ -35,12 +35,13 @@ def parts(plan: Any, before: Any, lib: Any) -> tuple[Any, list, list]:
 
 
 @jax.jit
-def ours(guess: jax.Array, now: jax.Array) -> nl.Solution:
+def ours(guess: jax.Array, multipliers: tuple, now: jax.Array) -> nl.Solution:
     def of(plan: jax.Array) -> tuple:
         return parts(plan, jnp.concatenate([now[None], plan[:-1, :4]]), jnp)
 
     C, Q = nl.Box(-LIMITS, LIMITS), (nl.Point(0), nl.NonNegative())
-    return nl.minimize(lambda plan: of(plan)[0].sum(), lambda plan: of(plan)[1:], guess, C, Q)
+    cost, F = lambda plan: of(plan)[0].sum(), lambda plan: of(plan)[1:]
+    return nl.minimize(cost, F, guess, C, Q, multipliers=multipliers)
 
 
 def ipopt(horizon: int) -> Callable:
@@ -77,7 +78,12 @@ def control(horizon: int = 30, seed: int = 0) -> Comparison:
     solutions = []
 
     def solve(guess: np.ndarray, now: np.ndarray) -> np.ndarray:
-        solutions.append(ours(guess, now))
+        warm = tuple([np.zeros(horizon)] * count for count in (4, len(DISCS)))
+        if len(solutions) % TICKS:
+            warm = jax.tree.map(
+                lambda a: np.r_[a[1:], a[-1:]], jax.device_get(solutions[-1].multipliers)
+            )
+        solutions.append(ours(guess, warm, now))
         return np.asarray(solutions[-1].x)
 
     first, peer = drive(solve, horizon, seed)[0][0], ipopt(horizon)

@@ -147,6 +147,21 @@ def root(method: Any = None) -> Callable:
     return lambda x0, d, t: nl.solve(equations, x0, nl.Box(*d["C"]), args=(d, t), method=method)
 
 
+def plant_fixed_point(rng: Any, u: np.ndarray, d: dict) -> Planted:
+    """The map contracts by between 0.1 and 0.95."""
+    G, c = rng.uniform(0.1, 0.95) / 1.6 * conditioned(rng, u.size, u.size), rng.normal(size=u.size)
+    data = {"G": G, "b": u - G @ bend(u, np), "c": c}
+    data["C"] = walls(rng, d["x"], d["scale"], np.zeros(u.size))
+    return Planted(data, np.linalg.solve(np.eye(u.size) - G * bend_slope(u), c))
+
+
+def fixed_point(x0: Any, d: dict, t: Any) -> nl.Solution:
+    def F(x: Any) -> Any:
+        return d["scale"] * (d["G"] @ bend(plain(x, d)) + d["b"] + t * d["c"] - plain(x, d))
+
+    return nl.solve(F, x0, nl.Box(*d["C"]), method=nl.Anderson())
+
+
 def root_in_a_ball(x0: Any, d: dict, t: Any) -> nl.Solution:
     return nl.solve(equations, x0, nl.Ball(d["offset"], 5 * d["scale"][0]), args=(d, t))
 
@@ -411,6 +426,8 @@ FAMILIES = {
     "root, multistart": Family(2, 2, plant_root, root_by_multistart),
     "root, sparse": Family(240, 240, plant_banded, banded, cost=5),
     "root, matrix-free": Family(520, 520, plant_root, root(), cost=20),
+    "fixed point": Family(4, 4, plant_fixed_point, fixed_point),
+    "fixed point, 24 unknowns": Family(24, 24, plant_fixed_point, fixed_point),
     "conflict": Family(3, 4, plant_conflict, root(), STATIONARY, gap=lambda u, d: 0),
     "fit": Family(3, 5, plant_fit, root(), STATIONARY, one_factor=True),
     "inequalities": Family(4, 7, plant_inequalities, inequalities, gap=outside),

@@ -13,6 +13,7 @@ from nlsfp_jax.api.solve_batch import solve_batch
 from nlsfp_jax.api.split_vi import solve_split_vi
 from nlsfp_jax.explanation.result import Explanation
 from nlsfp_jax.linalg.sparse_matrix import SparseMatrix
+from nlsfp_jax.methods.anderson import Anderson
 from nlsfp_jax.methods.censor_gibali_reich import CensorGibaliReich
 from nlsfp_jax.methods.projected_gradient import CQ, SelfAdaptive
 from nlsfp_jax.methods.projected_newton import ProjectedNewton
@@ -31,6 +32,7 @@ from nlsfp_jax.status import Status
 
 __all__ = [
     "Affine",
+    "Anderson",
     "Ball",
     "Box",
     "CQ",

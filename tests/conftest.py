@@ -22,18 +22,12 @@ if jax.__version_info__ < (0, 11):
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 jax.config.update("jax_num_cpu_devices", 2)
 gc.set_threshold(100_000)  # Tracing makes so many objects that collecting them takes a tenth of it.
-VARIANTS, SLOW = (
-    set(Path(__file__).with_name(name).read_text().splitlines())
-    for name in ("variants.txt", "slow.txt")
-)
+SLOW = set(Path(__file__).with_name("slow.txt").read_text().splitlines())
 
 
 def pytest_itemcollected(item):
-    """A line of either list names a test, or one of its cases. `-m ""` runs them all."""
-    names = {f"{item.path.name}::{name}" for name in (item.name, item.originalname)}
-    if names & VARIANTS:
-        item.add_marker("variant")
-    elif names & SLOW:
+    """A line of the list names a test, or one of its cases. `-m ""` runs them all."""
+    if {f"{item.path.name}::{name}" for name in (item.name, item.originalname)} & SLOW:
         item.add_marker("slow")
 
 

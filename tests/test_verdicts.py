@@ -43,6 +43,7 @@ def missed(name, dtype, seed, numbers):
     ("name", "dtype"),
     [
         ("root, solve_batch", "float32"),
+        ("fixed point, 24 unknowns", "float32"),
         ("conflict", "float64"),
         ("minimum", "float64"),
         ("projection, linear rows", "float32"),

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from nlsfp_jax.checks import suggests_keywords
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.frontend import inputs
-from nlsfp_jax.frontend.optimum import find_optimum
+from nlsfp_jax.frontend.optimum import Start, find_optimum
 from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.solution import Solution
 
@@ -22,6 +23,9 @@ def minimize(
     C: PyTree = None,
     Q: PyTree = None,
     *,
+    multipliers: PyTree = None,
+    restarts: int = 0,
+    key: Array | None = None,
     args: tuple = (),
     method: Method | None = None,
     tol: PyTree = None,
@@ -39,9 +43,12 @@ def minimize(
     Args:
         objective: A JAX function `objective(x, *args)` with a scalar value.
         F: As in `solve`. None means no constraint besides C, or with a Q, the identity.
+        multipliers: A first estimate of `Solution.multipliers`, such as those of a like problem.
+        restarts: How many further starts in C it may use. It returns the first success, which
+            need not be the lowest minimum.
         method: Only the linear algebra of a `TrustRegion` applies: `matrix_free` and `sparsity`.
         tol: As in `solve`, for F. Optimality must hold to rounding, whatever its value.
-        x0, C, Q, args, max_steps, history, progress, has_aux: As in `solve`.
+        x0, C, Q, key, args, max_steps, history, progress, has_aux: As in `solve`.
 
     Examples:
         >>> sol = minimize(jnp.sum, lambda x: x @ x, [1.0, 0.0], Q=Box(upper=2))
@@ -62,7 +69,8 @@ def minimize(
             )
         return space.spec(space.map(F), C, Q, objective=function)
 
-    return find_optimum(inputs.build(make, x0, options, C, Q), x0, None, options)
+    spec = inputs.build(make, x0, options, C, Q, multipliers, key)
+    return find_optimum(spec, Start(x0, multipliers, inputs.restarts(restarts, key)), None, options)
 
 
 def _nothing(x: PyTree, *args: Any) -> PyTree:

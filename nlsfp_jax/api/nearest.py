@@ -2,11 +2,13 @@
 
 from typing import Any
 
+from jax import Array
+
 from nlsfp_jax.checks import suggests_keywords
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.frontend import inputs
-from nlsfp_jax.frontend.optimum import find_optimum
+from nlsfp_jax.frontend.optimum import Start, find_optimum
 from nlsfp_jax.solution import Solution
 from nlsfp_jax.tracing.layout import Layout
 
@@ -19,6 +21,9 @@ def nearest(
     Q: PyTree = None,
     *,
     x0: PyTree = None,
+    multipliers: PyTree = None,
+    restarts: int = 0,
+    key: Array | None = None,
     args: tuple = (),
     method: Method | None = None,
     tol: PyTree = None,
@@ -36,6 +41,7 @@ def nearest(
     Args:
         z: The point to project.
         x0: Where to start; z by default. It selects among local minima.
+        multipliers, restarts, key: As in `minimize`.
         F, C, Q, args, method, tol, max_steps, history, progress, has_aux: As in `minimize`.
 
     Examples:
@@ -51,5 +57,6 @@ def nearest(
             raise ValueError(
                 f"x0 is {Layout.of(x0).describe()}, but z is {Layout.of(z).describe()}."
             )
-    spec = inputs.build(lambda space: space.spec(space.map(F), C, Q), z, options, C, Q, x0)
-    return find_optimum(spec, x0, z, options)
+    start = Start(x0, multipliers, inputs.restarts(restarts, key))
+    spec = inputs.build(lambda space: space.spec(space.map(F), C, Q), z, options, C, Q, start)
+    return find_optimum(spec, start, z, options)

@@ -21,6 +21,8 @@ def solve(
     C: PyTree = None,
     Q: PyTree = None,
     *,
+    restarts: int = 0,
+    key: Array | None = None,
     args: tuple = (),
     method: Method | None = None,
     tol: PyTree = None,
@@ -39,13 +41,16 @@ def solve(
         x0: The start. It is projected onto C.
         C: A set or a pytree of sets, like x. None is the whole space.
         Q: A set or a pytree of sets, like F(x). None is {0}.
+        restarts: How many further starts in C it may use, until one succeeds. Each is dropped if
+            it converges slowly. If all are, some are tried again with more patience.
+        key: The `jax.random` key that draws those starts.
         args: Further arguments of F.
         method: The algorithm; `TrustRegion()` by default.
         tol: The absolute violation allowed in each entry: one number, or a pytree like F(x) with
             a number for each part. By default x must be as accurate as floating point allows, so
             that neither units nor the origin matter.
-        max_steps: The budget; by default 1,000, or 3,000 for a large problem, or 10,000 for
-            the first-order methods.
+        max_steps: The budget of each start; by default 1,000, or 3,000 for a large problem, or
+            10,000 for the first-order methods.
         history: Whether to record every step in `Solution.history`.
         progress: Whether to show a live progress bar.
         has_aux: Whether F returns a pair (y, aux). `Solution.aux` is then that of the answer.
@@ -57,8 +62,8 @@ def solve(
     """
     options = inputs.Options.among(locals())
     x0 = inputs.start(x0)
-    spec = inputs.build(lambda space: space.spec(space.map(F), C, Q), x0, options, C, Q)
-    return solve_spec(spec, x0, options)
+    spec = inputs.build(lambda space: space.spec(space.map(F), C, Q), x0, options, C, Q, key)
+    return solve_spec(spec, x0, options, inputs.restarts(restarts, key))
 
 
 def proximity(

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from nlsfp_jax.batch import sharding
-from nlsfp_jax.checks import check_count, suggests_keywords
+from nlsfp_jax.checks import suggests_keywords
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.frontend import inputs
@@ -44,13 +43,10 @@ def solve_batch(
     Args:
         batched: Which of "x0", "C", "Q" and "args" have a leading axis, on all their arrays.
             Scalars among them are shared by all problems.
-        restarts: How many fresh starts in C each problem may use. Each is dropped if it
-            converges slowly. If all are, some are tried again with more patience.
-        key: The `jax.random` key that draws those starts.
+        restarts, key: As in `solve`. Each problem draws starts of its own.
         mesh: A `jax.sharding.Mesh` over whose devices to spread the batch.
         width: The number of lanes on each device. The default suits the backend.
-        max_steps: The budget of each start.
-        F, x0, C, Q, args, method, tol, history, progress, has_aux: As in `solve`.
+        F, x0, C, Q, args, method, tol, max_steps, history, progress, has_aux: As in `solve`.
 
     Examples:
         >>> squares = jnp.array([4.0, 9.0])
@@ -59,14 +55,11 @@ def solve_batch(
         [2.0, 3.0]
     """
     options = inputs.Options.among(locals())
-    check_count(restarts, "restarts")
-    if restarts and key is None:
-        raise ValueError("restarts needs a key to draw starts with: pass key=jax.random.key(0).")
     request = Request(
         options=options,
         batched=batched,
         mesh=mesh,
         width=width,
-        restarts=(np.int32(restarts), key) if restarts else None,
+        restarts=inputs.restarts(restarts, key),
     )
     return solve_many(F, inputs.start(x0), C, Q, request)

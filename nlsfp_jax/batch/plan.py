@@ -5,20 +5,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from nlsfp_jax.checks import check_count
 from nlsfp_jax.control.loops import count
 from nlsfp_jax.engine.job import Settings
-from nlsfp_jax.engine.next_run import Restarts
 from nlsfp_jax.linalg.dense import MOST_COLUMNS_UNROLLED
 from nlsfp_jax.linalg.elimination import FEWEST_LANES, MOST_COLUMNS_IN_LANES
-from nlsfp_jax.linalg.numerics import scramble, uniform
-from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.problems.spec import Spec
-from nlsfp_jax.sets.base import DRAW_ROWS
 from nlsfp_jax.tracing.lanes import lanewise
 
 # The numbers that a pool holds, and its most lanes: a CPU's fits its cache, and an
@@ -68,6 +63,7 @@ class Plan:
             width = max(width, FEWEST_LANES) if lanes_last and m <= n else width
             # Where LAPACK does the work of a step, a CPU gains nothing by lanes.
             width = 1 if on_cpu and n > MOST_COLUMNS_IN_LANES else width
+            width = max(width, FEWEST_LANES) if spec.iterative else width  # Their products merge.
         return cls(
             settings=settings,
             width=width,
@@ -85,21 +81,8 @@ class Plan:
 class Shard(NamedTuple):
     """What one device needs to know about the whole batch."""
 
-    restarts: tuple[Array, Array] | None = None  # how many, and their seed
     offset: Array | int = 0  # of its first problem
     axes: tuple[str, ...] = ()
-
-    def starts(self, problem: Problem, index: Array, x0: Array) -> Restarts | None:
-        """The further starts of a problem, which are the same on any mesh."""
-        if self.restarts is None:
-            return None
-        seed = scramble(self.restarts[1] + (self.offset + index).astype(jnp.uint32))
-
-        def draw(attempt: Array) -> Array:
-            numbers = uniform(seed + attempt.astype(jnp.uint32), DRAW_ROWS * x0.size, x0.dtype)
-            return problem.C.draw(numbers.reshape(DRAW_ROWS, -1), x0)
-
-        return Restarts(self.restarts[0], draw)
 
     def anywhere(self, flag: Array, plan: Plan) -> Array:
         """Devices keep in step only to learn of a winner; otherwise each goes its own way."""

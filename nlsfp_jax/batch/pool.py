@@ -113,7 +113,7 @@ class Pool:
         def judge(lane: _Lane, case: Case, due: Array) -> Case:
             status = code(due, case[0].status, RUNNING)  # The others must not prolong its loops.
             case = (case[0]._replace(status=status), case[1])
-            return Search(self.queue.job(lane.own), self.plan.settings).judged(case, lane.state)
+            return self._search(lane.own).judged(case, lane.state)
 
         def advance(cases: Case) -> Case:
             return _where(due, self.plan.each(judge, lanes, cases, due), cases)
@@ -136,29 +136,26 @@ class Pool:
     def _load(self, places: Array) -> tuple[Array, list[Any], Case]:
         index = jnp.minimum(places, self.queue.end)
         own = _moved(self.queue.take(index), 0, -1)
-        blank, examinations = self.plan.each(
-            lambda *lane: self._search(*lane).unstarted(), index, own
-        )
+        blank, examinations = self.plan.each(lambda own: self._search(own).unstarted(), own)
         return index, own, (_cancelled(blank, index >= self.queue.end), examinations)
 
     def _any_search(self) -> Search:
         """For what all problems have in common."""
-        return Search(self.queue.job(self.queue.take(jnp.int32(0))), self.plan.settings)
+        return self._search(self.queue.take(jnp.int32(0)))
 
     # The methods below see one lane.
 
-    def _search(self, index: Array, own: list[Any]) -> Search:
-        job = self.queue.job(own)
-        return Search(job, self.plan.settings, self.shard.starts(job.spec.problem(), index, job.x0))
+    def _search(self, own: list[Any]) -> Search:
+        return Search(self.queue.job(own), self.plan.settings)
 
     def _lane(self, index: Array, own: list[Any], case: Case) -> _Lane:
-        return _Lane(index, own, self._search(index, own).start(case), case[1])
+        return _Lane(index, own, self._search(own).start(case), case[1])
 
     def _step(self, lane: _Lane) -> State:
-        return self._search(lane.number, lane.own).step(lane.state)
+        return self._search(lane.own).step(lane.state)
 
     def _explained(self, own: list[Any], outcome: Outcome) -> Outcome:
-        return Search(self.queue.job(own), self.plan.settings).finished(outcome)
+        return self._search(own).finished(outcome)
 
 
 def _moved(arrays: Any, source: int, destination: int) -> Any:

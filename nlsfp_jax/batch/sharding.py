@@ -65,12 +65,10 @@ def _is_explicit(leaf: Any) -> bool:
     return isinstance(leaf, Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
 
 
-def spread(
-    work: Callable[[Queue, Shard], PyTree], queue: Queue, restarts: Any, mesh: Mesh | None
-) -> PyTree:
+def spread(work: Callable[[Queue, Shard], PyTree], queue: Queue, mesh: Mesh | None) -> PyTree:
     """Run `work` on each device's part of the queue."""
     if mesh is None or queue.size == 0:
-        return work(queue, Shard(restarts))
+        return work(queue, Shard())
     axes, size = tuple(mesh.axis_names), queue.size
     length = -(-size // mesh.size)
 
@@ -78,17 +76,17 @@ def spread(
         widths = [(0, length * mesh.size - size)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(leaf, widths, mode="edge")
 
-    def on_device(own: list, shared: list, restarts: Any) -> PyTree:
+    def on_device(own: list, shared: list) -> PyTree:
         part = dataclasses.replace(queue, own=own, shared=shared)
-        return work(part, Shard(restarts, lax.axis_index(axes) * length, axes))
+        return work(part, Shard(lax.axis_index(axes) * length, axes))
 
     # F was traced outside the mesh, so its values carry no types that vary by device.
     sharded = jax.shard_map(
         on_device,
         mesh=mesh,
-        in_specs=(jax.P(axes), jax.P(), jax.P()),
+        in_specs=(jax.P(axes), jax.P()),
         out_specs=jax.P(axes),
         check_vma=False,
     )
-    results = sharded(jax.tree.map(pad, queue.own), queue.shared, restarts)
+    results = sharded(jax.tree.map(pad, queue.own), queue.shared)
     return jax.tree.map(lambda leaf: leaf[:size], results)

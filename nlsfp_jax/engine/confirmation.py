@@ -111,10 +111,9 @@ def explained(problem: Problem, outcome: Outcome, finds_minima: bool) -> Outcome
     )
 
 
-def with_true_gradient(problem: Problem, outcome: Outcome) -> Outcome:
-    """A search that was cut short in a balanced run has the gradient of another p."""
+def with_true_gradient(problem: Problem, outcome: Outcome, needed: Array) -> Outcome:
     best = outcome.best
-    g = when(outcome.status == int(Status.MAX_STEPS), lambda _: problem.evaluate(best.x).g, best.g)
+    g = when(needed, lambda _: problem.evaluate(best.x).g, best.g)
     return outcome._replace(best=best._replace(g=g))
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
+from nlsfp_jax.engine.restarts import Restarts
 from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.problems.spec import Spec
 
@@ -15,6 +16,7 @@ class Job(NamedTuple):
     spec: Spec
     x0: Array
     max_steps: Array
+    restarts: Restarts | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,7 +17,6 @@ In order of priority, it begins
 
 import dataclasses
 import enum
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -26,6 +25,7 @@ from jax import Array
 from nlsfp_jax.control.loops import count, first_of, select
 from nlsfp_jax.engine import convex, jumps
 from nlsfp_jax.engine.extragradient import Extragradient, extragradient_steps
+from nlsfp_jax.engine.restarts import Restarts
 from nlsfp_jax.engine.stepper import StepMode, Traits
 from nlsfp_jax.engine.weighting import Weighting
 from nlsfp_jax.problems.problem import Iterate, Problem
@@ -33,13 +33,6 @@ from nlsfp_jax.status import code
 
 _RETRIES = 2  # from the start: undamped, then short
 _MOVED, _MOST_REDRAWN = 2, 8  # the other starts of rule 8, without restarts and with them
-
-
-class Restarts(NamedTuple):
-    """`draw(k)` is the k-th fresh start, for k from 1 to `most`."""
-
-    most: Array
-    draw: Callable[[Array], Array]
 
 
 class Standing(enum.IntEnum):
@@ -200,7 +193,8 @@ class Rules:
             x = jnp.where(rule.jump | (moved & (self.restarts is None)), away, x)
         if self.restarts is not None:
             number = code(rule.restart, tally.restarts + 1, other)
-            x = jnp.where(rule.restart | (moved & (number > 0)), self.restarts.draw(number), x)
+            drawn = self.restarts.draw(self.problem.C, self.origin, number)
+            x = jnp.where(rule.restart | (moved & (number > 0)), drawn, x)
         return x
 
     def _wishes(self, tally: Tally, best: Iterate) -> _Wishes:

@@ -8,18 +8,19 @@ import dataclasses
 import functools
 
 import jax
+import jax.numpy as jnp
 
 from nlsfp_jax.control.loops import if_any, in_every_lane, while_loop
 from nlsfp_jax.engine import confirmation
 from nlsfp_jax.engine.job import Job, Settings
 from nlsfp_jax.engine.loop import Loop, State
-from nlsfp_jax.engine.next_run import Bookmark, Restarts, Rules
+from nlsfp_jax.engine.next_run import Bookmark, Rules
 from nlsfp_jax.engine.outcome import Outcome, unstarted
 from nlsfp_jax.engine.progress import show_solve
 from nlsfp_jax.engine.runs import Runs
 from nlsfp_jax.engine.stepper import Traits
 from nlsfp_jax.problems.problem import Problem
-from nlsfp_jax.status import UNEXPLAINED
+from nlsfp_jax.status import UNEXPLAINED, Status
 from nlsfp_jax.verdict.feasible import Examination
 
 Case = tuple[Outcome, Examination]  # where the search stands, and where its verdict does
@@ -31,7 +32,6 @@ class Search:
 
     job: Job
     settings: Settings
-    restarts: Restarts | None = None
 
     @functools.cached_property
     def problem(self) -> Problem:
@@ -84,7 +84,8 @@ class Search:
 
     def unstarted(self) -> Case:
         outcome = unstarted(self.problem, self.job.x0, self.settings.rows)
-        first = Bookmark.first(self.problem, self.traits, outcome.best.x, self.restarts is not None)
+        hasty = self.job.restarts is not None
+        first = Bookmark.first(self.problem, self.traits, outcome.best.x, hasty)
         return outcome._replace(bookmark=first), Examination.none(outcome.best)
 
     def start(self, case: Case) -> State:
@@ -105,14 +106,17 @@ class Search:
     def finished(self, outcome: Outcome, explained: bool = False) -> Outcome:
         if not explained:
             outcome = confirmation.explained(self.problem, outcome, self.finds_minima)
-        if self.traits.rescales:
-            outcome = confirmation.with_true_gradient(self.problem, outcome)
+        if not self.traits.gradients:
+            outcome = confirmation.with_true_gradient(self.problem, outcome, jnp.bool_(True))
+        elif self.traits.rescales:  # A balanced run that was cut short has that of another p.
+            cut = outcome.status == int(Status.MAX_STEPS)
+            outcome = confirmation.with_true_gradient(self.problem, outcome, cut)
         return outcome
 
     def _loop(self, bookmark: Bookmark) -> Loop:
         weighting, job = bookmark.weighting, self.job
         problem = self.problem if weighting is None else weighting.applied(self.problem)
-        rules = Rules(self.problem, self.traits, self.problem.C.project(job.x0), self.restarts)
+        rules = Rules(self.problem, self.traits, self.problem.C.project(job.x0), job.restarts)
         return Loop(
             problem, self.settings.method._bind(problem), Runs(problem, rules, job.max_steps)
         )

@@ -65,6 +65,7 @@ class Traits(NamedTuple):
     hands_over: bool = False  # whether a slow run on a convex problem may call a conic solver
     rescales: bool = False  # whether a run may multiply p by a constant, or balance its rows
     quick: bool = False  # whether a run that is going well halves p every few steps
+    gradients: bool = True  # whether `evaluate` gives ∇p, and not zeros
     sizes: bool = False  # whether `evaluate` gives the transposed Jacobian, and `Iterate.size`
 
 
@@ -91,6 +92,7 @@ class Method:
 
     _default_steps: ClassVar[int] = 1000
     _is_brief: ClassVar[bool] = False  # whether it leaves out what only a failure would need
+    _iterates: ClassVar[bool] = False  # whether even the verdict and the derivative form no J
 
     def _bind(self, problem: Problem) -> Stepper:
         raise NotImplementedError

@@ -94,6 +94,19 @@ class Options:
         return settings, budget
 
 
+def restarts(count: Any, key: Any) -> tuple[Any, Any] | None:
+    """How many there may be, and their key."""
+    check_count(count, "restarts")
+    if not count:
+        return None
+    if key is None:
+        raise ValueError("restarts needs a key to draw starts with: pass key=jax.random.key(0).")
+    typed = jax.dtypes.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key)
+    if np.ndim(key) != (0 if typed else 1):
+        raise TypeError(f"key must be one key, such as jax.random.key(0), but is {key!r}.")
+    return np.int32(count), key
+
+
 def _tolerance(tol: Any) -> Any:
     if isinstance(tol, jax.core.Tracer):
         return tol
@@ -165,7 +178,12 @@ class Space:
             )
         more.setdefault("tol", self.options.tol)
         return Spec(
-            F=F, C=self.domain(C), Q=self.target(Q, F), preconditioner=self._inverse(), **more
+            F=F,
+            C=self.domain(C),
+            Q=self.target(Q, F),
+            preconditioner=self._inverse(),
+            iterative=self.options.method._iterates,
+            **more,
         )
 
     def _inverse(self) -> Function | None:
@@ -247,5 +265,5 @@ def for_each_part(tol: Any, F: Function, assemble: Callable[[Any, Any], PyTree])
     return assemble(jnp.min(flat), F.output.arrange(flat))
 
 
-def flat_start(spec: Spec, x0: PyTree) -> jax.Array:
-    return vary(spec.F.input.ravel(x0), varying_axes(spec))
+def flat_start(spec: Spec, x0: PyTree, *others: Any) -> jax.Array:
+    return vary(spec.F.input.ravel(x0), varying_axes((spec, others)))

@@ -18,6 +18,7 @@ from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.control.loops import vary, varying_axes
 from nlsfp_jax.control.trees import PyTree, replicated
 from nlsfp_jax.engine.job import Job
+from nlsfp_jax.engine.restarts import Restarts
 from nlsfp_jax.frontend import inputs
 from nlsfp_jax.frontend.answer import answer, unflatten
 from nlsfp_jax.frontend.run import called
@@ -89,8 +90,11 @@ def run_batch(
     spec = jobs.spec
     ravel = jax.vmap(spec.F.input.ravel) if "x0" in names else spec.F.input.ravel
     jobs = jobs._replace(x0=vary(ravel(jax.tree.map(replicated, jobs.x0)), varying_axes(spec)))
-    queue = Queue.of(jobs, (_marks(spec, names), "x0" in names, False))
-    restarts = restarts and (restarts[0], jax.random.bits(restarts[1], dtype=jnp.uint32))
+    marks = (_marks(spec, names), "x0" in names, False)
+    queue = Queue.of(jobs, marks)
+    if restarts is not None:
+        jobs = jobs._replace(restarts=Restarts.of(*restarts).for_each(queue.size))
+        queue = Queue.of(jobs, (marks, False, True))
 
     def work(part: Queue, shard: Shard) -> Solution:
         outcomes = solve_queue(lax.stop_gradient(part), plan, shard)
@@ -98,7 +102,7 @@ def run_batch(
             part.own, outcomes
         )
 
-    return unflatten(spec, sharding.spread(work, queue, restarts, mesh))
+    return unflatten(spec, sharding.spread(work, queue, mesh))
 
 
 def _of_one(batched: bool, leaf: Array) -> Any:

@@ -15,6 +15,7 @@ from nlsfp_jax.control.mapping import one_by_one
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.engine.job import Settings
 from nlsfp_jax.engine.progress import show_solve
+from nlsfp_jax.engine.restarts import Restarts
 from nlsfp_jax.frontend import inputs
 from nlsfp_jax.frontend.answer import Values, carry_tangent, conclude, unflatten, with_aux
 from nlsfp_jax.frontend.run import called
@@ -28,6 +29,15 @@ from nlsfp_jax.sqp.choice import algebra_for, suits_quasi_newton, suits_range_sp
 from nlsfp_jax.sqp.search import Search
 from nlsfp_jax.tracing.attach import Push, Rule, attach
 from nlsfp_jax.tracing.degree import Degree
+from nlsfp_jax.tracing.layout import real_tree
+
+
+class Start(NamedTuple):
+    """The user's own. With no x, it is the point to project."""
+
+    x: PyTree
+    multipliers: PyTree
+    restarts: Any
 
 
 class _Goal(NamedTuple):
@@ -43,19 +53,27 @@ class _Known(NamedTuple):
     multipliers: Array
 
 
-def find_optimum(spec: Spec, x0: PyTree, z: PyTree, options: inputs.Options) -> Solution:
+def find_optimum(spec: Spec, start: Start, z: PyTree, options: inputs.Options) -> Solution:
     """Minimise the objective of `spec`, or else the distance to z."""
     spec = with_curvature(spec, options.method)
     settings, budget = options.settings(spec)
-    return called(spec, lambda: optimum(spec, x0, z, budget, settings=settings))
+    if start.multipliers is not None:
+        start = start._replace(multipliers=real_tree(start.multipliers, "multipliers"))
+    return called(spec, lambda: optimum(spec, start, z, budget, settings=settings))
 
 
 @compiled
-def optimum(spec: Spec, x0: PyTree, z: PyTree, max_steps: Array, *, settings: Settings) -> Solution:
-    start, target = (None if v is None else inputs.flat_start(spec, v) for v in (x0, z))
+def optimum(
+    spec: Spec, start: Start, z: PyTree, max_steps: Array, *, settings: Settings
+) -> Solution:
+    x0, target = (None if v is None else inputs.flat_start(spec, v, start, z) for v in (start.x, z))
+    warm = None
+    if start.multipliers is not None and spec.image is None:
+        warm = spec.F.output.spread(start.multipliers, "multipliers")
+    restarts = Restarts.of(*start.restarts) if start.restarts else None
     goal, search = _Goal(spec, target), lambda job: _search(settings, *job)
     flat = (search if settings.progress else one_by_one(search))(
-        lax.stop_gradient((goal, start, max_steps))
+        lax.stop_gradient((goal, Start(x0, warm, restarts), max_steps))
     )
     known = vary(_Known(Values.of(flat), flat.objective, flat.multipliers), varying_axes(flat))
     rule = Rule(functools.partial(_tangent, settings), holds=_has_sure_slopes)
@@ -93,7 +111,7 @@ def _matrix_free(settings: Settings) -> bool | None:
     return getattr(settings.method, "matrix_free", None)
 
 
-def _search(settings: Settings, goal: _Goal, start: Array | None, max_steps: Array) -> Solution:
+def _search(settings: Settings, goal: _Goal, start: Start, max_steps: Array) -> Solution:
     def is_sure(x: Array, multipliers: Array) -> Array:
         return has_sure_slopes(x, lambda _: goal.spec, [], multipliers != 0)
 
@@ -109,7 +127,7 @@ def _search(settings: Settings, goal: _Goal, start: Array | None, max_steps: Arr
         max_steps=max_steps,
         observe=observe,
         opens=_matrix_free(settings) is None and suits_quasi_newton(nlp),
-    )(start, settings.rows)
+    )(*start, settings.rows)
     return dataclasses.replace(
         conclude(goal.spec, settings, found.outcome),
         objective=nlp.objective(found.outcome.best.x),

@@ -15,6 +15,7 @@ from nlsfp_jax.control.mapping import mapped_by
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.engine.job import Job, Settings
 from nlsfp_jax.engine.outcome import Outcome
+from nlsfp_jax.engine.restarts import Restarts
 from nlsfp_jax.engine.search import Search
 from nlsfp_jax.frontend import inputs
 from nlsfp_jax.frontend.answer import answer, unflatten
@@ -29,10 +30,12 @@ with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
 
-def solve_spec(spec: Spec, x0: PyTree, options: inputs.Options) -> Solution:
+def solve_spec(
+    spec: Spec, x0: PyTree, options: inputs.Options, restarts: tuple | None = None
+) -> Solution:
     spec = with_sparsity(spec, options.method)
     settings, budget = options.settings(spec)
-    return called(spec, functools.partial(run, spec, x0, budget, settings=settings))
+    return called(spec, functools.partial(run, spec, x0, budget, restarts, settings=settings))
 
 
 def called(spec: Spec, call: Callable[[], Solution]) -> Solution:
@@ -52,8 +55,11 @@ def _has_frozen_leaves(spec: Spec, sol: Solution) -> bool:
 
 
 @compiled
-def run(spec: Spec, x0: PyTree, max_steps: Array, *, settings: Settings) -> Solution:
-    job = Job(spec, inputs.flat_start(spec, x0), max_steps)
+def run(
+    spec: Spec, x0: PyTree, max_steps: Array, restarts: tuple | None, *, settings: Settings
+) -> Solution:
+    x0 = inputs.flat_start(spec, x0, restarts)
+    job = Job(spec, x0, max_steps, Restarts.of(*restarts) if restarts else None)
     solve: Callable = functools.partial(_alone, settings)
     if not settings.progress and Search(job, settings).traits.brisk:
         solve = mapped_by(functools.partial(_as_batch, settings), solve)

@@ -17,12 +17,13 @@ MOST_COLUMNS_UNROLLED = 8
 # Shifts that grow by the first factor make a matrix definite. The second many solves with it then
 # favour its lowest eigenvector over any of zero curvature by (4/3)²⁴, which is a thousand.
 SHIFTS, INVERSE_ITERATIONS = 4, 24
+FEW_COLUMNS = 16  # Forming so few takes no more products than any iteration would.
 RANK = 2  # A singular value below this many times eps of the largest may be rounding error alone.
 
 
 def suits_dense(rows: int, columns: int) -> bool:
     """Whether a matrix is small enough that factorising it beats iterating with it."""
-    return columns <= 16 or (columns <= 512 and rows * columns**2 <= 3e8)
+    return columns <= FEW_COLUMNS or (columns <= 512 and rows * columns**2 <= 3e8)
 
 
 def is_unrolled(columns: int, in_lanes: bool) -> bool:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import stored
-from nlsfp_jax.linalg.dense import suits_dense
+from nlsfp_jax.linalg.dense import FEW_COLUMNS, suits_dense
 from nlsfp_jax.linalg.forming import Forming
 from nlsfp_jax.linalg.krylov import reach_of_rows
 from nlsfp_jax.linalg.numerics import identity, largest
@@ -64,6 +64,7 @@ class Problem:
         has_rules: Whether F or the objective may have derivative rules of its own.
         has_guards: Whether they take roots, powers or logarithms, which may be singular.
         is_affine: Whether F is known to be affine.
+        iterative: Whether to form no J, unless it is tiny.
         in_lanes: Whether it is one of a batch that is solved side by side.
         representable: Rounds each entry of x to the precision in which the user holds it.
     """
@@ -88,6 +89,7 @@ class Problem:
     has_rules: bool = True
     has_guards: bool = False
     is_affine: bool = False
+    iterative: bool = False
     in_lanes: bool = False
     representable: Map = lambda x: x
 
@@ -116,7 +118,7 @@ class Problem:
 
     @property
     def is_small(self) -> bool:
-        return suits_dense(self.m, self.n)
+        return self.n <= FEW_COLUMNS if self.iterative else suits_dense(self.m, self.n)
 
     @property
     def probed(self) -> Map:

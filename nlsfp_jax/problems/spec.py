@@ -29,6 +29,7 @@ class Spec:
         objective: What `minimize` minimises.
         sparsity: The pattern of the Jacobian, if it is worth factorising.
         forming: When a large Jacobian is formed after all, if it may be.
+        iterative: Whether to form no Jacobian, unless it is tiny.
         in_lanes: Whether it is one of a batch that is solved side by side.
     """
 
@@ -43,6 +44,7 @@ class Spec:
     objective: Any = None
     sparsity: Any = None
     forming: Forming | None = dataclasses.field(default=None, metadata={"static": True})
+    iterative: bool = dataclasses.field(default=False, metadata={"static": True})
     in_lanes: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
@@ -76,6 +78,7 @@ class Spec:
             has_rules=any(f.program.has_rules for f in functions((F, self.objective))),
             has_guards=has_guards((F, self.objective)),
             is_affine=isinstance(F, Function) and F.program.degree <= Degree.AFFINE,
+            iterative=self.iterative,
             in_lanes=self.in_lanes,
             representable=lambda x: F.input.ravel(F.input.unravel(x)) if mixed else x,
         )

@@ -11,6 +11,7 @@ from nlsfp_jax.control.loops import count, select, when, while_loop
 from nlsfp_jax.engine import candidates, confirmation, convex, jumps
 from nlsfp_jax.engine.loop import Loop, State
 from nlsfp_jax.engine.outcome import Outcome, unstarted
+from nlsfp_jax.engine.restarts import Restarts
 from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.sqp.matrices import polish_in_units
@@ -24,6 +25,7 @@ from nlsfp_jax.verdict.optimal import KKTPoint
 _MOST_REFUSALS = 6  # candidates that the verdict may turn down
 _FAR = 0.25  # x is far out once it has grown by 1/eps to this power.
 _PAUSE = 12  # steps. Linear constraints that can be met nearly always are by then.
+_CUMULATIVE = ("steps", "evaluations", "history")  # over restarts
 
 
 class Minimum(NamedTuple):
@@ -33,6 +35,10 @@ class Minimum(NamedTuple):
     blocked: Array
     multipliers: Array
     optimality: Array
+
+    @classmethod
+    def none(cls, outcome: Outcome) -> "Minimum":
+        return cls(outcome, 0 * outcome.best.x, jnp.zeros_like(outcome.allowed), outcome.best.p)
 
 
 class _Round(NamedTuple):
@@ -52,22 +58,48 @@ class Search:
     observe: Callable[[Outcome], None] | None
     opens: bool  # whether quasi-Newton steps come first
 
-    def __call__(self, x0: Array | None, rows: int) -> Minimum:
-        outcome = unstarted(self.nlp.problem, self._start(x0), rows)
-        origin = outcome.best.x
-        none = Minimum(
-            outcome=outcome,
-            blocked=0 * origin,
-            multipliers=jnp.zeros_like(outcome.allowed),
-            optimality=outcome.best.p,
-        )
-        state = self._loop().start(outcome)
+    def __call__(
+        self, x0: Array | None, multipliers: Array | None, restarts: Restarts | None, rows: int
+    ) -> Minimum:
+        """The first success, or else the failure with the least violation."""
+        problem = self.nlp.problem
+        first = unstarted(problem, self._start(x0), rows)
+        if restarts is None:
+            return self._from(first, multipliers)
+
+        def attempt(carry: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
+            number, last = carry[0], carry[1].outcome
+            again = number > 0
+            drawn = restarts.draw(problem.C, first.best.x, number)
+            outcome = first._replace(
+                best=first.best._replace(x=jnp.where(again, drawn, first.best.x)),
+                steps=last.steps + count(again),
+                evaluations=last.evaluations,
+                history=last.history,
+            )
+            budget = jnp.maximum(self.max_steps + outcome.steps, self.max_steps)  # It may overflow.
+            warm = None if multipliers is None else jnp.where(again, 0, multipliers)
+            new = dataclasses.replace(self, max_steps=budget)._from(outcome, warm)
+            worse = again & ~_is_final(new.outcome) & ~(new.outcome.best.p < last.best.p)
+            kept = select(worse & ~jnp.isnan(last.best.p), carry[1], new)
+            counts = {name: getattr(new.outcome, name) for name in _CUMULATIVE}
+            return number + 1, kept._replace(outcome=kept.outcome._replace(**counts))
+
+        def unfinished(carry: tuple[Array, Minimum]) -> Array:
+            return (carry[0] <= restarts.most) & ((carry[0] == 0) | ~_is_final(carry[1].outcome))
+
+        return while_loop(unfinished, attempt, (jnp.int32(0), Minimum.none(first)))[1]
+
+    def _from(self, outcome: Outcome, multipliers: Array | None) -> Minimum:
+        origin, state = outcome.best.x, self._loop().start(outcome)
+        if multipliers is not None:
+            state = state._replace(memory=state.memory.warmed(multipliers))
         if self.opens:
             state = opened(self.nlp, state, self.max_steps, self.observe)
         found = while_loop(
             lambda now: now.found.outcome.status == RUNNING,
             lambda now: self._advance(now, origin),
-            _Round(state, none, jnp.int32(0)),
+            _Round(state, Minimum.none(outcome), jnp.int32(0)),
         ).found
         return found._replace(outcome=self._diagnosed(found.outcome))
 
@@ -179,3 +211,9 @@ class Search:
         status = code(infeasible, why, status)
         status = code(failure.has_empty_target(problem, best), Status.INVALID_SET, status)
         return outcome._replace(status=status, singular=singular)
+
+
+def _is_final(outcome: Outcome) -> Array:
+    """Whether no other start could change the status."""
+    final = (Status.FEASIBLE, Status.UNBOUNDED, Status.INVALID_SET)
+    return jnp.isin(outcome.status, jnp.array(final, jnp.int32))

@@ -41,6 +41,12 @@ class SQPMemory(NamedTuple):
     monitor: Monitor
     secants: Secants | None
 
+    def warmed(self, multipliers: Array) -> "SQPMemory":
+        """As if a step had just found these multipliers."""
+        known = jnp.where(jnp.isfinite(multipliers), multipliers, 0)
+        duals = jnp.concatenate([jnp.zeros_like(self.direction.step), known])
+        return self._replace(direction=self.direction._replace(duals=duals))
+
 
 @dataclasses.dataclass(frozen=True)
 class SQP:

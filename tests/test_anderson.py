@@ -1,0 +1,61 @@
+"""`Anderson`: fixed points with no Jacobian."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import check_jacobian
+from numpy.testing import assert_allclose
+
+import nlsfp_jax as nl
+from nlsfp_jax import Status
+
+ANDERSON = nl.Anderson()
+W = np.random.default_rng(0).normal(size=(40, 40)) * 0.9 / 40**0.5
+
+
+def test_an_equilibrium_and_its_derivatives():
+    def equilibrium(p):
+        u = p[0] * np.cos(np.arange(40))
+        return nl.solve(lambda z: jnp.tanh(p[1] * W @ z + u) - z, 0 * u, method=ANDERSON).x
+
+    check_jacobian(equilibrium, [1.0, 1.0], [0.2, -0.5])
+
+
+def test_no_jacobian_is_formed():
+    def total(u):
+        return nl.solve(lambda z: jnp.tanh(jnp.roll(z, 1) / 2 + u) - z, u, method=ANDERSON).x.sum()
+
+    assert not re.search("<37x37x", jax.jit(jax.grad(total)).lower(jnp.ones(37)).as_text())
+
+
+def test_any_sign_and_size_of_F_and_its_failures():
+    def solved(factor, shift, upper):
+        def F(z):
+            return factor * (jnp.tanh(W @ z + 1) - z + shift * jnp.sqrt(1 + z * z) + 9 * shift)
+
+        return nl.solve(F, jnp.zeros(40), nl.Box(upper=upper), method=ANDERSON)
+
+    factors = np.array([1, -1, 1e-8, -1e6, 1, 1, np.nan])
+    shifts, uppers = np.eye(7)[4], np.where(np.arange(7) == 5, 0.1, np.inf)
+    sol = jax.jit(jax.vmap(solved))(factors, shifts, uppers)
+    assert sol.success[:4].all() and (sol.steps[:4] < 150).all()
+    assert_allclose(sol.x[:4], np.tanh(np.asarray(sol.x[:4]) @ W.T + 1), atol=1e-14)
+    assert set(sol.status[4:6].tolist()) <= {Status.STALLED, Status.MAX_STEPS}
+    assert sol.x[5].max() <= 0.1 and sol.optimality[4] > 0 and sol.status[6] == Status.NONFINITE
+
+
+def test_a_map_that_does_not_contract():
+    sol = nl.solve(lambda z: 3.9 * z * (1 - z) - z, 0.6, method=ANDERSON, tol=1e-12)
+    assert sol.success
+    assert_allclose(sol.x, 1 - 1 / 3.9)
+
+
+@pytest.mark.parametrize(
+    ("F", "Q", "words"), [(jnp.sum, None, "for each unknown"), (jnp.sin, nl.Box(0, 1), "a Point")]
+)
+def test_what_it_refuses(F, Q, words):
+    with pytest.raises(ValueError, match=words):
+        nl.solve(F, jnp.ones(2), Q=Q, method=ANDERSON)
