@@ -95,3 +95,15 @@ def test_lanes_that_are_split_over_a_mesh():
     with jax.set_mesh(mesh):
         slopes = jax.grad(lambda sides: jax.vmap(total)(sides).sum())(sides)
     assert_allclose(slopes, np.tile(np.linalg.inv(A).sum(0), (4, 1)))
+
+
+def test_an_iterative_derivative_that_is_zero():
+    """Neither the loss nor the start has a part that the equations can move."""
+    rows = np.random.default_rng(0).normal(size=(40, 600))
+    rows -= rows.mean(1, keepdims=True)
+
+    def total(b):
+        method = nl.TrustRegion(matrix_free=True)
+        return nl.solve(lambda x: rows @ x - b, jnp.zeros(600), method=method, tol=1e-9).x.sum()
+
+    assert_allclose(jax.grad(total)(jnp.ones(40)), 0, atol=1e-12)

@@ -73,6 +73,12 @@ RARE = {
     "restoring among unlike rows": ("linear programme", "float64", 241226, [119, 331, 639]),
     "restoring needs balanced rows": ("linear programme", "float64", 281226, [2091, 2191, 2343]),
     "float32 needs them sooner": ("inequalities", "float32", 122526, [459, 891, 1047]),
+    "small entries of an iterative derivative": (
+        "fixed point, 24 unknowns",
+        "float32",
+        123190,
+        [19, 275, 337],
+    ),
     "a ball of a few hundred ulps": ("minimum in a ball", "float32", 281226, [327]),
 }
 

@@ -16,16 +16,10 @@ from nlsfp_jax.implicit import fit, sparse
 from nlsfp_jax.implicit.active import just_outside, overshot
 from nlsfp_jax.implicit.rank import Neighbourhood, without_singular
 from nlsfp_jax.linalg.dense import suits_dense
+from nlsfp_jax.linalg.iterative import iterative_inverse, root_tangent
 from nlsfp_jax.linalg.krylov import row_norms
 from nlsfp_jax.linalg.numerics import divide, identity
-from nlsfp_jax.linalg.pseudo import (
-    ROUNDED,
-    apply_inverse,
-    checked_pseudoinverse,
-    iterative_inverse,
-    rank_threshold,
-    root_tangent,
-)
+from nlsfp_jax.linalg.pseudo import ROUNDED, apply_inverse, checked_pseudoinverse, rank_threshold
 from nlsfp_jax.problems.congruence import Congruence, for_root
 from nlsfp_jax.problems.problem import Problem
 

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from nlsfp_jax.control.loops import when
 from nlsfp_jax.host.jacobian import Jacobian
+from nlsfp_jax.linalg.iterative import iterative_inverse
 from nlsfp_jax.linalg.krylov import truncated_cg
 from nlsfp_jax.linalg.numerics import epsilon
-from nlsfp_jax.linalg.pseudo import iterative_inverse
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import Map
 

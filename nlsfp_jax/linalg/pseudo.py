@@ -1,4 +1,4 @@
-"""Minimum-norm least-squares solves that can be transposed and differentiated."""
+"""Dense pseudoinverses that can be differentiated."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,13 +9,10 @@ from jax import Array, lax
 
 from nlsfp_jax.control.loops import fori_loop, when, while_loop
 from nlsfp_jax.control.turns import seldom
-from nlsfp_jax.linalg.dense import MOST_COLUMNS_UNROLLED, suits_dense
-from nlsfp_jax.linalg.equilibration import Norms, equilibrate, equilibrate_roughly, unless_alike
-from nlsfp_jax.linalg.forming import Forming
-from nlsfp_jax.linalg.krylov import most_products, solve_gram
-from nlsfp_jax.linalg.numerics import divide, epsilon, identity, jitter, largest, norm
+from nlsfp_jax.linalg.dense import MOST_COLUMNS_UNROLLED
+from nlsfp_jax.linalg.equilibration import Norms, equilibrate
+from nlsfp_jax.linalg.numerics import divide, epsilon, jitter, largest, norm
 
-_ORDINARY = 1e2  # Columns whose sizes are within this factor keep their units in an iteration.
 ROUNDED = 50  # times eps. A pivot below this, after scaling, may be only rounding.
 _GAP = 256  # The pivots that are kept must be this far above those that are dropped.
 _SLOWER = 16  # Deciding the rank takes about this many times as long as an LU.
@@ -31,29 +28,6 @@ class Inverted(NamedTuple):
     is_regular: Array  # whether the lines that are not zero form an invertible matrix
     drops: Array  # whether it leaves out something that is not zero in both the rows and columns
     has_gap: Array  # whether that is far below all that it keeps
-
-
-def root_tangent(
-    residual: Map,
-    v: Array,
-    drift: Array,
-    start: Array | None = None,
-    forming: Forming | None = None,
-) -> Array:
-    """How a root v of `residual` moves when parameters add `drift` to the residual.
-
-    Among the tangents that keep it a root, this is the one nearest to `start`.
-    """
-    value, push = jax.linearize(residual, v)
-    if start is not None:
-        drift = drift + push(start)
-    if suits_dense(value.size, v.size):
-        A = jax.vmap(push, out_axes=1)(identity(v))
-        threshold = rank_threshold(value, jnp.abs(A) @ jnp.abs(v))
-        step = apply_inverse(A, checked_pseudoinverse(A, A, threshold)[0], drift)
-    else:
-        step = iterative_inverse(push, v, forming, value)(drift)
-    return -step if start is None else start - step
 
 
 def checked_pseudoinverse(
@@ -125,95 +99,6 @@ def apply_inverse(A: Array, inverse: Array, b: Array) -> Array:
     """inverse @ b, with one step of refinement."""
     x = inverse @ b
     return x + inverse @ (b - A @ x)
-
-
-def iterative_inverse(
-    push: Map, like: Array, forming: Forming | None = None, residual: Array | float = 0.0
-) -> Map:
-    """Gives A⁺b from products with A and Aᵀ, or NaN if the iteration does not converge.
-
-    Scaling the rows changes A⁺b only if they conflict, and scaling the columns only if they are
-    dependent. So a matrix is scaled along its shorter side, and tested if the other needs it too.
-    With `forming`, a slow iteration gives way to a factorisation. A is a Jacobian at the point
-    `like`, which misses being a root by `residual`.
-    """
-    pull, (like, residual) = jax.linear_transpose(push, like), lax.stop_gradient((like, residual))
-
-    def fixed(fn: Map) -> Map:
-        return lambda v: lax.stop_gradient(fn(v))
-
-    norms = Norms.of_products(fixed(push), fixed(lambda u: pull(u)[0]))
-    rows, columns = equilibrate_roughly(norms, like)
-    weights, units = jnp.ones_like(rows), jnp.ones_like(columns)
-    if rows.size >= columns.size:
-        units = jnp.where(_are_apart(columns) & (columns > 0), columns, 1)
-    if rows.size <= columns.size:
-
-        def balance(_: Array) -> Array:
-            return unless_alike(jnp.where(rows > 0, divide(1, norms.rows(units)), 0), weights)[0]
-
-        weights = when(jnp.any((columns > 0) & (columns != units)), balance, rows)
-
-    def product(v: Array) -> Array:
-        return weights * push(units * v)
-
-    def transposed(u: Array) -> Array:
-        return units * pull(weights * u)[0]
-
-    def solve(product: Map, transposed: Map, b: Array) -> Array:
-        if forming is None:
-            return solve_gram(product, transposed, b)
-
-        def factorised(b: Array) -> Array:
-            At = forming.transposed(product, like)
-            terms = jnp.abs(like / units) @ jnp.abs(At)
-            return _solve_gram_of_full_rank(At, b, rank_threshold(weights * residual, terms))
-
-        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            first = carry[1]
-            limit = jnp.where(first, jnp.int32(forming.patience), most_products(b))
-            dual = solve_gram(product, transposed, b, limit=limit)
-            slow = first & jnp.isnan(dual[0])
-            dual = jnp.where(slow, seldom(slow, factorised, b, b.size * like.size), dual)
-            return dual, jnp.bool_(False), first & jnp.isnan(dual[0])
-
-        yes = jnp.bool_(True)
-        return while_loop(lambda carry: carry[2], attempt, (b, yes, yes))[0]
-
-    def test(_: Array) -> Array:
-        b = fixed(push)(columns * jitter(0, columns))
-        dual = solve(fixed(product), fixed(transposed), weights * b)
-        left = b - fixed(push)(units * fixed(transposed)(dual))
-        return largest(rows * left) <= epsilon(b) ** 0.4
-
-    doubt = _are_apart(divide(rows, weights)) | _are_apart(columns / units)
-    whole = when(doubt, test, ~doubt)
-
-    def inverse(b: Array) -> Array:
-        dual = lax.custom_linear_solve(
-            lambda u: product(transposed(u)),
-            weights * b,
-            lambda _, rhs: jnp.where(
-                whole | ~jnp.any(rhs != 0), solve(product, transposed, rhs), jnp.nan
-            ),
-            symmetric=True,
-        )
-        return units * transposed(dual)
-
-    return inverse
-
-
-def _solve_gram_of_full_rank(At: Array, b: Array, threshold: Array) -> Array:
-    """(AAᵀ)⁺b. It is NaN unless the lines of A that are not zero clearly have full rank."""
-    rank = jnp.minimum(*(jnp.sum(jnp.any(At != 0, axis), dtype=jnp.int32) for axis in (0, 1)))
-    _, sizes, Ut = jnp.linalg.svd(jnp.nan_to_num(At), full_matrices=False)
-    kept = jnp.arange(sizes.size, dtype=jnp.int32) < rank
-    clear = jnp.all(~kept | (sizes > threshold * sizes[0])) & jnp.all(jnp.isfinite(At))
-    return jnp.where(clear, jnp.where(kept, divide(Ut @ b, sizes**2), 0) @ Ut, jnp.nan)
-
-
-def _are_apart(factors: Array) -> Array:
-    return jnp.max(factors) > _ORDINARY * jnp.min(jnp.where(factors > 0, factors, jnp.inf))
 
 
 def pseudoinverse(A: Array, rows: Array, reach: Array, threshold: Array | float) -> Array:

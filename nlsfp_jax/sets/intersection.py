@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from nlsfp_jax.conic.pieces import Piece
 from nlsfp_jax.control.compiled import compiled
+from nlsfp_jax.linalg.iterative import root_tangent
 from nlsfp_jax.linalg.numerics import epsilon, norm
-from nlsfp_jax.linalg.pseudo import apply_inverse, pseudoinverse, root_tangent
+from nlsfp_jax.linalg.pseudo import apply_inverse, pseudoinverse
 from nlsfp_jax.sets.base import ConvexSet, Projector, concrete, coupled
 from nlsfp_jax.sets.boxes import Reals, box
 from nlsfp_jax.sets.linear import linear_piece, unit_rows
