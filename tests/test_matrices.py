@@ -10,6 +10,7 @@ import nlsfp_jax as nl
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.tracing.layout import Layout
 from nlsfp_jax.verdict.failure import is_violated
+from nlsfp_jax.verdict.feasible import on_its_own
 
 pytestmark = pytest.mark.lax_promotion
 
@@ -120,3 +121,11 @@ def test_a_singular_matrix_does_not_pass_for_the_minimum_of_a_log_determinant():
     assert sum(outcome(5, seed, scaled_start=True) for seed in range(6)) >= 3
     for seed in range(4):
         outcome(6, seed)
+
+
+def test_constant_zeros_off_the_diagonal():
+    """The least eigenvalue's rounding error reaches them, though they have none of their own."""
+    Y = jnp.array([[1.0, 1, 0], [1, 2, 1], [0, 1, 1 - 4e-15]])
+    Q, y = nl.PSDCone()._bind(Layout.of(Y)), Y.ravel()
+    r = Q.residual(y)
+    assert r[2] != 0 and (jnp.abs(r) <= on_its_own(Q, y, r, 16 * 2.0**-52 * jnp.abs(y))).all()

@@ -55,6 +55,10 @@ def on_its_own(Q: Projector, y: Array, r: Array, allowed: Array) -> Array:
     if not Q.blocks:
         return allowed
     own = BLOCK * errors.spread(Q, Q.mask_free(y), allowed) + _LEAK * Q.block_max(jnp.abs(r))
+    for blocks in Q.matrices:  # Off the diagonal, even a constant zero is rounded like the others.
+        beside = ~jnp.eye(blocks.order, dtype=bool)[None]
+        whole = jnp.where(beside, blocks.matrices(BLOCK * Q.block_max(allowed)), 0)
+        own = blocks.put(own, jnp.maximum(blocks.matrices(own), whole))
     return jnp.where(Q.in_blocks(y.size), own, allowed)
 
 
