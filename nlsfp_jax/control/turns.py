@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlsfp_jax.control.loops import if_any, select, vary, varying_axes, while_loop, zeros_of
-from nlsfp_jax.control.trees import PyTree, is_split
+from nlsfp_jax.control.trees import PyTree, is_split, linear_solve
 
 T = TypeVar("T")
 
@@ -40,13 +40,13 @@ def linear_in_turns(
     compute, captured = _opened(linear, v)
     blank = zeros_of(jax.eval_shape(compute, captured, v))
 
-    def solve(_: object, both: tuple) -> tuple:
+    def solve(both: tuple) -> tuple:
         def add(both: tuple) -> tuple:
             return both[0], both[1] + compute(captured, both[0])
 
         return seldom(needed, add, both, entries)
 
-    def solve_transposed(_: object, both: tuple) -> tuple:
+    def solve_transposed(both: tuple) -> tuple:
         def add(both: tuple) -> tuple:
             (back,) = jax.linear_transpose(lambda v: compute(captured, v), both[0])(both[1])
             return jax.tree.map(jnp.add, both[0], back), both[1]
@@ -56,7 +56,7 @@ def linear_in_turns(
     def product(both: tuple) -> tuple:
         return both[0], both[1] - compute(captured, both[0])
 
-    return lax.custom_linear_solve(product, (v, blank), solve, solve_transposed)[1]
+    return linear_solve(product, (v, blank), solve, solve_transposed)[1]
 
 
 def _opened(fn: Callable[[PyTree], PyTree], like: PyTree) -> tuple[Callable, list]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlsfp_jax.control.loops import select, when, while_loop
+from nlsfp_jax.control.trees import linear_solve
 from nlsfp_jax.control.turns import seldom
 from nlsfp_jax.linalg.dense import suits_dense
 from nlsfp_jax.linalg.equilibration import Norms, equilibrate_roughly, unless_alike
@@ -114,7 +115,7 @@ def iterative_inverse(
     def augmented(both: Pair) -> Pair:
         return both[0] + transposed(both[1]), product(both[0])
 
-    def checked(_: object, given: Pair) -> Pair:
+    def checked(given: Pair) -> Pair:
         sound = whole | ~(jnp.any(given[0] != 0) | jnp.any(given[1] != 0))
         return jax.tree.map(
             lambda a: jnp.where(sound, a, jnp.nan), solve(product, transposed, given)
@@ -122,7 +123,7 @@ def iterative_inverse(
 
     def inverse(b: Array) -> Array:
         given = (jnp.zeros_like(units), weights * b)
-        return units * lax.custom_linear_solve(augmented, given, checked, symmetric=True)[0]
+        return units * linear_solve(augmented, given, checked)[0]
 
     return inverse
 
