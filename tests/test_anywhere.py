@@ -150,7 +150,8 @@ def test_explicit_meshes(kind):
     p = jax.device_put(jnp.arange(1.0, 5), jax.NamedSharding(MESH, jax.P("d")))
     with jax.set_mesh(MESH):
         assert_allclose(ROOTS[kind](p), np.sqrt(p))
-        if kind != "closure":
+        # JAX 0.10 cannot map a `where` with a shared condition over an explicit axis.
+        if kind != "closure" and (kind != "vmap" or jax.__version_info__ >= (0, 11)):
             assert_allclose(jax.grad(lambda p: ROOTS[kind](p).sum())(p), 0.5 / np.sqrt(p))
     assert_allclose(ROOTS[kind](p), np.sqrt(p))
     assert_allclose(ROOTS[kind](jnp.arange(1.0, 5)), np.sqrt(p))
