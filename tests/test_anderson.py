@@ -59,3 +59,15 @@ def test_a_map_that_does_not_contract():
 def test_what_it_refuses(F, Q, words):
     with pytest.raises(ValueError, match=words):
         nl.solve(F, jnp.ones(2), Q=Q, method=ANDERSON)
+
+
+def test_a_batch_with_restarts():
+    def F(z, u):
+        return jnp.tanh(W @ z / 2 + u) - z
+
+    inputs, options = np.linspace(-1, 1, 70), {"restarts": 2, "key": jax.random.key(0)}
+    sol = nl.solve_batch(
+        F, np.zeros(40), args=(inputs,), batched="args", method=ANDERSON, **options
+    )
+    assert sol.success.all()
+    assert_allclose(jax.vmap(F)(sol.x, inputs), 0, atol=1e-14)

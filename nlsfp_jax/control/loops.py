@@ -114,10 +114,16 @@ def in_every_lane(carry: T, like: Any) -> T:
 
 @in_every_lane.def_vmap
 def _in_every_lane_batched(size: int, batched: list[Any], carry: T, like: Any) -> tuple[T, T]:
+    return widened(size, batched[0], carry), jax.tree.map(lambda _: True, carry)
+
+
+def widened(size: Any, batched: Any, tree: T) -> T:
+    """`tree`, with an axis of lanes on those leaves that are not `batched` already."""
+
     def widen(has_lanes: bool, leaf: Array) -> Array:
         return leaf if has_lanes else jnp.broadcast_to(leaf, (size, *leaf.shape))
 
-    return jax.tree.map(widen, batched[0], carry), jax.tree.map(lambda _: True, carry)
+    return jax.tree.map(widen, batched, tree)
 
 
 def count(flag: Any) -> Array:

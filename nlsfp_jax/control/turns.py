@@ -10,7 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlsfp_jax.control.loops import if_any, select, vary, varying_axes, while_loop, zeros_of
+from nlsfp_jax.control.loops import (
+    if_any,
+    select,
+    vary,
+    varying_axes,
+    while_loop,
+    widened,
+    zeros_of,
+)
 from nlsfp_jax.control.trees import PyTree, is_split, linear_solve
 
 T = TypeVar("T")
@@ -108,10 +116,7 @@ def _in_turns(compute: Callable[[PyTree, T], T], entries: int) -> Callable[[Arra
 
             return while_loop(lambda c: places[c[0]] < size, turn, (jnp.int32(0), value))[1]
 
-        def widened(mark: bool, leaf: Array) -> Array:
-            return leaf if mark else jnp.broadcast_to(leaf, (size, *leaf.shape))
-
-        value = jax.tree.map(widened, batched[2], value)
+        value = widened(size, batched[2], value)
         if split:  # Each device takes its own lanes together.
             value = jax.reshard(value, jax.NamedSharding(split[0].mesh, jax.P(split[0].spec[0])))
         if known and size == 0:

@@ -13,7 +13,7 @@ class StepMode(enum.IntEnum):
 
     NORMAL = 0
     UNDAMPED = 1  # full Newton steps, accepted whatever they do to p
-    SHORT = 2  # downhill steps that are short beside x, and keep off the bounds
+    SHORT = 2  # downhill steps that are short beside x
     MONOTONE = 3  # normal, but downhill only
     HASTY = 4  # from one of many random starts
     FINAL = 5  # from the global minimum, so they can only add digits

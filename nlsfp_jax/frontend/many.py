@@ -94,7 +94,7 @@ def run_batch(
     queue = Queue.of(jobs, marks)
     if restarts is not None:
         jobs = jobs._replace(restarts=Restarts.of(*restarts).for_each(queue.size))
-        queue = Queue.of(jobs, (marks, False, True))
+        queue = Queue.of(jobs, (*marks, (False, True)))
 
     def work(part: Queue, shard: Shard) -> Solution:
         outcomes = solve_queue(lax.stop_gradient(part), plan, shard)

@@ -1,7 +1,7 @@
 """When to stop iterating with a matrix, and form it.
 
 Conjugate gradients solve a well-conditioned system in a few products, and may never solve another.
-So they get about the time of a factorisation, and the total is at most about twice the better way.
+So they get about the time of a factorisation, which keeps the total near that of the better way.
 """
 
 from collections.abc import Callable
@@ -12,8 +12,8 @@ from jax import Array, lax
 
 _MOST_WORK, _MOST_ENTRIES = 2e10, 2e7  # (m + n)·n², and m·n
 _TOGETHER = 32  # columns, whose products then multiply matrices, in bounded memory
-# Measured on a CPU: a factorisation does so many units of work while a product reads one number,
-# and so many columns are formed in the time of one product.
+# Rough estimates for a CPU: a factorisation does so many units of work while a product reads one
+# number, and so many columns are formed in the time of one product.
 _WORK_IN_A_READ, _COLUMNS_IN_A_PRODUCT = 12, 8
 _FEWEST_READS = 30  # in a product, for each row and column
 
