@@ -2,10 +2,11 @@
 
 from nlsfp_jax import plot
 from nlsfp_jax.api.explain import explain
+from nlsfp_jax.api.fit import fit
 from nlsfp_jax.api.keep_feasible import keep_feasible
 from nlsfp_jax.api.minimize import minimize
 from nlsfp_jax.api.multiset import solve_multiset
-from nlsfp_jax.api.multistart import Multistart, multistart
+from nlsfp_jax.api.multistart import Multistart, Roots, multistart
 from nlsfp_jax.api.nearest import nearest
 from nlsfp_jax.api.sample import sample
 from nlsfp_jax.api.solve import proximity, solve
@@ -27,7 +28,8 @@ from nlsfp_jax.sets.each import Each
 from nlsfp_jax.sets.intersection import Intersection, Polyhedron
 from nlsfp_jax.sets.linear import Affine, Halfspace, Hyperplane, Slab
 from nlsfp_jax.sets.simplex import Simplex
-from nlsfp_jax.solution import History, Solution
+from nlsfp_jax.sets.sphere import Sphere
+from nlsfp_jax.solution import Fit, History, Solution
 from nlsfp_jax.status import Status
 
 __all__ = [
@@ -41,6 +43,7 @@ __all__ = [
     "Each",
     "Ellipsoid",
     "Explanation",
+    "Fit",
     "Halfspace",
     "History",
     "Hyperplane",
@@ -53,15 +56,18 @@ __all__ = [
     "ProjectedNewton",
     "Projection",
     "Reals",
+    "Roots",
     "SecondOrderCone",
     "SelfAdaptive",
     "Simplex",
     "Slab",
     "Solution",
     "SparseMatrix",
+    "Sphere",
     "Status",
     "TrustRegion",
     "explain",
+    "fit",
     "keep_feasible",
     "minimize",
     "multistart",

@@ -15,14 +15,16 @@ from nlsfp_jax.api.multistart import Multistart
 from nlsfp_jax.api.solve import proximity
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.explanation.result import Explanation
+from nlsfp_jax.names import Names, flat
 from nlsfp_jax.sets.boxes import Reals
 from nlsfp_jax.sets.product import Product
-from nlsfp_jax.solution import History, Solution
+from nlsfp_jax.solution import Fit, History, Solution
 from nlsfp_jax.tracing.layout import Layout, freeze
 
-__all__ = ["basins", "convergence", "iterates", "violations"]
+__all__ = ["basins", "convergence", "iterates", "residuals", "violations"]
 
 _MOST_NAMED = 2000  # constraints, among which to choose those that are shown
+_MOST_LABELS = 12  # More would hide the picture.
 _ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "frameon": False}
 
 
@@ -85,17 +87,47 @@ def iterates(
 
 
 def basins(result: Multistart, starts: PyTree, *, radius: float = 1e-3, ax: Any = None) -> Any:
-    """Starts in two variables, coloured by the solution that they reach; failures are grey."""
+    """Starts in two variables, coloured by the root or minimum that they reach. Failures are grey.
+
+    Each minimum is labelled with its objective, and the lowest is red.
+    """
     origins, ends, ax = _plane(starts, "starts"), _plane(result.all.x, "x"), _axes(ax)
-    solved = np.asarray(result.all.success)
+    solved, minima = np.asarray(result.all.success), result.all.objective is not None
     if not solved.all():
-        ax.scatter(*origins[~solved].T, s=12, color="lightgray", label="not feasible")
+        label = "failed" if minima else "not feasible"
+        ax.scatter(*origins[~solved].T, s=12, color="lightgray", label=label)
     if solved.any():
-        roots = _plane(result.distinct(radius).x, "x")
+        distinct = result.distinct(radius)
+        roots = _plane(distinct.x, "x")
         owner = np.linalg.norm(ends[solved, None] - roots, axis=-1).argmin(1)
         ax.scatter(*origins[solved].T, s=12, color=[f"C{i}" for i in owner], alpha=0.6)
-        ax.scatter(*roots.T, s=160, marker="*", color="black", label="solutions")
+        label = "minima" if minima else "solutions"
+        ax.scatter(*roots.T, s=160, marker="*", color="black", label=label)
+        if distinct.objective is not None:
+            ax.scatter(*roots[0], s=160, marker="*", color="red", edgecolor="black", label="lowest")
+            for point, value in zip(roots[:_MOST_LABELS], distinct.objective, strict=False):
+                ax.annotate(f"{value:.4g}", point, (7, 7), textcoords="offset points")
     ax.set(xlabel="x[0]", ylabel="x[1]")
+    ax.legend(**_ABOVE)
+    return ax
+
+
+def residuals(fit: Fit, at: Any = None, ax: Any = None) -> Any:
+    """The residuals of a fit, against their places or the values `at`, such as times.
+
+    Each leaf of F's output has a colour. Rings mark points whose cost a robust loss has halved.
+    """
+    fit, ax = freeze(_single(fit)), _axes(ax)
+    y, shrunk, names = flat(fit.y), flat(fit.residual), Names(fit.y, "F")
+    at, leaves = np.arange(y.size) if at is None else flat(at), names.leaf_of(np.arange(y.size))
+    if at.size != y.size:
+        raise ValueError(f"at has {at.size} values, but there are {y.size} residuals.")
+    for k, name in enumerate(names.leaves):
+        ax.plot(at[leaves == k], y[leaves == k], ".", label=name)
+    if (outlying := 2 * shrunk**2 < y**2).any():
+        ax.plot(at[outlying], y[outlying], "C3o", fillstyle="none", label="outliers")
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.set_ylabel("residual")
     ax.legend(**_ABOVE)
     return ax
 

@@ -59,7 +59,7 @@ class Entry(NamedTuple):
 
 
 def summary(sol: Result) -> str:
-    if not isinstance(sol.status, np.ndarray | np.generic | jax.Array) or _is_traced(sol):
+    if not is_concrete(sol):
         return "Solution(traced or abstract: print it outside jit, vmap and grad)"
     if np.ndim(sol.status):
         return _batch_summary(sol)
@@ -74,6 +74,16 @@ def summary(sol: Result) -> str:
     ]
     advice = _advice(sol, status)
     return "\n".join([*lines, f"  Next: {advice}"] if advice else lines)
+
+
+def is_concrete(sol: Result) -> bool:
+    return isinstance(sol.status, np.ndarray | np.generic | jax.Array) and not _is_traced(sol)
+
+
+def failure(sol: Result, status: Status) -> tuple[str, str]:
+    """What a status means, and what to try next."""
+    meaning, advice = _MEANINGS[status]
+    return (meaning if np.ndim(sol.status) else _cause(sol) or meaning), advice
 
 
 def _is_traced(sol: Result) -> bool:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from nlsfp_jax import fit_report
 from nlsfp_jax import report as words
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.status import Status
@@ -118,3 +119,35 @@ class Solution:
 
     def __str__(self) -> str:
         return words.summary(self)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit(Solution):
+    """The result of `fit`: a `Solution` whose `success` means a local minimum of the cost.
+
+    `y` holds the residuals. `residual` holds them as the loss has shrunk them, and `objective` is
+    half the sum of those squares.
+
+    Attributes:
+        covariance: A matrix over the entries of x, in the order of `ravel_pytree`.
+        standard_errors: The roots of its diagonal, in the structure of x. A parameter that the
+            data do not determine has an infinite one.
+        on_bound: Likewise, whether each parameter is on a bound, which its error ignores.
+    """
+
+    covariance: Array | None = None
+    standard_errors: PyTree = None
+    on_bound: PyTree = None
+
+    @property
+    def cost(self) -> Array:
+        """As in SciPy's `least_squares`."""
+        return self.proximity
+
+    def report(self, limit: int = 10) -> str:
+        """The first `limit` parameters by name, with their errors."""
+        return fit_report.summary(self, limit)
+
+    def __str__(self) -> str:
+        return fit_report.summary(self)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.checks import suggests_keywords
@@ -11,7 +10,6 @@ from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.frontend import inputs
 from nlsfp_jax.frontend.optimum import Start, find_optimum
-from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.solution import Solution
 
 
@@ -56,22 +54,8 @@ def minimize(
         (-2.0, 0.5)
     """
     options = inputs.Options.among(locals())
-    if F is None and has_aux:
-        raise ValueError("has_aux=True needs a function for F, but F is None.")
     x0 = inputs.start(x0)
-    F = (_nothing if Q is None else inputs.identity) if F is None else F
-
-    def make(space: inputs.Space) -> Spec:
-        function = space.function(objective, "objective")
-        if function.output.size != 1:
-            raise ValueError(
-                f"objective must return a scalar, but returns {function.output.describe()}."
-            )
-        return space.spec(space.map(F), C, Q, objective=function)
-
-    spec = inputs.build(make, x0, options, C, Q, multipliers, key)
+    spec = inputs.build(
+        lambda space: space.minimisation(objective, F, C, Q), x0, options, C, Q, multipliers, key
+    )
     return find_optimum(spec, Start(x0, multipliers, inputs.restarts(restarts, key)), None, options)
-
-
-def _nothing(x: PyTree, *args: Any) -> PyTree:
-    return jnp.zeros(0)

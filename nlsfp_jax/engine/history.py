@@ -40,6 +40,19 @@ def put(history: History, row: Array, values: dict[str, Array]) -> History:
     return history._replace(**columns)
 
 
+def joined(earlier: History, later: History, row: Array) -> History:
+    """`later` from that row on, which a jump leads to."""
+
+    def column(old: Array, new: Array) -> Array:
+        before = (jnp.arange(len(old), dtype=jnp.int32) < row).reshape(-1, *[1] * (old.ndim - 1))
+        return jnp.where(before, old, jnp.roll(new, row, axis=0))
+
+    leap = {"jump": jnp.ones_like(later.jump[0])}
+    if later.x is not None:
+        leap["trial"] = later.x[0]
+    return jax.tree.map(column, put(earlier, row - 1, leap), later)
+
+
 def unravel(history: History, restore: Callable[[Array], Any]) -> History:
     columns = history._asdict()
     return history._replace(**{k: restore(columns[k]) for k in _VECTORS if columns[k] is not None})

@@ -77,7 +77,8 @@ class Bookmark(NamedTuple):
     @classmethod
     def first(cls, problem: Problem, traits: Traits, x: Array, hasty: bool) -> "Bookmark":
         tally = Tally._make([jnp.int32(0)] * len(Tally._fields))
-        tally = tally._replace(mode=count(StepMode.HASTY if hasty else StepMode.NORMAL))
+        mode = StepMode.MONOTONE if traits.fits else StepMode.NORMAL
+        tally = tally._replace(mode=count(StepMode.HASTY if hasty else mode))
         return cls(x, tally.stacked(), Weighting.first(problem, traits, x))
 
     @property

@@ -64,6 +64,7 @@ class Traits(NamedTuple):
     watchdog: bool = False  # whether, short of that, a slow run is interrupted for undamped steps
     hands_over: bool = False  # whether a slow run on a convex problem may call a conic solver
     rescales: bool = False  # whether a run may multiply p by a constant, or balance its rows
+    fits: bool = False  # whether one monotone run is all, since the verdict adds the last digits
     quick: bool = False  # whether a run that is going well halves p every few steps
     gradients: bool = True  # whether `evaluate` gives ∇p, and not zeros
     sizes: bool = False  # whether `evaluate` gives the transposed Jacobian, and `Iterate.size`

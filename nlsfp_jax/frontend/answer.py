@@ -89,6 +89,14 @@ def answer(job: Job, settings: Settings, outcome: Outcome) -> Solution:
     return with_aux(job.spec, settings, values.into(flat))
 
 
+def with_stationary_derivatives(job: Job, settings: Settings, flat: Solution) -> Solution:
+    """The same for a fit, whose successes are stationary points."""
+    parameters = (job.spec.unguarded(), job.x0, flat.tolerances)
+    rule = _RULES[1]._replace(rare=False)
+    values = attach((rule,), (flat.success,), Values.of(flat), parameters)
+    return with_aux(job.spec, settings, values.into(flat))
+
+
 def with_aux(spec: Spec, settings: Settings, flat: Solution) -> Solution:
     return dataclasses.replace(flat, aux=spec.original.aux(flat.x)) if settings.has_aux else flat
 

@@ -186,6 +186,18 @@ class Space:
             **more,
         )
 
+    def minimisation(self, objective: Any, F: Any, C: Any, Q: Any) -> Spec:
+        """No F means no constraint besides C, or with a Q, the identity."""
+        if F is None and self.options.has_aux:
+            raise ValueError("has_aux=True needs a function for F, but F is None.")
+        function = self.function(objective, "objective")
+        if function.output.size != 1:
+            raise ValueError(
+                f"objective must return a scalar, but returns {function.output.describe()}."
+            )
+        F = (_nothing if Q is None else identity) if F is None else F
+        return self.spec(self.map(F), C, Q, objective=function)
+
     def _inverse(self) -> Function | None:
         fn = getattr(self.options.method, "preconditioner", None)
         if fn is None:
@@ -207,6 +219,10 @@ def _product(A: Any, x: jax.Array) -> jax.Array:
 
 def identity(x: PyTree, *args: Any) -> PyTree:
     return x
+
+
+def _nothing(x: PyTree, *args: Any) -> PyTree:
+    return jnp.zeros(0)
 
 
 def _zero(x: jax.Array, parts: Any) -> jax.Array:

@@ -1,5 +1,6 @@
 """Runs a batch of problems, for `solve_batch` and `multistart`."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jax.sharding import Mesh
 from nlsfp_jax.batch import sharding
 from nlsfp_jax.batch.plan import Plan, Shard
 from nlsfp_jax.batch.queue import Queue
+from nlsfp_jax.batch.rounds import in_rounds
 from nlsfp_jax.batch.work import solve_queue
 from nlsfp_jax.checks import check_choice
 from nlsfp_jax.control.compiled import compiled
@@ -19,10 +21,10 @@ from nlsfp_jax.control.loops import vary, varying_axes
 from nlsfp_jax.control.trees import PyTree, replicated
 from nlsfp_jax.engine.job import Job
 from nlsfp_jax.engine.restarts import Restarts
-from nlsfp_jax.frontend import inputs
+from nlsfp_jax.frontend import inputs, optimum
 from nlsfp_jax.frontend.answer import answer, unflatten
 from nlsfp_jax.frontend.run import called
-from nlsfp_jax.frontend.sparsity import with_sparsity
+from nlsfp_jax.frontend.sparsity import with_curvature, with_sparsity
 from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.solution import Solution
 from nlsfp_jax.tracing.layout import is_numeric
@@ -39,6 +41,7 @@ class Request(NamedTuple):
     width: int | None
     restarts: tuple[Any, Any] | None = None  # how many, and their key
     stop_at_first: bool = False
+    objective: Any = None
     label: str = "x0"  # what the caller names the starts
 
 
@@ -50,8 +53,18 @@ def solve_many(F: Any, x0: PyTree, C: PyTree, Q: PyTree, request: Request) -> So
     given = {"x0": x0, "C": C, "Q": Q, "args": options.args}
     size = _size({request.label if name == "x0" else name: given[name] for name in names})
     like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape["x0" in names :], a.dtype), x0)
-    spec = inputs.build(lambda s: s.spec(s.map(F), C, Q), like, options, x0, C, Q, batched=names)
-    spec = with_sparsity(spec, options.method, jax.tree.map(_of_one, _marks(spec, names), spec))
+
+    def make(space: inputs.Space) -> Spec:
+        if request.objective is None:
+            return space.spec(space.map(F), C, Q)
+        return space.minimisation(request.objective, F, C, Q)
+
+    spec = inputs.build(make, like, options, x0, C, Q, batched=names)
+    if spec.objective is None:
+        one = jax.tree.map(_of_one, _marks(spec, names), spec)
+        spec = with_sparsity(spec, options.method, one)
+    else:  # Only the starts differ.
+        spec = with_curvature(spec, options.method)
     settings, steps = options.settings(spec)
     plan = Plan.of(spec, settings, size, request.width, request.mesh, request.stop_at_first)
     jobs, mesh = Job(spec, x0, steps), request.mesh
@@ -102,7 +115,18 @@ def run_batch(
             part.own, outcomes
         )
 
-    return unflatten(spec, sharding.spread(work, queue, mesh))
+    def minimise(part: Queue, shard: Shard) -> Solution:
+        settings = dataclasses.replace(plan.settings, progress=False)
+        search = functools.partial(optimum.minimum_of, settings)
+        fixed = lax.stop_gradient(part)
+        blank = jax.vmap(lambda own: optimum.cancelled(settings, fixed.job(own)))(fixed.own)
+        found = in_rounds(search, blank, fixed, plan, shard)
+        return jax.vmap(lambda own, flat: optimum.answer_of(settings, part.job(own), flat))(
+            part.own, found
+        )
+
+    task = work if spec.objective is None else minimise
+    return unflatten(spec, sharding.spread(task, queue, mesh))
 
 
 def _of_one(batched: bool, leaf: Array) -> Any:

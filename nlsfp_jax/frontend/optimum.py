@@ -13,7 +13,8 @@ from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.control.loops import vary, varying_axes
 from nlsfp_jax.control.mapping import one_by_one
 from nlsfp_jax.control.trees import PyTree
-from nlsfp_jax.engine.job import Settings
+from nlsfp_jax.engine.job import Job, Settings
+from nlsfp_jax.engine.outcome import unstarted
 from nlsfp_jax.engine.progress import show_solve
 from nlsfp_jax.engine.restarts import Restarts
 from nlsfp_jax.frontend import inputs
@@ -26,7 +27,8 @@ from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.solution import ALGEBRAS, Solution
 from nlsfp_jax.sqp.choice import algebra_for, suits_quasi_newton, suits_range_space
-from nlsfp_jax.sqp.search import Search
+from nlsfp_jax.sqp.search import Minimum, Search
+from nlsfp_jax.status import Status
 from nlsfp_jax.tracing.attach import Push, Rule, attach
 from nlsfp_jax.tracing.degree import Degree
 from nlsfp_jax.tracing.layout import real_tree
@@ -75,12 +77,33 @@ def optimum(
     flat = (search if settings.progress else one_by_one(search))(
         lax.stop_gradient((goal, Start(x0, warm, restarts), max_steps))
     )
+    return unflatten(spec, _with_derivatives(settings, goal, flat))
+
+
+def minimum_of(settings: Settings, job: Job) -> Solution:
+    """The flat solution of one job of a batch, with no derivatives."""
+    return _search(settings, _Goal(job.spec, None), Start(job.x0, None, None), job.max_steps)
+
+
+def cancelled(settings: Settings, job: Job) -> Solution:
+    """That of a job that never began."""
+    outcome = unstarted(job.spec.problem(), job.x0, settings.rows)
+    found = Minimum.none(outcome._replace(status=jnp.int32(Status.CANCELLED)))
+    flat = _concluded(job.spec, settings, found, "dense")
+    return dataclasses.replace(flat, objective=flat.proximity)
+
+
+def answer_of(settings: Settings, job: Job, flat: Solution) -> Solution:
+    return _with_derivatives(settings, _Goal(job.spec, None), flat)
+
+
+def _with_derivatives(settings: Settings, goal: _Goal, flat: Solution) -> Solution:
     known = vary(_Known(Values.of(flat), flat.objective, flat.multipliers), varying_axes(flat))
     rule = Rule(functools.partial(_tangent, settings), holds=_has_sure_slopes)
-    parameters = (goal._replace(spec=spec.unguarded()), flat.blocked)
+    parameters = (goal._replace(spec=goal.spec.unguarded()), flat.blocked)
     values, objective, multipliers = attach((rule,), (flat.success,), known, parameters)
     flat = dataclasses.replace(values.into(flat), objective=objective, multipliers=multipliers)
-    return unflatten(spec, with_aux(spec, settings, flat))
+    return with_aux(goal.spec, settings, flat)
 
 
 def _nlp(settings: Settings, goal: _Goal) -> NLP:
@@ -128,13 +151,17 @@ def _search(settings: Settings, goal: _Goal, start: Start, max_steps: Array) -> 
         observe=observe,
         opens=_matrix_free(settings) is None and suits_quasi_newton(nlp),
     )(*start, settings.rows)
+    flat = _concluded(goal.spec, settings, found, nlp.algebra)
+    return dataclasses.replace(flat, objective=nlp.objective(flat.x))
+
+
+def _concluded(spec: Spec, settings: Settings, found: Minimum, algebra: str) -> Solution:
     return dataclasses.replace(
-        conclude(goal.spec, settings, found.outcome),
-        objective=nlp.objective(found.outcome.best.x),
+        conclude(spec, settings, found.outcome),
         multipliers=found.multipliers,
         blocked=found.blocked,
         optimality=found.optimality,
-        algebra_code=jnp.int8(ALGEBRAS.index(nlp.algebra)),
+        algebra_code=jnp.int8(ALGEBRAS.index(algebra)),
     )
 
 

@@ -60,10 +60,14 @@ def run(
 ) -> Solution:
     x0 = inputs.flat_start(spec, x0, restarts)
     job = Job(spec, x0, max_steps, Restarts.of(*restarts) if restarts else None)
+    return unflatten(spec, answer(job, settings, searched(settings, lax.stop_gradient(job))))
+
+
+def searched(settings: Settings, job: Job) -> Outcome:
     solve: Callable = functools.partial(_alone, settings)
     if not settings.progress and Search(job, settings).traits.brisk:
         solve = mapped_by(functools.partial(_as_batch, settings), solve)
-    return unflatten(spec, answer(job, settings, solve(lax.stop_gradient(job))))
+    return solve(job)
 
 
 def _alone(settings: Settings, job: Job) -> Outcome:

@@ -153,7 +153,9 @@ def _checked(problem: Problem, system: KKTSystem, equations: LinearSystem, b: Ar
         sizes = system.sizes(z, largest(terms))
         terms += floor * sizes
         if not problem.has_boxes:
-            return jnp.where(step < _AIMING, aim * terms, accuracy * terms), _IGNORED * aim * terms
+            # Each correction of the curved equations leaves its rounding in the distances.
+            enough = jnp.maximum(accuracy * terms, jnp.where(is_distance, eps * sizes, 0))
+            return jnp.where(step < _AIMING, aim * terms, enough), _IGNORED * aim * terms
         enough = jnp.where(is_distance, jnp.inf, _STABLE_ENOUGH * eps * sizes)
         allowed = jnp.where(step < _STABILISING, _STABLE * eps * sizes, enough)
         ignored = jnp.minimum(_IGNORED * aim * terms, allowed)

@@ -133,6 +133,7 @@ def stationary_tangent(root: Root) -> Array:
         )
         curvature = curvature + fixed.C.block_max(jnp.abs(slope) / jnp.maximum(jnp.abs(still), 1))
         t = jnp.where(curvature > 0, divide(1, curvature), 1)
+        t *= fixed.C.allowed_share(t * slope)
         u = x - t * problem.gradient(x + inward)
 
     if problem.sparsity is not None and problem.C.is_box:

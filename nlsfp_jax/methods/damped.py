@@ -27,6 +27,7 @@ _EXACT, _LEAP = 0.01, 10.0  # A ratio this near 1 shows F to be linear, and Δ g
 # The first Δ, as a multiple of ‖x‖ or of ‖r‖/‖J‖. An easy problem should get
 # Newton's own steps. A random start is far from any root, and does better with damped ones.
 _FIRST, _FIRST_HASTY, _FIRST_UNDAMPED = 32.0, 1.0, 1e6
+_FIRST_FIT = 1.0  # A long first step can throw a parameter onto a bound, and out of its basin.
 _SHORT = 0.03  # of ‖x‖: the first step of a short run
 _UPHILL = 10.0  # While p falls fast, a step may raise it by this factor, to cross a curved valley,
 _AMBITIOUS = 0.01  # if it promised this share of p.
@@ -132,7 +133,7 @@ class Damped:
         eases = finishing & sloping & held & floored & (memory.easing > problem.eps**0.25)
         widening = (memory.ratio > _GOOD) & ~hasty & held & (~floored | eases)
         converging = sloping & (jnp.abs(memory.ratio - 1) <= _CONVERGING)
-        converging &= gain > (_RESOLVED * point.noise) ** 2
+        converging &= (gain > (_RESOLVED * point.noise) ** 2) & (not self.traits.fits)
         least = jnp.where(finishing, 0, jnp.where(hasty, _LEAST_GAIN_HASTY, _LEAST_GAIN))
         idle = (gain <= jnp.maximum(least, point.noise)) & ~widening & ~(finishing & converging)
         exhausted = idle | ~(gain > 0) | jnp.all(x == at.x)
@@ -173,7 +174,7 @@ class Damped:
         fall = jnp.where(unseen, (at.g + new.g) @ (at.x - new.x) / (2 * at.p), 1 - left)
         # No slope would lead back from a plateau, so only a finishing run may step onto one.
         stranded = (left > 0) & (point.columns @ jnp.abs(new.x - at.x) < _PLATEAU * fall)
-        usable = smooth & (monotone | ~stranded)
+        usable = smooth & ((monotone & (not self.traits.fits)) | ~stranded)
         ratio = jnp.where(usable & ~jnp.isnan(fall), fall / gain, -jnp.inf)
 
         allowed = ~monotone & ~short & (gain >= _AMBITIOUS) & (left < last.allowance)
@@ -249,9 +250,9 @@ class Damped:
 
         size, steepest = norm(scale * at.x), jnp.max(point.columns / scale)
         extent = jnp.maximum(size, divide(1, steepest))
-        radius = jnp.where(
-            memory.radius > 0, memory.radius, _first(memory.mode, size, steepest, extent)
-        )
+        first = _first(memory.mode, size, steepest, extent)
+        first = _FIRST_FIT * extent if self.traits.fits else first
+        radius = jnp.where(memory.radius > 0, memory.radius, first)
         floor = damping_floor(steepest, memory.easing, extent, 0.75)
         active &= jnp.isfinite(floor) & (radius > 0)
         return (

@@ -210,9 +210,11 @@ class KKTSystem:
                 size = _bent_within(Q, y, rows, _bent_within(C, at.x, 1 / units, size))
             ratio = divide(size, largest(units * slope))
             wanted = (ratio > 0) & ((plain.size == 0) | (ratio < 1))
-            units, rows = (
-                v * jnp.where(wanted, ratio, 1) ** p for v, p in ((units, 0.5), (rows, -0.5))
-            )
+            ratio = jnp.where(wanted, ratio, 1)
+            for S, distance in ((C, held * units**2), (Q, multipliers / rows**2)):
+                if S.depth is not None:
+                    ratio *= jnp.min(S.allowed_share(ratio * distance))
+            units, rows = units * ratio**0.5, rows * ratio**-0.5
         on_x, on_y = (
             LinearisedSet.of(S, PrimalDualPair.of(S, point, force, scale), flags, scale, nlp, sharp)
             for S, point, force, scale, flags in zip(

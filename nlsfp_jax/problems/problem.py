@@ -207,7 +207,8 @@ class Problem:
 
     def optimality(self, at: Iterate) -> Array:
         """The largest entry of x − P_C(x − ∇p), which is zero just where (3.4) holds."""
-        return largest(self.C.residual(at.x - at.g) + at.g)
+        share = self.C.allowed_share(at.g)
+        return largest(self.C.residual(at.x - share * at.g) / share + at.g)
 
     def blocked(self, at: Iterate) -> Array:
         """The part of −∇p that the boundary of C holds back at x."""
@@ -215,5 +216,5 @@ class Problem:
             return jnp.where(self.C.holds_back(at.x, -at.g), -at.g, 0)
         size = self.C.block_max(jnp.abs(at.g))
         reach = self.eps**0.5 * jnp.maximum(self.C.block_max(jnp.abs(at.x)), 1e-3)
-        t = reach / jnp.where(size > 0, size, 1)
+        t = reach * self.C.allowed_share(reach) / jnp.where(size > 0, size, 1)
         return self.C.residual(at.x - t * at.g) / t

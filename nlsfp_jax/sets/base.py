@@ -42,6 +42,8 @@ class Projector:
             support function. None if it is known only by its projection.
         jacobian: Gives `derivative` more cheaply or more exactly, if the set knows how. It need
             not be differentiable in the point.
+        depth: How far each entry may be pushed along a normal, and still project back. None if
+            there is no limit, as for any convex set. It may be one scalar for all entries.
     """
 
     project: Map
@@ -55,6 +57,7 @@ class Projector:
     pieces: Callable[[], list[Piece]] | None = None
     jacobian: Callable[[Array], Map] | None = None
     matrices: tuple[Blocks, ...] = ()
+    depth: Array | None = None
 
     def residual(self, v: Array) -> Array:
         return self.mask_free(v - self.project(v))
@@ -87,6 +90,12 @@ class Projector:
         move = epsilon(v) * jnp.where(fixed == 0, epsilon(v), jnp.abs(fixed))
         move = jnp.minimum(move, (upper - lower) / 2)
         return v + jnp.where(fixed <= lower, move, jnp.where(fixed >= upper, -move, 0))
+
+    def allowed_share(self, push: Array) -> Array | float:
+        """The share of each entry of `push` that stays within `depth`, alike in each block."""
+        if self.depth is None:
+            return 1.0
+        return jax.lax.stop_gradient(jnp.fmin(self.depth / self.block_max(jnp.abs(push)), 1))
 
     def derivative(self, v: Array) -> Map:
         """The Jacobian of the projection at v: symmetric, with eigenvalues in [0, 1]."""

@@ -100,12 +100,14 @@ class Each(ConvexSet):
             ]
 
         first = jax.tree.map(lambda leaf, k: leaf if k is None else leaf[0], self.set, axes)
-        one, limits, free = first._bind(row), None, None
+        one, limits, free, depth = first._bind(row), None, None, None
         if one.limits is not None:
             lower, upper = each(Projector.bounds, rows.take(blank))
             limits = (rows.put(blank, lower), rows.put(blank, upper))
         if one.free is not None:
             free = rows.put(blank > 0, each(lambda S: jnp.broadcast_to(S.free, (row.size,))))
+        if one.depth is not None:
+            depth = rows.put(blank, each(lambda S: jnp.broadcast_to(S.depth, (row.size,))))
         return dataclasses.replace(
             one,
             project=project,
@@ -114,6 +116,7 @@ class Each(ConvexSet):
             sampler=sampler,
             limits=limits,
             free=free,
+            depth=depth,
             pieces=pieces if one.pieces else None,
             jacobian=None,
         )

@@ -85,7 +85,13 @@ class Intersection(ConvexSet):
     def _bind(self, layout: Layout) -> Projector:
         if len(self.sets) == 1:
             return self.sets[0]._bind(layout)
-        members = [member._bind(layout).pieces for member in self.sets]
+        projectors = [member._bind(layout) for member in self.sets]
+        if any(projector.depth is not None for projector in projectors):
+            raise ValueError(
+                "Intersection cannot hold a Sphere, which is not convex. Return x from F as well, "
+                "with the other sets as its part of Q."
+            )
+        members = [projector.pieces for projector in projectors]
 
         def pieces() -> list[Piece]:
             return [piece for member in members if member for piece in member()]

@@ -126,6 +126,10 @@ def product(factors: Sequence[Projector], sizes: Sequence[int]) -> Projector:
         marks = [False if f.free is None else f.free for f in factors]
         free = [jnp.broadcast_to(mark, (n,)) for mark, n in zip(marks, sizes, strict=True)]
         joined = dataclasses.replace(joined, free=jnp.concatenate(free))
+    if known := [f.depth for f in factors if f.depth is not None]:
+        depths = [jnp.inf if f.depth is None else f.depth for f in factors]
+        whole = [jnp.full(n, d, known[0].dtype) for d, n in zip(depths, sizes, strict=True)]
+        joined = dataclasses.replace(joined, depth=jnp.concatenate(whole))
     return joined
 
 

@@ -84,6 +84,7 @@ def _share(value: Array, allowed: Array) -> Array:
 
 def _normal_part(shifted: ShiftedSet, force: Array, stiffness: Array, idle: Array | None) -> Array:
     """The part of `force` in the normal cone, from projecting a move by force / stiffness."""
+    stiffness /= shifted.S.allowed_share(shifted.units * divide(force, stiffness))
     part = stiffness * shifted.residual(divide(force, stiffness))
     if not shifted.S.is_box:
         return part
