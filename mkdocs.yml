@@ -41,6 +41,7 @@ nav:
   - Home: index.md
   - Guide:
       - recipes.md
+      - fitting.md
       - sets.md
       - methods.md
       - derivatives.md
@@ -57,6 +58,7 @@ nav:
       - notebooks/5_split_variational_inequalities.md
       - notebooks/6_trajectory.md
       - notebooks/7_tomography.md
+      - notebooks/8_steady_states.md
   - Reference:
       - At a glance: api.md
       - reference.md

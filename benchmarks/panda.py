@@ -56,6 +56,7 @@ def throughput() -> None:
     far, quick = TARGETS.at[::10, 0].add(2), nl.ProjectedNewton()
     call = jax.jit(jax.vmap(functools.partial(peer, steps=20)))
     line("Optimistix, 20 steps, 10% out of reach", functools.partial(call, STARTS, far))
+    line("nlsfp_jax, the same", lambda: panda.solve_all(STARTS, far).x)
     line(
         "ProjectedNewton, 50 restarts, the same",
         lambda: panda.solve_all(STARTS, far, 50, method=quick).x,

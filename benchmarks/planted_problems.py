@@ -143,6 +143,10 @@ def equations(x: Any, d: dict, t: Any) -> Any:
     return d["rows"] * (d["mix"] @ (d["M"] @ u + bend(u) - d["b"] - t * d["c"]) + d["gap"])
 
 
+def least_squares(x0: Any, d: dict, t: Any) -> nl.Solution:
+    return nl.fit(equations, x0, nl.Box(*d["C"]), args=(d, t))
+
+
 def root(method: Any = None) -> Callable:
     return lambda x0, d, t: nl.solve(equations, x0, nl.Box(*d["C"]), args=(d, t), method=method)
 
@@ -377,6 +381,24 @@ def minimum_in_a_ball(x0: Any, d: dict, t: Any) -> nl.Solution:
     return nl.minimize(objective, None, x0, ball(d), args=(d, t))
 
 
+def plant_pressed_either_way(rng: Any, u: np.ndarray, d: dict) -> Planted:
+    """With an isotropic Hessian, a sphere has one local minimum for either sign of the force."""
+    data, force = plant_on_a_sphere(rng, u, d, np.eye(u.size)).data, rng.uniform(-0.8, 2)
+    data["q"], curvature = -force * data["normal"], (1 + force) * np.eye(u.size)
+    return Planted(data, kkt_slope(curvature, data["normal"][None], data["c"], np.zeros(1)))
+
+
+def minimum_on_a_sphere(x0: Any, d: dict, t: Any) -> nl.Solution:
+    return nl.minimize(objective, None, x0, nl.Sphere(d["centre"], ball(d).radius), args=(d, t))
+
+
+def fit_in_a_ball(x0: Any, d: dict, t: Any) -> nl.Solution:
+    """The same quadratic, as a sum of squares."""
+    L = jnp.linalg.cholesky(d["H"])
+    misfit = jnp.linalg.solve(L, d["q"] + t * d["c"])
+    return nl.fit(lambda x: d["rows"] * ((plain(x, d) - d["u"]) @ L + misfit), x0, ball(d))
+
+
 def minimum_in_a_cone(x0: Any, d: dict, t: Any) -> nl.Solution:
     """The same ball, as a section of a cone."""
 
@@ -430,6 +452,9 @@ FAMILIES = {
     "fixed point, 24 unknowns": Family(24, 24, plant_fixed_point, fixed_point),
     "conflict": Family(3, 4, plant_conflict, root(), STATIONARY, gap=lambda u, d: 0),
     "fit": Family(3, 5, plant_fit, root(), STATIONARY, one_factor=True),
+    "fit, by fit": Family(3, 5, plant_fit, least_squares, one_factor=True),
+    "fit in a ball": Family(4, 4, plant_on_a_sphere, fit_in_a_ball, **ROUND),
+    "minimum on a sphere": Family(4, 1, plant_pressed_either_way, minimum_on_a_sphere, **ROUND),
     "inequalities": Family(4, 7, plant_inequalities, inequalities, gap=outside),
     "minimum": Family(5, 4, plant_minimum, minimum()),
     "minimum, matrix-free": Family(5, 4, plant_minimum, minimum(MATRIX_FREE), cost=2),

@@ -130,7 +130,8 @@ class Fit(Solution):
     half the sum of those squares.
 
     Attributes:
-        covariance: A matrix over the entries of x, in the order of `ravel_pytree`.
+        covariance: A matrix over the entries of x, in the order of `ravel_pytree`. It is NaN
+            unless the fit succeeded.
         standard_errors: The roots of its diagonal, in the structure of x. A parameter that the
             data do not determine has an infinite one.
         on_bound: Likewise, whether each parameter is on a bound, which its error ignores.

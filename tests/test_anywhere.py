@@ -142,6 +142,7 @@ ROOTS = {
     "vmap": jax.jit(jax.vmap(lambda p: nl.solve(square, 1.0, args=(p,)).x)),
     "batch": lambda p: nl.solve_batch(square, 1.0, args=(p,), batched="args").x,
     "nearest": jax.jit(jax.vmap(lambda p: nl.nearest(square, 1.0, args=(p,)).x)),
+    "fit": jax.jit(jax.vmap(lambda p: nl.fit(square, 1.0, args=(p,)).x)),
 }
 
 
@@ -151,7 +152,7 @@ def test_explicit_meshes(kind):
     with jax.set_mesh(MESH):
         assert_allclose(ROOTS[kind](p), np.sqrt(p))
         # JAX 0.10 cannot map a `where` with a shared condition over an explicit axis.
-        if kind != "closure" and (kind != "vmap" or jax.__version_info__ >= (0, 11)):
+        if kind != "closure" and (kind not in ("vmap", "fit") or jax.__version_info__ >= (0, 11)):
             assert_allclose(jax.grad(lambda p: ROOTS[kind](p).sum())(p), 0.5 / np.sqrt(p))
     assert_allclose(ROOTS[kind](p), np.sqrt(p))
     assert_allclose(ROOTS[kind](jnp.arange(1.0, 5)), np.sqrt(p))
@@ -230,6 +231,7 @@ AUX = {
     "batch": lambda p: nl.solve_batch(with_aux, jnp.ones(1), args=(p,), has_aux=True),
     "multistart": lambda p: nl.multistart(with_aux, jnp.ones(2), args=(p,), has_aux=True).best,
     "nearest": lambda p: nl.nearest(with_aux, 1.0, args=(p,), has_aux=True),
+    "fit": lambda p: nl.fit(with_aux, 1.0, loss="cauchy", args=(p,), has_aux=True),
     "minimize": lambda p: nl.minimize(lambda x, p: -x, with_aux, 1.0, args=(p,), has_aux=True),
 }
 

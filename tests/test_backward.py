@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
 from nlsfp_jax.control import turns
+from nlsfp_jax.examples import dc3
 
 N = 12
 A = 3 * np.eye(N) + np.random.default_rng(0).normal(size=(N, N)) / 4
@@ -107,3 +108,25 @@ def test_an_iterative_derivative_that_is_zero():
         return nl.solve(lambda x: rows @ x - b, jnp.zeros(600), method=method, tol=1e-9).x.sum()
 
     assert_allclose(jax.grad(total)(jnp.ones(40)), 0, atol=1e-12)
+
+
+def test_terms_that_cancel_in_two_probes_give_no_nan():
+    """One projection in 64,000 of a training run, in float32."""
+    z = [-0.90744084, 0.4981346, -0.8865807, -0.7934098, -0.52325505, -0.78922266, 0.67607385]
+    z += [-1.5001194, 0.27012488, -1.3215268, -0.41287068, 0.29924583, -0.6075974, -0.89702576]
+    z += [-1.1071644, -0.12038112, -0.2519403, -1.2032723, -0.1968634, 0.042303957]
+    x = [-0.31115294, 0.45444918, 0.17019987, -0.8256817, -0.9112797, 0.099589825, 0.70512486]
+    x += [0.70991874, -0.9209764, -0.83844924]
+    with jax.enable_x64(False):
+        task = dc3.Task.random(jax.random.key(0), 20, curved=True)
+
+    def slope(dtype):
+        own, given = jax.tree.map(lambda a: np.asarray(a, dtype), (task, np.array(x)))
+
+        def loss(z):
+            sol = nl.nearest(own.constraints, z, own.bounds, dc3.GOALS, args=(given,))
+            return own.objective(sol.x, given)
+
+        return jax.jit(jax.grad(loss))(np.array(z, dtype))
+
+    assert_allclose(slope("float32"), slope("float64"), atol=1e-5)

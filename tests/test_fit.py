@@ -202,3 +202,15 @@ def test_failures_restarts_and_options():
             run(1.0, **options)
     with pytest.raises(ValueError, match="x0 has 3,000 parameters"):
         nl.fit(jnp.sin, np.ones(3000))
+
+
+def test_a_failed_lane_adds_nothing_to_a_shared_gradient():
+    def errors(shared, starts):
+        def one(x0):
+            return nl.fit(lambda x: shared * jnp.log(x) * T - DATA, x0)
+
+        found = jax.vmap(one)(starts)
+        return jnp.sum(jnp.where(found.success, found.standard_errors + found.x, 0))
+
+    slope = jax.jit(jax.grad(errors))
+    assert_allclose(slope(2.0, np.array([1.0, -1])), slope(2.0, np.array([1.0, 2])) / 2)

@@ -230,3 +230,13 @@ def test_budget():
     for steps in (0, 3):
         sol = nl.solve(lambda x: x**4, 100.0, max_steps=steps)
         assert (sol.status, sol.steps, sol.evaluations) == (Status.MAX_STEPS, steps, steps + 1)
+
+
+def test_units_that_die_cost_no_steps():
+    """The terms of their equations tend to zero, which says nothing of their units."""
+    rng = np.random.default_rng(0)
+    W, inputs = np.float32(rng.normal(size=(64, 64)) / 9), np.float32(rng.normal(size=(30, 64)))
+    sol = jax.vmap(lambda u: nl.solve(lambda z: jax.nn.relu(z @ W + u) - z, 0 * u, tol=1e-4))(
+        inputs
+    )
+    assert sol.success.all() and sol.steps.max() <= 7

@@ -7,7 +7,7 @@ from helpers import check_jacobian
 from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
-from nlsfp_jax.examples import constrained_network
+from nlsfp_jax.examples import constrained_network, dc3
 
 
 def on_sphere(z):
@@ -85,3 +85,11 @@ def test_training_through_nearest():
     assert figures["nearest"]["feasible"] == 1
     assert figures["nearest"]["rms error"] < 0.2
     assert figures["penalty"]["feasible"] < 0.1
+
+
+def test_a_network_for_curved_programmes():
+    task = dc3.Task.random(jax.random.key(0), 8, curved=True)
+    inputs = task.inputs(jax.random.key(2), 32)
+    y, success = task.project(dc3.network(dc3.train(task, task.project, 150), inputs), inputs)
+    gaps, violations = dc3.scores(task, y, inputs, dc3.optima(task, inputs))
+    assert success.all() and violations.max() < 1e-12 and np.median(gaps) < 0.2

@@ -91,7 +91,7 @@ def test_nearest_on_a_circle_from_inside_and_outside():
     def onto(p):
         return nl.nearest(lambda x: x[2], p[:3], nl.Sphere(0, p[3]), nl.Point(0.6 * p[3])).x
 
-    points = [[0.03, 0.04, 0, 1], [30, 40, -7, 1], [3, 4, 5, 0.01], [0.3, 0.4, 0, 50]]
+    points = [[0.03, 0.04, 0, 1], [30.0, 40, -7, 1], [3, 4, 5, 0.01], [0.3, 0.4, 0, 50]]
     assert_allclose(jax.vmap(onto)(np.array(points)), np.outer([1, 1, 0.01, 50], [0.48, 0.64, 0.6]))
     check_jacobian(onto, *points[:2])
 

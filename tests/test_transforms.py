@@ -60,6 +60,7 @@ def test_lowers_for_accelerators(call, platform, monkeypatch):
         lambda p: nl.solve(lambda x, p: x**2, jnp.ones(4), Q=nl.Point(p), args=(p,)).x,
         lambda p: nl.solve_batch(lambda x, p: x**2 - p, 1.0, args=(p,), batched=("args",)).x,
         jax.vmap(lambda p: nl.nearest(lambda x: x**2 - p, 1.0).x),
+        jax.vmap(lambda p: nl.fit(lambda x: x**2 - p + jnp.array([-1.0, 1]), 1.0).x),
     ],
 )
 def test_inside_shard_map(roots):

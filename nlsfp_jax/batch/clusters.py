@@ -50,8 +50,10 @@ def clustered(points: Array, scores: Array, radius: Array, size: int) -> tuple[A
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return (carry[0] < size) & (jnp.min(carry[1]) < jnp.inf)
 
-    start = (jnp.int32(0), scores, jnp.full(size, -1, jnp.int32), jnp.zeros(size, jnp.int32))
-    return while_loop(unfinished, lead, start)[2:]
+    none = jnp.zeros(size, jnp.int32)
+    start: tuple[Array, ...] = (jnp.int32(0), scores, none - 1, none)
+    *_, leaders, hits = while_loop(unfinished, lead, start)
+    return leaders, hits
 
 
 def chao(hits: Array, dtype: np.dtype) -> Array:

@@ -87,3 +87,6 @@ class Shard(NamedTuple):
     def anywhere(self, flag: Array, plan: Plan) -> Array:
         """Devices keep in step only to learn of a winner; otherwise each goes its own way."""
         return lax.psum(count(flag), self.axes) > 0 if plan.stop_at_first and self.axes else flag
+
+
+ALONE = Shard()

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.batch.plan import Plan, Shard
-from nlsfp_jax.batch.queue import Queue, taken_from, written
+from nlsfp_jax.batch.queue import Queue, moved, taken_from, where, written
 from nlsfp_jax.control.loops import when, while_loop
 from nlsfp_jax.engine.confirmation import is_due
 from nlsfp_jax.engine.loop import State
@@ -76,8 +76,8 @@ class Pool:
         def advance(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
             taken, results = carry
             index = self.queue.marked(ranks, taken, width)
-            given = _moved(taken_from((self.queue.own, results), index), 0, -1)
-            outcomes = _moved(self.plan.each(self._explained, *given), -1, 0)
+            given = moved(taken_from((self.queue.own, results), index), 0, -1)
+            outcomes = moved(self.plan.each(self._explained, *given), -1, 0)
             return taken + width, written(results, index, outcomes)
 
         return while_loop(lambda carry: carry[0] < ranks[-1], advance, (jnp.int32(0), results))[1]
@@ -116,7 +116,7 @@ class Pool:
             return self._search(lane.own).judged(case, lane.state)
 
         def advance(cases: Case) -> Case:
-            return _where(due, self.plan.each(judge, lanes, cases, due), cases)
+            return where(due, self.plan.each(judge, lanes, cases, due), cases)
 
         return when(jnp.any(due), advance, cases)
 
@@ -125,17 +125,17 @@ class Pool:
         waits = is_due(outcomes) & self._any_search().needs_verdict
         done = (outcomes.status != RUNNING) & ~waits & ~lanes.state.busy & (lanes.number < end)
         # Busy lanes write too, and again later: skipping them makes a scatter far slower.
-        entries = _moved(outcomes._replace(bookmark=None), -1, 0)
+        entries = moved(outcomes._replace(bookmark=None), -1, 0)
         results = written(progress.results, lanes.number, entries)
         solved = progress.solved + jnp.sum(done & outcomes.success, dtype=jnp.int32)
         places = progress.taken + jnp.cumsum(done, dtype=jnp.int32)
-        parts = _where(done, self._load(places - 1), (lanes.number, lanes.own, cases))
-        lanes = _where(lanes.state.busy, lanes, self.plan.each(self._lane, *parts))
+        parts = where(done, self._load(places - 1), (lanes.number, lanes.own, cases))
+        lanes = where(lanes.state.busy, lanes, self.plan.each(self._lane, *parts))
         return _Progress(jnp.minimum(places[-1], end), solved, results), lanes
 
     def _load(self, places: Array) -> tuple[Array, list[Any], Case]:
         index = jnp.minimum(places, self.queue.end)
-        own = _moved(self.queue.take(index), 0, -1)
+        own = moved(self.queue.take(index), 0, -1)
         blank, examinations = self.plan.each(lambda own: self._search(own).unstarted(), own)
         return index, own, (_cancelled(blank, index >= self.queue.end), examinations)
 
@@ -158,15 +158,5 @@ class Pool:
         return self._search(own).finished(outcome)
 
 
-def _moved(arrays: Any, source: int, destination: int) -> Any:
-    return jax.tree.map(lambda a: jnp.moveaxis(a, source, destination), arrays)
-
-
-def _where(flags: Array, on_true: Any, on_false: Any) -> Any:
-    return jax.tree.map(
-        lambda a, b: jnp.where(jnp.broadcast_to(flags, b.shape), a, b), on_true, on_false
-    )
-
-
-def _cancelled(outcome: Outcome, where: Array) -> Outcome:
-    return outcome._replace(status=code(where, Status.CANCELLED, outcome.status))
+def _cancelled(outcome: Outcome, flags: Array) -> Outcome:
+    return outcome._replace(status=code(flags, Status.CANCELLED, outcome.status))

@@ -71,6 +71,17 @@ def written(batch: T, index: Array, entries: T) -> T:
     return jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), batch, entries)
 
 
+def moved(arrays: T, source: int, destination: int) -> T:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, source, destination), arrays)
+
+
+def where(flags: Array, on_true: T, on_false: T) -> T:
+    """For arrays that have their lanes last."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(flags, b.shape), a, b), on_true, on_false
+    )
+
+
 def _first_above(ranks: Array, place: Array, end: Array) -> Array:
     """`jnp.searchsorted`, which does not take an array of symbolic size."""
 

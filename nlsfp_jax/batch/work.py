@@ -6,17 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from nlsfp_jax.batch.plan import Plan, Shard
+from nlsfp_jax.batch.plan import ALONE, Plan, Shard
 from nlsfp_jax.batch.pool import Pool
 from nlsfp_jax.batch.queue import Queue
 from nlsfp_jax.engine.outcome import Outcome
 from nlsfp_jax.engine.progress import show_batch
 from nlsfp_jax.engine.search import Search
 
-_ALONE = Shard()
 
-
-def solve_queue(queue: Queue, plan: Plan, shard: Shard = _ALONE) -> Outcome:
+def solve_queue(queue: Queue, plan: Plan, shard: Shard = ALONE) -> Outcome:
     settings = plan.settings
 
     def search(own: list[Any]) -> Search:

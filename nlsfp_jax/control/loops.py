@@ -74,7 +74,10 @@ def when(needed: Array, update: Callable[[T], T], value: T) -> T:
     Under `vmap`, `lax.cond` runs both branches and copies their shared operands to every
     lane. A loop of at most one trip does neither, and is skipped when no lane needs it. Its flag
     is one for all lanes, or XLA would not see that limit, and would hoist the work out of it.
+    A GPU waits for the host at each trip of a loop, and so gets a branch on that flag.
     """
+    if jax.default_backend() != "cpu":
+        return if_any(needed, lambda: update(value), value)
     anywhere, wanted = _among_lanes(needed)
     start, no = (anywhere, value), jnp.bool_(False)
     new = while_loop(lambda c: c[0], lambda c: (no, update(c[1])), start, needed)[1]

@@ -38,16 +38,3 @@ def mapped_by(
         return (one if is_transient(jax.tree.structure(values)) else wrapped)(values)
 
     return call
-
-
-def one_by_one(one: Callable[[PyTree], PyTree]) -> Callable:
-    """`one`, which on a CPU takes the lanes of a `vmap` in turn, so that each pays its own way."""
-
-    def many(values: PyTree, batched: PyTree) -> PyTree:
-        own = jax.tree.map(lambda b, v: v if b else None, batched, values)
-        return jax.lax.map(
-            lambda lane: one(jax.tree.map(lambda b, v, w: w if b else v, batched, values, lane)),
-            own,
-        )
-
-    return mapped_by(many, one) if jax.default_backend() == "cpu" else one

@@ -1,7 +1,7 @@
 """One solve: its problem, its start and its options."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -14,9 +14,11 @@ class Job(NamedTuple):
     """One solve, on flat vectors."""
 
     spec: Spec
-    x0: Array
+    x0: Any  # None for a projection that starts at its target
     max_steps: Array
     restarts: Restarts | None = None
+    target: Array | None = None  # the z of `nearest`
+    multipliers: Array | None = None  # a first estimate
 
 
 @dataclasses.dataclass(frozen=True)

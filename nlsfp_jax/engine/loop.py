@@ -233,6 +233,7 @@ class Loop:
             fresh=state.fresh,
             mode=self.policy.mode(state.notes),
             feasible=within(self.problem, new, allowed),
+            running=state.running,
         )
         return trial, allowed
 

@@ -31,6 +31,7 @@ class Trial(NamedTuple):
     fresh: Array  # whether it begins a run, and so must be accepted
     mode: Array | int
     feasible: Array
+    running: Array  # If not, the lane of a pool only idles, and should cost little.
 
 
 class Acceptance(NamedTuple):

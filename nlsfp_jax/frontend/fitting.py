@@ -18,10 +18,11 @@ from nlsfp_jax.engine.restarts import Restarts
 from nlsfp_jax.frontend import inputs
 from nlsfp_jax.frontend.answer import conclude, unflatten, with_stationary_derivatives
 from nlsfp_jax.frontend.run import searched
+from nlsfp_jax.linalg.numerics import identity
 from nlsfp_jax.problems import losses
 from nlsfp_jax.problems.covariance import covariance
 from nlsfp_jax.problems.spec import Spec
-from nlsfp_jax.solution import Fit
+from nlsfp_jax.solution import Fit, Solution
 from nlsfp_jax.status import RUNNING, Status, code
 from nlsfp_jax.tracing.function import Function
 from nlsfp_jax.tracing.layout import Fixed
@@ -70,14 +71,10 @@ def run_fit(
     flat = conclude(lax.stop_gradient(spec), settings, outcome)
     flat = with_stationary_derivatives(job, settings, flat)
 
-    plain = dataclasses.replace(spec.unguarded(), F=spec.unguarded().original).problem()
-    Jt = jax.vmap(jax.linearize(plain.F, plain.inside(flat.x))[1])(jnp.eye(x0.size, dtype=x0.dtype))
-    Jt *= losses.row_weights(loss.name.value, flat.y, jnp.asarray(loss.scale, x0.dtype))[None]
-    variance = jnp.ones_like(flat.proximity) if absolute_sigma else None
-    matrix = covariance(Jt, plain.C, flat.x, variance, flat.proximity)
+    matrix = _covariance(spec.unguarded(), loss, flat, absolute_sigma)
     variances, layout = jnp.diagonal(matrix), spec.F.input
     errors = jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
-    lower, upper = plain.C.bounds(flat.x)
+    lower, upper = spec.problem().C.bounds(flat.x)
     on_bound = (flat.x <= lower) | (flat.x >= upper)
     return Fit(
         **vars(unflatten(spec, dataclasses.replace(flat, objective=flat.proximity))),
@@ -85,6 +82,23 @@ def run_fit(
         standard_errors=layout.unravel(errors),
         on_bound=layout.arrange(on_bound),
     )
+
+
+def _covariance(spec: Spec, loss: Loss, flat: Solution, absolute_sigma: bool) -> Array:
+    """NaN for a failure, from which no NaN reaches the derivatives of other lanes."""
+
+    def gated(leaf: Array) -> Array:
+        moves = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return jnp.where(flat.success, leaf, lax.stop_gradient(leaf)) if moves else leaf
+
+    given = (spec.original, spec.C, loss.scale, flat.x, flat.proximity)
+    F, domain, scale, x, cost = jax.tree.map(gated, given)
+    C = domain._bind(F.input)
+    y, push = jax.linearize(F, C.off_bounds(x) if F.program.has_guards else x)
+    weights = losses.row_weights(loss.name.value, y, jnp.asarray(scale, x.dtype))
+    Jt = jax.vmap(push)(identity(x)) * weights[None]
+    matrix = covariance(Jt, C, x, jnp.ones_like(cost) if absolute_sigma else None, cost)
+    return jnp.where(flat.success, matrix, jnp.nan)
 
 
 def _minimum(settings: Settings, job: Job, draws: Restarts | None) -> Outcome:

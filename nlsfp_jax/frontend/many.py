@@ -1,7 +1,7 @@
 """Runs a batch of problems, for `solve_batch` and `multistart`."""
 
-import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,6 @@ from jax.sharding import Mesh
 from nlsfp_jax.batch import sharding
 from nlsfp_jax.batch.plan import Plan, Shard
 from nlsfp_jax.batch.queue import Queue
-from nlsfp_jax.batch.rounds import in_rounds
 from nlsfp_jax.batch.work import solve_queue
 from nlsfp_jax.checks import check_choice
 from nlsfp_jax.control.compiled import compiled
@@ -109,24 +108,16 @@ def run_batch(
         jobs = jobs._replace(restarts=Restarts.of(*restarts).for_each(queue.size))
         queue = Queue.of(jobs, (*marks, (False, True)))
 
+    search: Callable = solve_queue
+    finish: Callable = answer
+    if spec.objective is not None:
+        search, finish = optimum.minimise_queue, optimum.answer
+
     def work(part: Queue, shard: Shard) -> Solution:
-        outcomes = solve_queue(lax.stop_gradient(part), plan, shard)
-        return jax.vmap(lambda own, end: answer(part.job(own), plan.settings, end))(
-            part.own, outcomes
-        )
+        ends = search(lax.stop_gradient(part), plan, shard)
+        return jax.vmap(lambda own, end: finish(part.job(own), plan.settings, end))(part.own, ends)
 
-    def minimise(part: Queue, shard: Shard) -> Solution:
-        settings = dataclasses.replace(plan.settings, progress=False)
-        search = functools.partial(optimum.minimum_of, settings)
-        fixed = lax.stop_gradient(part)
-        blank = jax.vmap(lambda own: optimum.cancelled(settings, fixed.job(own)))(fixed.own)
-        found = in_rounds(search, blank, fixed, plan, shard)
-        return jax.vmap(lambda own, flat: optimum.answer_of(settings, part.job(own), flat))(
-            part.own, found
-        )
-
-    task = work if spec.objective is None else minimise
-    return unflatten(spec, sharding.spread(task, queue, mesh))
+    return unflatten(spec, sharding.spread(work, queue, mesh))
 
 
 def _of_one(batched: bool, leaf: Array) -> Any:

@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from nlsfp_jax.batch import minima
+from nlsfp_jax.batch.plan import ALONE, Plan, Shard
+from nlsfp_jax.batch.queue import Queue
 from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.control.loops import vary, varying_axes
-from nlsfp_jax.control.mapping import one_by_one
+from nlsfp_jax.control.mapping import mapped_by
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.engine.job import Job, Settings
-from nlsfp_jax.engine.outcome import unstarted
 from nlsfp_jax.engine.progress import show_solve
 from nlsfp_jax.engine.restarts import Restarts
 from nlsfp_jax.frontend import inputs
@@ -28,7 +30,6 @@ from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.solution import ALGEBRAS, Solution
 from nlsfp_jax.sqp.choice import algebra_for, suits_quasi_newton, suits_range_space
 from nlsfp_jax.sqp.search import Minimum, Search
-from nlsfp_jax.status import Status
 from nlsfp_jax.tracing.attach import Push, Rule, attach
 from nlsfp_jax.tracing.degree import Degree
 from nlsfp_jax.tracing.layout import real_tree
@@ -73,28 +74,40 @@ def optimum(
     if start.multipliers is not None and spec.image is None:
         warm = spec.F.output.spread(start.multipliers, "multipliers")
     restarts = Restarts.of(*start.restarts) if start.restarts else None
-    goal, search = _Goal(spec, target), lambda job: _search(settings, *job)
-    flat = (search if settings.progress else one_by_one(search))(
-        lax.stop_gradient((goal, Start(x0, warm, restarts), max_steps))
+    job = Job(spec, x0, max_steps, restarts, target, warm)
+    solve: Callable = functools.partial(_alone, settings)
+    if not settings.progress:
+        solve = mapped_by(functools.partial(_as_batch, settings), solve)
+    return unflatten(spec, answer(job, settings, solve(lax.stop_gradient(job))))
+
+
+def minimise_queue(queue: Queue, plan: Plan, shard: Shard = ALONE) -> Minimum:
+    settings = dataclasses.replace(plan.settings, progress=False)
+    return minima.solve_queue(functools.partial(_search, settings), queue, plan, shard)
+
+
+def answer(job: Job, settings: Settings, found: Minimum) -> Solution:
+    """The flat solution, with its derivatives in `job`."""
+    goal = _Goal(job.spec, job.target)
+    nlp = _nlp(settings, lax.stop_gradient(goal))
+    flat = dataclasses.replace(
+        conclude(lax.stop_gradient(job.spec), settings, found.outcome),
+        objective=nlp.objective(found.outcome.best.x),
+        multipliers=found.multipliers,
+        blocked=found.blocked,
+        optimality=found.optimality,
+        algebra_code=jnp.int8(ALGEBRAS.index(nlp.algebra)),
     )
-    return unflatten(spec, _with_derivatives(settings, goal, flat))
+    return _with_derivatives(settings, goal, flat)
 
 
-def minimum_of(settings: Settings, job: Job) -> Solution:
-    """The flat solution of one job of a batch, with no derivatives."""
-    return _search(settings, _Goal(job.spec, None), Start(job.x0, None, None), job.max_steps)
+def _alone(settings: Settings, job: Job) -> Minimum:
+    return _search(settings, job).solve()
 
 
-def cancelled(settings: Settings, job: Job) -> Solution:
-    """That of a job that never began."""
-    outcome = unstarted(job.spec.problem(), job.x0, settings.rows)
-    found = Minimum.none(outcome._replace(status=jnp.int32(Status.CANCELLED)))
-    flat = _concluded(job.spec, settings, found, "dense")
-    return dataclasses.replace(flat, objective=flat.proximity)
-
-
-def answer_of(settings: Settings, job: Job, flat: Solution) -> Solution:
-    return _with_derivatives(settings, _Goal(job.spec, None), flat)
+def _as_batch(settings: Settings, jobs: Job, batched: Job) -> Minimum:
+    queue = Queue.of(jobs, batched)
+    return minimise_queue(queue, Plan.of(jobs.spec, settings, queue.size))
 
 
 def _with_derivatives(settings: Settings, goal: _Goal, flat: Solution) -> Solution:
@@ -134,34 +147,19 @@ def _matrix_free(settings: Settings) -> bool | None:
     return getattr(settings.method, "matrix_free", None)
 
 
-def _search(settings: Settings, goal: _Goal, start: Start, max_steps: Array) -> Solution:
+def _search(settings: Settings, job: Job) -> Search:
     def is_sure(x: Array, multipliers: Array) -> Array:
-        return has_sure_slopes(x, lambda _: goal.spec, [], multipliers != 0)
+        return has_sure_slopes(x, lambda _: job.spec, [], multipliers != 0)
 
-    nlp, unguarded = (
-        _nlp(settings, goal),
-        _nlp(settings, goal._replace(spec=goal.spec.unguarded())),
-    )
-    observe = functools.partial(show_solve, max_steps) if settings.progress else None
-    found = Search(
+    nlp = _nlp(settings, _Goal(job.spec, job.target))
+    return Search(
+        job=job,
+        rows=settings.rows,
         nlp=nlp,
-        unguarded=unguarded,
+        unguarded=_nlp(settings, _Goal(job.spec.unguarded(), job.target)),
         is_sure=is_sure,
-        max_steps=max_steps,
-        observe=observe,
+        observe=functools.partial(show_solve, job.max_steps) if settings.progress else None,
         opens=_matrix_free(settings) is None and suits_quasi_newton(nlp),
-    )(*start, settings.rows)
-    flat = _concluded(goal.spec, settings, found, nlp.algebra)
-    return dataclasses.replace(flat, objective=nlp.objective(flat.x))
-
-
-def _concluded(spec: Spec, settings: Settings, found: Minimum, algebra: str) -> Solution:
-    return dataclasses.replace(
-        conclude(spec, settings, found.outcome),
-        multipliers=found.multipliers,
-        blocked=found.blocked,
-        optimality=found.optimality,
-        algebra_code=jnp.int8(ALGEBRAS.index(algebra)),
     )
 
 

@@ -26,6 +26,7 @@ _IGNORED = 0.25  # of the aim. Correcting less would only pass rounding errors t
 # solve, beside the largest terms. It aims at the first of these many eps, for so many steps, and
 # then the forces must be within the second.
 _STABLE, _STABLE_ENOUGH, _STABILISING = 0.25, 64, 12
+_PROBES = 4  # more of the terms, before giving up. Two both cancel in about one solve of 100,000.
 # A solution is only rounding if it is 1/eps to this power times its right side. For boxes it must
 # be short of 1/eps times it by the margin, and remove all but one part in the margin of it.
 _SINGULAR, _MARGIN = 0.8, 16
@@ -144,8 +145,11 @@ def _checked(problem: Problem, system: KKTSystem, equations: LinearSystem, b: Ar
         def probe(k: Array, terms: Array) -> Array:
             return jnp.maximum(terms, jnp.abs(equations.weigh(equations.product(z * jitter(k, z)))))
 
-        # Random products show the size of the terms. One may cancel, so a slow solve takes two.
-        terms = size + fori_loop(count(step > 0) + count(step >= PLAIN_STEPS), probe, 0 * size, z)
+        # Random products show the size of the terms. One may cancel, so a slow solve takes more.
+        probes = (
+            count(step > 0) + count(step >= PLAIN_STEPS) + _PROBES * count(step >= _STABILISING)
+        )
+        terms = size + fori_loop(probes, probe, 0 * size, z)
         balance, on_x, on_y = system.parts(terms + jnp.where(is_distance, 0, jnp.abs(z)))
         terms = jnp.concatenate(
             [problem.C.block_max(balance), problem.C.block_max(on_x), problem.Q.block_max(on_y)]

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
@@ -18,6 +19,7 @@ MOST_COLUMNS_UNROLLED = 8
 # favour its lowest eigenvector over any of zero curvature by (4/3)²⁴, which is a thousand.
 SHIFTS, INVERSE_ITERATIONS = 4, 24
 FEW_COLUMNS = 16  # Forming so few takes no more products than any iteration would.
+_MOST_ROWS_OF_Q = 128  # Beyond, cuSOLVER forms Q lane by lane, so a solve factorises anew instead.
 RANK = 2  # A singular value below this many times eps of the largest may be rounding error alone.
 
 
@@ -108,7 +110,11 @@ def least_norm_solver(At: Array, in_lanes: bool) -> tuple[Callable[[Array], Arra
 
 def truncated_svd_solve(At: Array, b: Array) -> Array:
     """A⁺b, with the rank decided at the level of rounding."""
-    return jnp.linalg.lstsq(At.T, b, rcond=RANK * epsilon(At))[0]
+    A = At.T
+    if len(A) > len(At):  # cuSOLVER batches an SVD only up to 32 rows.
+        R = jnp.linalg.qr(jnp.concatenate([At, b[None]]).T, mode="r")[: len(At)]
+        A, b = R[:, :-1], R[:, -1]
+    return jnp.linalg.lstsq(A, b, rcond=RANK * epsilon(At))[0]
 
 
 def _damped_solver(
@@ -119,7 +125,12 @@ def _damped_solver(
     if not is_unrolled(n, in_lanes):
         tall = At if m < n else At.T
         lower = damping**0.5 * jnp.eye(min(m, n), dtype=At.dtype)
-        Q, R = jnp.linalg.qr(jnp.concatenate([tall, lower]))
+        stacked = jnp.concatenate([tall, lower])
+        if m >= n and m + n > _MOST_ROWS_OF_Q and jax.default_backend() != "cpu":
+            pivots = jnp.diagonal(jnp.linalg.qr(stacked, mode="r"))
+            ridge = jnp.asarray(damping, At.dtype)
+            return lambda b: damped_least_squares(At, b, ridge, in_lanes)[0], jnp.min(pivots**2)
+        Q, R = jnp.linalg.qr(stacked)
         least = jnp.min(jnp.diagonal(R) ** 2)
         if m < n:
             return lambda b: Q[:n] @ solve_triangular(R, b, trans="T"), least

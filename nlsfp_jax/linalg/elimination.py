@@ -25,6 +25,10 @@ def factorise_and_solve(At: Array, b: Array, needed: Array) -> tuple[Array, Fact
     """
 
     def eliminate(_: object) -> tuple[Array, Factors]:
+        if jax.default_backend() != "cpu":  # cuSOLVER batches only square matrices.
+            lu, pivots, order = lax.linalg.lu(At.T)
+            v = solve_triangular(lu, solve_triangular(lu, b[order], lower=True, unit_diagonal=True))
+            return _unless_singular(v, jnp.diagonal(lu)), (lu, pivots)
         # As one more column, b gets its forward substitution for nothing.
         lu, pivots, _ = lax.linalg.lu(jnp.concatenate([At, b[None]]).T)
         v = solve_triangular(lu[:, :-1], lu[:, -1])

@@ -42,6 +42,7 @@ _RESOLVED = 1 / 64  # and each step changes r by more than this share of that er
 _EASING = 0.01
 _MOST_PASSES = 30  # Each changes the face, and small problems have few.
 _PLATEAU = 1e-3  # A step ends on one if the slope there accounts for less of its gain than this.
+_SWAMPED = 0.01  # Terms below this share of what a step may add to them say nothing of their units.
 _NEAR = 0.01  # A step that leaves less than this share of p has come near a root.
 
 
@@ -208,9 +209,8 @@ class Damped:
     def _measured(self, last: _Point, trial: Trial, left: Array) -> _Point:
         problem, at, Jt, fresh = self.problem, trial.new, trial.extra, trial.fresh
         short, weights = StepMode.SHORT.holds(trial.mode), problem.weigh(jnp.ones_like(at.y))
-        if problem.m > 1:  # An output whose terms are all zero is measured by its slope.
-            sizes = jnp.abs(at.r) + at.size
-            sizes = weights * jnp.where(sizes > 0, sizes, jnp.sum(jnp.abs(Jt), axis=0))
+        if problem.m > 1:
+            sizes = weights * self._sizes(last, trial)
             balanced = ~short & ~StepMode.MONOTONE.holds(trial.mode)
             weights *= scaling.of_outputs(problem.Q, sizes, allowed=balanced)[0]
         weights *= divide(1, safe_norm(weights * at.r))
@@ -236,6 +236,19 @@ class Damped:
             if last.curvature is None
             else halley.curvature(trial, Jt[0], last.Jt[0]),
         )
+
+    def _sizes(self, last: _Point, trial: Trial) -> Array:
+        """Of the terms of each output. If they are all zero, it is measured by its slope.
+
+        So is one whose terms the next step could swamp, or balancing would chase them to zero.
+        """
+        at, slopes, eps = trial.new, jnp.abs(trial.extra), self.problem.eps
+        scale = scaling.of_variables(self.problem.C, last.peaks)
+        rates, sizes = (1 / scale) @ slopes, jnp.abs(at.r) + at.size
+        gaps = jnp.where(jnp.abs(at.r) > _ROUNDINGS * eps * at.size, jnp.abs(at.r), 0)
+        lost = ~trial.fresh & (sizes < _SWAMPED * jnp.max(divide(gaps, rates)) * rates)
+        sizes = jnp.where(lost, jnp.max(scale * jnp.abs(at.x)) * rates, sizes)
+        return jnp.where(sizes > 0, sizes, jnp.sum(slopes, axis=0))
 
     def _region(self, memory: _Memory, at: Iterate, active: Array) -> tuple[Region, Array, Array]:
         """The problem in the weights of the point, Δ, and the least damping."""

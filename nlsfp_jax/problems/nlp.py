@@ -45,6 +45,12 @@ class NLP:
         return self.target is not None and self.is_quadratic
 
     @property
+    def may_call_host(self) -> bool:
+        """Dense lanes on an accelerator do not, since the host would take them one at a time."""
+        stays = self.algebra == "dense" and self.problem.in_lanes
+        return not stays or jax.default_backend() == "cpu"
+
+    @property
     def is_interior(self) -> bool:
         """Whether steps come from the host's interior-point method, which needs boxes.
 
@@ -53,7 +59,7 @@ class NLP:
         """
         problem = self.problem
         large = self.algebra == "dense" and self.target is None and problem.n > FEWEST_UNKNOWNS
-        return (large or self.algebra == "sparse") and problem.has_boxes
+        return (large or self.algebra == "sparse") and problem.has_boxes and self.may_call_host
 
     def slope(self, x: Array) -> Array:
         return jax.grad(self.objective)(x) if self.target is None else x - self.target

@@ -71,7 +71,7 @@ class _Policy:
 
 
 def opened(
-    nlp: NLP, state: State, max_steps: Array, observe: Callable[[Outcome], None] | None
+    nlp: NLP, max_steps: Array, observe: Callable[[Outcome], None] | None, state: State
 ) -> State:
     """`state`, moved to the candidate of this run, or else ready to go on from its last point."""
     stepper = SQP(dataclasses.replace(nlp, algebra="quasi-newton"))

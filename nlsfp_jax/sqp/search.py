@@ -1,6 +1,7 @@
 """A whole minimisation: runs of SQP, each of which ends with a point for the verdict."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,9 +10,9 @@ from jax import Array
 
 from nlsfp_jax.control.loops import count, select, when, while_loop
 from nlsfp_jax.engine import candidates, confirmation, convex, jumps
+from nlsfp_jax.engine.job import Job
 from nlsfp_jax.engine.loop import Loop, State
 from nlsfp_jax.engine.outcome import Outcome, unstarted
-from nlsfp_jax.engine.restarts import Restarts
 from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.sqp.matrices import polish_in_units
@@ -41,94 +42,110 @@ class Minimum(NamedTuple):
         return cls(outcome, 0 * outcome.best.x, jnp.zeros_like(outcome.allowed), outcome.best.p)
 
 
-class _Round(NamedTuple):
-    state: State  # in which the next run begins
-    found: Minimum
+class Attempt(NamedTuple):
+    """The search from one start."""
+
+    number: Array  # of restarts so far
+    origin: Array
+    max_steps: Array
+    state: State
+    found: Minimum  # by the last run; RUNNING until the search is over
     refusals: Array
+    kept: Minimum | None  # the best of the earlier starts, if there may be any
+
+    @property
+    def is_over(self) -> Array:
+        return self.found.outcome.status != RUNNING
 
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """`unguarded` is `nlp` for the verdict. `is_sure(x, λ)` tells if its derivatives are true."""
+    """The stages of one job. A pool calls them for all its lanes at once.
 
+    `unguarded` is `nlp` for the verdict. `is_sure(x, λ)` tells if its derivatives are true.
+    """
+
+    job: Job
+    rows: int  # of history
     nlp: NLP
     unguarded: NLP
     is_sure: Callable[[Array, Array], Array]
-    max_steps: Array
     observe: Callable[[Outcome], None] | None
     opens: bool  # whether quasi-Newton steps come first
 
-    def __call__(
-        self, x0: Array | None, multipliers: Array | None, restarts: Restarts | None, rows: int
-    ) -> Minimum:
+    def solve(self) -> Minimum:
         """The first success, or else the failure with the least violation."""
-        problem = self.nlp.problem
-        first = unstarted(problem, self._start(x0), rows)
-        if restarts is None:
-            return self._from(first, multipliers)
 
-        def attempt(carry: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
-            number, last = carry[0], carry[1].outcome
-            again = number > 0
-            drawn = restarts.draw(problem.C, first.best.x, number)
-            outcome = first._replace(
-                best=first.best._replace(x=jnp.where(again, drawn, first.best.x)),
-                steps=last.steps + count(again),
-                evaluations=last.evaluations,
-                history=last.history,
-            )
-            budget = jnp.maximum(self.max_steps + outcome.steps, self.max_steps)  # It may overflow.
-            warm = None if multipliers is None else jnp.where(again, 0, multipliers)
-            new = dataclasses.replace(self, max_steps=budget)._from(outcome, warm)
-            worse = again & ~_is_final(new.outcome) & ~(new.outcome.best.p < last.best.p)
-            kept = select(worse & ~jnp.isnan(last.best.p), carry[1], new)
-            counts = {name: getattr(new.outcome, name) for name in _CUMULATIVE}
-            return number + 1, kept._replace(outcome=kept.outcome._replace(**counts))
+        def advance(now: Attempt) -> Attempt:
+            state = now.state
+            if self.opens:
+                begin = functools.partial(opened, self.nlp, now.max_steps, self.observe)
+                state = when(state.first, begin, state)
+            return self.judged(now._replace(state=self._loop(now).run(state, self.observe)))
 
-        def unfinished(carry: tuple[Array, Minimum]) -> Array:
-            return (carry[0] <= restarts.most) & ((carry[0] == 0) | ~_is_final(carry[1].outcome))
+        return self.diagnosed(while_loop(lambda now: ~now.is_over, advance, self.first()).found)
 
-        return while_loop(unfinished, attempt, (jnp.int32(0), Minimum.none(first)))[1]
+    def first(self) -> Attempt:
+        outcome = unstarted(self.nlp.problem, self._start(), self.rows)
+        return self._begun(outcome, self.job.multipliers, self.job.max_steps)
 
-    def _from(self, outcome: Outcome, multipliers: Array | None) -> Minimum:
-        origin, state = outcome.best.x, self._loop().start(outcome)
+    def step(self, now: Attempt) -> State:
+        """The verdict needs the last direction of a run that has ended, so that is held still."""
+        return select(now.state.running, self._loop(now).step(now.state), now.state)
+
+    def judged(self, now: Attempt) -> Attempt:
+        """After the verdict on the run that has ended: ready for the next, or over."""
+        now = self._examined(now)
+        if self.job.restarts is None or now.kept is None:
+            return now
+        problem, new, last = self.nlp.problem, now.found.outcome, now.kept.outcome
+        final = _is_final(new) | failure.has_empty_target(problem, new.best)
+        worse = (now.number > 0) & ~final & ~(new.best.p < last.best.p) & ~jnp.isnan(last.best.p)
+        kept = select(worse, now.kept, now.found)
+        counts = {name: getattr(new, name) for name in _CUMULATIVE}
+        kept = kept._replace(outcome=kept.outcome._replace(**counts))
+
+        like = problem.C.project(self._start())
+        drawn = self.job.restarts.draw(problem.C, like, now.number + 1)
+        outcome = unstarted(problem, drawn, 0)._replace(**counts)._replace(steps=new.steps + 1)
+        budget = jnp.maximum(self.job.max_steps + outcome.steps, now.max_steps)  # It may overflow.
+        anew = self._begun(outcome, None, budget)._replace(number=now.number + 1, kept=kept)
+        again = ~final & (now.number < self.job.restarts.most)
+        return select(now.is_over, select(again, anew, now._replace(found=kept)), now)
+
+    def _begun(self, outcome: Outcome, multipliers: Array | None, max_steps: Array) -> Attempt:
+        policy = SQPPolicy(self.nlp.problem, max_steps)
+        state, none = Loop(self.nlp.problem, SQP(self.nlp), policy).start(outcome), jnp.int32(0)
         if multipliers is not None:
             state = state._replace(memory=state.memory.warmed(multipliers))
-        if self.opens:
-            state = opened(self.nlp, state, self.max_steps, self.observe)
-        found = while_loop(
-            lambda now: now.found.outcome.status == RUNNING,
-            lambda now: self._advance(now, origin),
-            _Round(state, Minimum.none(outcome), jnp.int32(0)),
-        ).found
-        return found._replace(outcome=self._diagnosed(found.outcome))
+        found = Minimum.none(outcome)
+        kept = None if self.job.restarts is None else found
+        return Attempt(none, outcome.best.x, jnp.asarray(max_steps), state, found, none, kept)
 
-    def _loop(self, strictness: Array | float = 1.0) -> Loop:
-        problem = self.nlp.problem
-        policy = SQPPolicy(problem, self.max_steps, _PAUSE if convex.is_suited(problem) else None)
+    def _loop(self, now: Attempt) -> Loop:
+        problem, strictness = self.nlp.problem, jnp.maximum(now.state.memory.monitor.strictness, 1)
+        policy = SQPPolicy(problem, now.max_steps, _PAUSE if convex.is_suited(problem) else None)
         return Loop(problem, SQP(self.nlp), policy, strictness=strictness)
 
-    def _start(self, x0: Array | None) -> Array:
-        problem, target = self.nlp.problem, self.nlp.target
-        if x0 is None or target is None:
-            start = target if x0 is None else x0
-            assert start is not None
-            return start
+    def _start(self) -> Array:
+        problem, target, x0 = self.nlp.problem, self.nlp.target, self.job.x0
+        if target is None:
+            return x0
+        if x0 is None:
+            return target
         # A feasible z is its own answer.
         at = SQP(self.nlp).evaluate(problem.C.project(target))[0]
         return jnp.where(within(problem, at, candidates.threshold(problem, at)), target, x0)
 
-    def _advance(self, now: _Round, origin: Array) -> _Round:
-        """One run, and the verdict on its last point."""
-        loop = self._loop(jnp.maximum(now.state.memory.monitor.strictness, 1))
-        end = loop.run(now.state, self.observe)
-        found, beaten, lower = self._submit(end, origin)
+    def _examined(self, now: Attempt) -> Attempt:
+        end = now.state
+        found, beaten, lower = self._submit(end, now.origin, now.max_steps)
         offered = (end.outcome.status == CANDIDATE) | beaten
         if convex.is_suited(self.nlp.problem):
             found = found._replace(outcome=self._unless_infeasible(found.outcome))
 
         refusals, status = now.refusals + count(offered), found.outcome.status
-        onward = code(end.outcome.steps < self.max_steps, RUNNING, Status.MAX_STEPS)
+        onward = code(end.outcome.steps < now.max_steps, RUNNING, Status.MAX_STEPS)
         status = code(status < 0, code(refusals <= _MOST_REFUSALS, onward, Status.STALLED), status)
         found = found._replace(outcome=found.outcome._replace(status=status))
 
@@ -143,9 +160,9 @@ class Search:
             fresh=jnp.bool_(True),
             memory=end.memory._replace(monitor=end.memory.monitor.resumed(ended)),
         )
-        return _Round(state, found, refusals)
+        return now._replace(state=state, found=found, refusals=refusals)
 
-    def _submit(self, end: State, origin: Array) -> tuple[Minimum, Array, Array]:
+    def _submit(self, end: State, origin: Array, max_steps: Array) -> tuple[Minimum, Array, Array]:
         """FEASIBLE or UNBOUNDED if the verdict says so, and else the status that the run gave.
 
         Also whether the point met the KKT conditions but was beaten, and by which point.
@@ -159,7 +176,7 @@ class Search:
             outcome.best,
             KKTPoint(x, estimate.blocked, multipliers),
             needed=(status == CANDIDATE) | ended,
-            may_move=outcome.steps < self.max_steps,
+            may_move=outcome.steps < max_steps,
         )
         beaten = polished.accurate & jnp.any(polished.lower != polished.at.x)
         accurate = polished.accurate & ~beaten & self.is_sure(polished.at.x, polished.multipliers)
@@ -200,9 +217,9 @@ class Search:
         outcome = confirmation.moved(outcome, at, outcome.allowed, conflict)
         return outcome._replace(status=code(conflict, Status.STALLED, status))
 
-    def _diagnosed(self, outcome: Outcome) -> Outcome:
+    def diagnosed(self, found: Minimum) -> Minimum:
         """A search that stalled at an infeasible point gets the status that `solve` would give."""
-        problem, best, status = self.nlp.problem, outcome.best, outcome.status
+        problem, best, status = self.nlp.problem, found.outcome.best, found.outcome.status
         stalled = status == int(Status.STALLED)
         infeasible = when(stalled, lambda _: failure.is_violated(problem, best), stalled)
         why, singular = failure.of_solve(
@@ -210,7 +227,7 @@ class Search:
         )
         status = code(infeasible, why, status)
         status = code(failure.has_empty_target(problem, best), Status.INVALID_SET, status)
-        return outcome._replace(status=status, singular=singular)
+        return found._replace(outcome=found.outcome._replace(status=status, singular=singular))
 
 
 def _is_final(outcome: Outcome) -> Array:

@@ -102,9 +102,8 @@ class SQP:
         # A final step is exact, or too short for the funnel to judge.
         accepted = trial.fresh | ((good | memory.direction.final) & usable)
 
-        moved = self._arrive(
-            memory, trial, jnp.where(trial.fresh, memory.width, width), accepted & usable
-        )
+        width = jnp.where(trial.fresh, memory.width, width)
+        moved = self._arrive(memory, trial, width, accepted & usable & trial.running)
         memory = select(accepted, moved, memory._replace(length=_BACKTRACK * memory.length))
         now = LineSearch(
             at=select(accepted, new.unsized(), trial.at),

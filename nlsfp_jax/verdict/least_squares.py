@@ -17,7 +17,8 @@ from jax import Array
 from nlsfp_jax.control.loops import count, select, while_loop
 from nlsfp_jax.linalg.numerics import divide, identity, jitter, largest, norm
 from nlsfp_jax.linalg.pseudo import ROUNDED
-from nlsfp_jax.problems.problem import Iterate, Problem
+from nlsfp_jax.problems.problem import Problem
+from nlsfp_jax.sets.base import Projector
 from nlsfp_jax.verdict.rounding import ROUNDINGS
 
 _RISE = 256  # times the promise and the rounding: the change at which the first probe aims
@@ -25,6 +26,7 @@ _SEEN = 0.25  # The cost has risen once it has changed by this share of that.
 _STRIDE, _MOST_STRIDES = 4, 40  # Each point of a walk is this many times as far out as the last.
 _FLAT = 1 / 64  # An axis is flat if that change would take more than this share of max(|x|, 1).
 _MIXTURES = 8  # of the flat axes. A product of variables falls along none of them alone.
+_ULPS = 64  # A point must be this far outside C for the projection to show its face.
 _ACROSS = 1e-3  # An axis with less than this share along the face of C is normal to it.
 
 
@@ -159,7 +161,7 @@ def _model(problem: Problem, x: Array, r: Array, unit: Array) -> _Model:
         face = jnp.diag(free.astype(x.dtype))
         Jt, S = jnp.where(free[:, None], Jt, 0), jnp.where(free[:, None] & free[None], S, 0)
     else:
-        outside = x + _outwards(problem, Iterate(x, r, r, r[0], g, r))
+        outside = x + _outwards(C, x, g, eps)
         face = jax.vmap(C.derivative(outside))(basis)
         Jt, S = face @ Jt, face @ S @ face + jax.hessian(lambda u: g @ C.project(u))(outside)
 
@@ -187,8 +189,9 @@ def _model(problem: Problem, x: Array, r: Array, unit: Array) -> _Model:
     )
 
 
-def _outwards(problem: Problem, at: Iterate) -> Array:
-    """A short move along the multiplier of C."""
-    C, blocked = problem.C, problem.blocked(at)
-    length = problem.eps**0.75 * jnp.maximum(C.block_max(jnp.abs(at.x)), problem.eps)
-    return ROUNDINGS * length * divide(blocked, C.block_max(jnp.abs(at.g)))
+def _outwards(C: Projector, x: Array, g: Array, eps: float) -> Array:
+    """A move along the multiplier of C, which is short beside the set and long beside rounding."""
+    size = C.block_max(jnp.abs(x))
+    chord = C.block_max(jnp.abs(C.project(x + size * jitter(0, x)) - x))
+    length = jnp.maximum(eps**0.5 * chord, _ULPS * eps * jnp.maximum(size, eps))
+    return C.residual(x - length * divide(g, C.block_max(jnp.abs(g))))

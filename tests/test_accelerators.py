@@ -1,0 +1,94 @@
+"""The program that a GPU would get for a dense batch. It runs here too, on the CPU."""
+
+import re
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import nlsfp_jax as nl
+
+SHAPES = {"small": (4, 4), "square": (32, 32), "tall": (200, 12)}
+BOX, BELOW = nl.Box(-2, 2), nl.Box(upper=0)
+CALLS = {
+    "solve": lambda F, x: nl.solve(F, x, BOX),
+    "solve in a ball": lambda F, x: nl.solve(F, x, nl.Ball()),
+    "ProjectedNewton": lambda F, x: nl.solve(F, x, BOX, method=nl.ProjectedNewton(), tol=1e-4),
+    "fit": lambda F, x: nl.fit(F, x, BOX),
+    "nearest": lambda F, x: nl.nearest(F, x, nl.Ball(), BELOW),
+    "minimize": lambda F, x: nl.minimize(jnp.sum, F, x, nl.Simplex(), BELOW),
+}
+BATCHED = {  # whether cuSOLVER takes all lanes at once, for matrices of this shape
+    "geqrf": lambda rows, columns: True,
+    "potrf": lambda rows, columns: True,
+    "getrf": lambda rows, columns: rows == columns,
+    "orgqr": lambda rows, columns: rows <= 128,
+    "gesvdj": lambda rows, columns: max(rows, columns) <= 32,
+    "syevd": lambda rows, columns: rows <= 32,
+}
+
+
+@pytest.fixture(autouse=True)
+def on_a_gpu(monkeypatch):
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("call", CALLS)
+def test_a_dense_batch_stays_on_the_device(call, shape):
+    A = np.random.default_rng(0).normal(size=SHAPES[shape]).astype("float32")
+
+    def one(p):
+        return CALLS[call](lambda x: jnp.tanh(A @ x) - p, A[0])
+
+    with warnings.catch_warnings():  # Export drops a call to the host, and warns of that.
+        warnings.filterwarnings("error", "nlsfp_jax cannot call the host")
+        batch = jax.export.export(jax.jit(jax.vmap(one)), platforms=["cuda"])
+        text = batch(np.ones((300, len(A)), "float32")).mlir_module()
+    for name, rows, columns in re.findall(
+        r"@cusolver_(\w+)_ffi.*? : \(tensor<\d+x(\d+)x(\d+)x", text
+    ):
+        assert BATCHED[name](int(rows), int(columns)), (name, rows, columns)
+    assert "callback" not in text and ("cusolver" in text or shape == "small")
+
+
+def test_the_warning_shows_a_call_to_the_host():
+    alone = jax.jit(lambda x: nl.nearest(jnp.sin, x, nl.Ball(), BELOW).x)
+    with pytest.warns(UserWarning, match="nlsfp_jax cannot call the host"):
+        jax.export.export(alone, platforms=["cuda"])(np.ones(3))
+
+
+@pytest.mark.parametrize("shape", ["square", "tall"])
+def test_its_factorisations_solve(shape):
+    rng = np.random.default_rng(1)
+    A, roots = rng.normal(size=SHAPES[shape]), rng.normal(size=(5, SHAPES[shape][1]))
+    A += 8 * np.eye(*A.shape)
+
+    def F(x, root):
+        return A @ (x - root + (x - root) ** 3)
+
+    sol = jax.vmap(lambda root: nl.solve(F, 0 * root, args=(root,)))(roots)
+    assert sol.success.all()
+    assert_allclose(sol.x, roots, atol=1e-12)
+
+
+def test_a_pool_of_projections_with_restarts_and_failures(monkeypatch):
+    """Four lanes take turns. With a negative height there is no such point in the cone."""
+    monkeypatch.setattr("nlsfp_jax.batch.plan._ACCELERATOR_POOL", (2**25, 4))
+    z = np.random.default_rng(2).normal(size=(23, 3))
+    heights = np.where(np.arange(23) % 7 == 3, -1.0, 0.5)
+
+    def onto(z, height):
+        options = {"restarts": 1, "key": jax.random.key(0)}
+        return nl.nearest(lambda x: x[2] - height, z, nl.SecondOrderCone(), **options)
+
+    sol, met = jax.vmap(onto)(z, heights), heights > 0
+    assert sol.status.tolist() == np.where(met, 0, int(nl.Status.STATIONARY)).tolist()
+    lengths = np.linalg.norm(z[:, :2], axis=1, keepdims=True)
+    assert_allclose(sol.x[met, :2], (z[:, :2] * np.minimum(0.5 / lengths, 1))[met])
