@@ -41,10 +41,18 @@ def _table(fit: Result, limit: int) -> list[str]:
     rows = [("parameter", "value", "standard error", "")]
     for k, bound in enumerate(flat(fit.on_bound, bool)[:limit]):
         notes = ["on a bound"] * int(bound) + ["not determined"] * int(errors[k] == np.inf)
-        rows.append((names.of(k), f"{values[k]:.7g}", f"{errors[k]:.3g}", ", ".join(notes)))
+        rows.append(
+            (names.of(k), _value(values[k], errors[k]), f"{errors[k]:.3g}", ", ".join(notes))
+        )
     first, second, third = (max(len(row[k]) for row in rows) for k in range(3))
     lines = [f"  {a:<{first}}  {b:>{second}}  {c:>{third}}  {d}".rstrip() for a, b, c, d in rows]
     return lines + [f"  and {values.size - limit} more"] * (values.size > limit)
+
+
+def _value(value: float, error: float) -> str:
+    """With seven digits, or as many as it takes to show the error."""
+    needed = np.log10(abs(value) / error) + 3 if value and 0 < error < np.inf else 0
+    return f"{value:.{int(np.clip(needed, 7, 15))}g}"
 
 
 def _batch_summary(fit: Result) -> str:

@@ -114,3 +114,17 @@ def test_a_ray_meets_a_sphere():
 
     assert_allclose(hit(jnp.array([1.0, 1, 1, 2])), 0.1 + 2 / 3**0.5)
     check_jacobian(hit, [1.0, 2, 0.5, 2])
+
+
+@pytest.mark.parametrize("S", [nl.Sphere(), nl.Ball()], ids=["sphere", "ball"])
+def test_minima_that_any_rotation_keeps(S):
+    """Thomson's problem: six charges settle on an octahedron."""
+    first, second = np.triu_indices(6, 1)
+
+    def energy(x):
+        return jnp.sum(jnp.sum((x[first] - x[second]) ** 2, axis=1) ** -0.5)
+
+    starts = nl.sample(jax.random.key(0), nl.Each(S), jnp.zeros((6, 3)), 10)
+    found = nl.multistart(None, starts, nl.Each(S), objective=energy)
+    assert found.all.success.all()
+    assert_allclose(found.best.objective, 12 / 2**0.5 + 3 / 2)

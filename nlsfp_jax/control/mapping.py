@@ -1,5 +1,6 @@
 """Chooses how a function runs under `vmap`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +24,7 @@ def mapped_by(
     def rule(size: Any, marks: list[PyTree], values: PyTree) -> tuple[PyTree, PyTree]:
         (batched,) = marks
         if size == 0:
-            results = jax.vmap(one, (jax.tree.map(lambda b: 0 if b else None, batched),))(values)
+            results = _vmapped(one, values, batched)
         else:
             whole = jax.tree.map(replicated, values)
             results = jax.custom_batching.sequential_vmap(lambda v: many(v, batched))(whole)
@@ -38,3 +39,12 @@ def mapped_by(
         return (one if is_transient(jax.tree.structure(values)) else wrapped)(values)
 
     return call
+
+
+def gathering(one: Callable[[PyTree], PyTree]) -> Callable:
+    """`one`, which gathers lanes that are split over an explicit mesh, and maps them as usual."""
+    return mapped_by(functools.partial(_vmapped, one), one)
+
+
+def _vmapped(one: Callable[[PyTree], PyTree], values: PyTree, batched: PyTree) -> PyTree:
+    return jax.vmap(one, (jax.tree.map(lambda mark: 0 if mark else None, batched),))(values)

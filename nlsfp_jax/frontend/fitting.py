@@ -1,6 +1,7 @@
 """Runs `fit`: the search and the verdict on its point, in turn, and then the errors."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array, lax
 
 from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.control.loops import count, in_every_lane, select, while_loop
+from nlsfp_jax.control.mapping import gathering
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.control.turns import seldom
 from nlsfp_jax.engine import history as recording
@@ -24,6 +26,7 @@ from nlsfp_jax.problems.covariance import covariance
 from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.solution import Fit, Solution
 from nlsfp_jax.status import RUNNING, Status, code
+from nlsfp_jax.tracing.attach import Rule, attach
 from nlsfp_jax.tracing.function import Function
 from nlsfp_jax.tracing.layout import Fixed
 from nlsfp_jax.verdict import least_squares
@@ -65,52 +68,54 @@ def run_fit(
     absolute_sigma: bool,
 ) -> Fit:
     x0 = inputs.flat_start(spec, x0, restarts)
-    job = Job(spec, x0, max_steps)
-    draws = Restarts.of(*restarts) if restarts else None
-    outcome = _minimum(settings, lax.stop_gradient(job), draws)
+    job = Job(spec, x0, max_steps, Restarts.of(*restarts) if restarts else None)
+    outcome = gathering(functools.partial(_minimum, settings))(lax.stop_gradient(job))
     flat = conclude(lax.stop_gradient(spec), settings, outcome)
     flat = with_stationary_derivatives(job, settings, flat)
 
-    matrix = _covariance(spec.unguarded(), loss, flat, absolute_sigma)
-    variances, layout = jnp.diagonal(matrix), spec.F.input
-    errors = jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
+    matrix, errors = _errors(spec.unguarded(), loss, flat, absolute_sigma)
     lower, upper = spec.problem().C.bounds(flat.x)
     on_bound = (flat.x <= lower) | (flat.x >= upper)
     return Fit(
         **vars(unflatten(spec, dataclasses.replace(flat, objective=flat.proximity))),
         covariance=matrix,
-        standard_errors=layout.unravel(errors),
-        on_bound=layout.arrange(on_bound),
+        standard_errors=spec.F.input.unravel(errors),
+        on_bound=spec.F.input.arrange(on_bound),
     )
 
 
-def _covariance(spec: Spec, loss: Loss, flat: Solution, absolute_sigma: bool) -> Array:
-    """NaN for a failure, from which no NaN reaches the derivatives of other lanes."""
+def _errors(spec: Spec, loss: Loss, flat: Solution, absolute_sigma: bool) -> tuple[Array, Array]:
+    """The covariance and the standard errors. A failure gets NaN."""
 
-    def gated(leaf: Array) -> Array:
-        moves = jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return jnp.where(flat.success, leaf, lax.stop_gradient(leaf)) if moves else leaf
+    def of(given: tuple) -> tuple[Array, Array]:
+        F, domain, scale, x, cost = given
+        C = domain._bind(F.input)
+        y, push = jax.linearize(F, C.off_bounds(x) if F.program.has_guards else x)
+        weights = losses.row_weights(loss.name.value, y, jnp.asarray(scale, x.dtype))
+        Jt = jax.vmap(push)(identity(x)) * weights[None]
+        matrix = covariance(Jt, C, x, jnp.ones_like(cost) if absolute_sigma else None, cost)
+        fixed = jnp.diagonal(matrix) == 0
+        return matrix, jnp.where(fixed, 0, jnp.sqrt(jnp.where(fixed, 1, jnp.diagonal(matrix))))
+
+    def value(both: tuple) -> tuple[Array, Array]:
+        return jax.tree.map(lambda a: jnp.where(both[0], a, jnp.nan), of(both[1]))
 
     given = (spec.original, spec.C, loss.scale, flat.x, flat.proximity)
-    F, domain, scale, x, cost = jax.tree.map(gated, given)
-    C = domain._bind(F.input)
-    y, push = jax.linearize(F, C.off_bounds(x) if F.program.has_guards else x)
-    weights = losses.row_weights(loss.name.value, y, jnp.asarray(scale, x.dtype))
-    Jt = jax.vmap(push)(identity(x)) * weights[None]
-    matrix = covariance(Jt, C, x, jnp.ones_like(cost) if absolute_sigma else None, cost)
-    return jnp.where(flat.success, matrix, jnp.nan)
+    values = gathering(value)(lax.stop_gradient((flat.success, given)))
+    rule = Rule(lambda values, parameters, push, needed: push(of))
+    return attach((rule,), (flat.success,), values, given)
 
 
-def _minimum(settings: Settings, job: Job, draws: Restarts | None) -> Outcome:
+def _minimum(settings: Settings, job: Job) -> Outcome:
     """The first success, or else the failure with the least cost."""
-    problem = job.spec.problem()
+    problem, draws = job.spec.problem(), job.restarts
     first = unstarted(problem, job.x0, settings.rows)
 
     def advance(now: _Round) -> _Round:
         last, again = now.outcome, now.outcome.status != RUNNING
         steps = last.steps + count(again)
         budget = jnp.where(now.going, job.max_steps - (steps - now.began), 0)
-        new = searched(settings, job._replace(x0=now.x, max_steps=budget))
+        new = searched(settings, Job(job.spec, now.x, budget))
         new, beaten = _examined(job.spec, new, now.going)
         new = new._replace(steps=steps + new.steps, evaluations=last.evaluations + new.evaluations)
         if last.history is not None and new.history is not None:
@@ -137,7 +142,7 @@ def _minimum(settings: Settings, job: Job, draws: Restarts | None) -> Outcome:
 
     blank = first._replace(status=count(RUNNING))
     start = _Round(job.x0, blank, jnp.bool_(True), count(0), count(0), count(0))
-    start = in_every_lane(start, jax.tree.leaves((job, draws)))
+    start = in_every_lane(start, jax.tree.leaves(job))
     return while_loop(lambda now: now.going, advance, start).outcome
 
 

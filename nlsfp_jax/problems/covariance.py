@@ -3,7 +3,9 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
+from nlsfp_jax.linalg.dense import cholesky
 from nlsfp_jax.linalg.numerics import divide, epsilon, identity, norm, uniform
 from nlsfp_jax.linalg.pseudo import ROUNDED
 from nlsfp_jax.sets.base import DRAW_ROWS, Projector
@@ -31,7 +33,8 @@ def covariance(Jt: Array, C: Projector, x: Array, variance: Array | None, cost: 
     T = jnp.where(kept[None], divide(Vt.T, sigma[None]), 0)
     gram = (A @ T).T @ (A @ T) + jnp.diag(jnp.where(kept, 0, jnp.ones_like(x)))
     B = units[:, None] * (face @ T)
-    result = B @ jnp.linalg.solve(gram, B.T)
+    root = solve_triangular(cholesky(gram), B.T, lower=True)
+    result = root.T @ root
     if variance is None:
         freedom = m - jnp.round(lax.stop_gradient(jnp.trace(face)))
         variance, unknown = 2 * cost / jnp.maximum(freedom, 1), unknown | (freedom <= 0)

@@ -128,6 +128,14 @@ class LinearisedSet(NamedTuple):
     def stiffness(self, v: Array) -> Array:
         return self.penalty * (v - self.tangent(v))
 
+    def upper_stiffness(self, v: Array) -> Array:
+        """`stiffness` shows a curvature κ of the set as κ − κ²/ρ, and this as about κ + κ²/ρ.
+
+        The first makes the matrix indefinite at a minimum that is not isolated.
+        """
+        normal = v - self.tangent(v)
+        return self.penalty * (normal + 2 * self.tangent(normal - self.tangent(normal)))
+
     def resolvent(self, S: Projector, h: Array | float) -> Map:
         """Nearly (h + ρN)⁻¹, for an h that is equal within each active block.
 
@@ -302,6 +310,10 @@ class KKTSystem:
         penalty, ridge = self._penalised(nlp)
         if nlp.algebra == "sparse":
             return sparse_kkt.inverse(problem, k, penalty, ridge + damping)
+        if nlp.algebra == "dense" and not problem.has_matrices:  # Elsewhere it costs too much.
+            on_x = self.on_x.upper_stiffness if problem.C.blocks else penalty.on_x
+            on_y = self.on_y.upper_stiffness if problem.Q.blocks else penalty.on_y
+            penalty = Penalty(on_x, on_y)
         return k.inverse(penalty, ridge + damping)
 
     def softest(self, nlp: NLP, held: Array, b: Array) -> tuple[Array, Array]:
