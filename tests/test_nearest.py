@@ -87,6 +87,7 @@ def test_training_through_nearest():
     assert figures["penalty"]["feasible"] < 0.1
 
 
+@pytest.mark.lax_promotion
 def test_a_network_for_curved_programmes():
     task = dc3.Task.random(jax.random.key(0), 8, curved=True)
     inputs = task.inputs(jax.random.key(2), 32)

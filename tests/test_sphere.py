@@ -38,10 +38,14 @@ def test_projection_and_samples():
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_poses_with_quaternions(dtype):
+@pytest.mark.parametrize("aligned", [False, True])
+def test_poses_with_quaternions(dtype, aligned):
     points = RNG.normal(size=(3, 3)).astype(dtype)
     turns = Rotation.random(200, random_state=1)
     seen = (np.stack([turn.apply(points) for turn in turns]) + [1, 2, 3]).astype(dtype)
+    if aligned:  # Many unknowns, and all the terms of some outputs, are then zero.
+        points, turns = np.diag([1, 2, 3]).astype(dtype), Rotation.create_group("O")
+        seen = np.round(np.stack([turn.apply(points) for turn in turns]) + [5, 0, 0]).astype(dtype)
     start = {"q": np.eye(4, dtype=dtype)[0], "t": np.zeros(3, dtype)}
 
     def pose(seen):

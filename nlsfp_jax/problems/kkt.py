@@ -192,6 +192,7 @@ class KKTSystem:
     on_x: LinearisedSet
     on_y: LinearisedSet
     compliance: Array
+    sharp: bool
 
     @classmethod
     def at(
@@ -236,6 +237,7 @@ class KKTSystem:
             on_x=on_x,
             on_y=on_y,
             compliance=jnp.fmin(compliance + problem.eps**2, 1),
+            sharp=sharp,
         )
 
     @property
@@ -310,7 +312,8 @@ class KKTSystem:
         penalty, ridge = self._penalised(nlp)
         if nlp.algebra == "sparse":
             return sparse_kkt.inverse(problem, k, penalty, ridge + damping)
-        if nlp.algebra == "dense" and not problem.has_matrices:  # Elsewhere it costs too much.
+        # It would slow the refinement of a derivative, whose penalty is low, and cost a cone much.
+        if nlp.algebra == "dense" and not self.sharp and not problem.has_matrices:
             on_x = self.on_x.upper_stiffness if problem.C.blocks else penalty.on_x
             on_y = self.on_y.upper_stiffness if problem.Q.blocks else penalty.on_y
             penalty = Penalty(on_x, on_y)

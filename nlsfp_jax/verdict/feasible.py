@@ -183,7 +183,9 @@ def _step(
 
     # Conditions 1 and 2.
     allowed = on_its_own(Q, y, r, ROUNDINGS * own + NOISES * state.noise)
-    holds = (jnp.abs(r) <= allowed) & (jnp.abs(gap) <= GAP * rounding + NOISES * known)
+    # Where no step is needed, none counts. It would spread rounding over outputs that have none.
+    closed = jnp.all(jnp.abs(r) <= GAP * rounding)
+    holds = (jnp.abs(r) <= allowed) & (closed | (jnp.abs(gap) <= GAP * rounding + NOISES * known))
     holds &= length <= NEGLIGIBLE + NOISES * scatter
     finite = state.undecided & jnp.all(jnp.isfinite(Q.mask_free(y)) & jnp.isfinite(r))
     plausible = finite & (jnp.all(r == 0) | (small & jnp.all(holds)))
@@ -225,7 +227,9 @@ def _step(
     v = newton.complete(aim, v, (passed | (now <= _NEAR)) & state.undecided & ~stays)
     length = largest(v)
     shrunk = length < state.length / 2
-    ahead = errors.cancelled(x, newton.move(v), eps**0.5 * length * newton.units)
+    # An exact zero is kept from a move that is only the rounding of the other variables.
+    error = jnp.maximum(eps**0.5 * length, _WORTH_TAKING * (x == 0).astype(x.dtype))
+    ahead = errors.cancelled(x, newton.move(v), error * newton.units)
     onward, clipped = problem.representable(C.project(ahead)), C.residual(ahead)
     pressed = (jnp.where(C.block_max(jnp.abs(clipped)) > 0, clipped, pressed[0]), pressed[1])
 
