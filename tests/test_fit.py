@@ -1,5 +1,6 @@
 """`fit` against SciPy, and on points that are stationary but no minimum."""
 
+import fits
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -214,3 +215,14 @@ def test_a_failed_lane_adds_nothing_to_a_shared_gradient():
 
     slope = jax.jit(jax.grad(errors))
     assert_allclose(slope(2.0, np.array([1.0, -1])), slope(2.0, np.array([1.0, 2])) / 2)
+
+
+def test_peaks_on_a_bound_with_the_compiler_optimising():
+    """Fused multiplications once made x look lower than itself."""
+    batch = jax.jit(lambda y: fits.ours("linear", y))
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        found = batch(fits.data(2000, outliers=False)[:128])
+    finally:
+        jax.config.update("jax_disable_most_optimizations", True)
+    assert found.success.all() and found.on_bound.any() and found.steps.max() < 20

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import count, select, while_loop
+from nlsfp_jax.control.loops import count, select, stored, while_loop
 from nlsfp_jax.linalg.numerics import divide, identity, jitter, largest, norm
 from nlsfp_jax.linalg.pseudo import ROUNDED
 from nlsfp_jax.problems.problem import Problem
@@ -64,7 +64,7 @@ class _Walk(NamedTuple):
 
 def examine(problem: Problem, x: Array) -> Finding:
     """Q must be {0}."""
-    eps, n, y = problem.eps, problem.n, problem.F(x)
+    eps, n, y = problem.eps, problem.n, stored(problem.F(x))
     unit = divide(1, largest(y))
     r, size = unit * y, jnp.maximum(jnp.abs(x), 1)
     model = _model(problem, x, r, unit)
@@ -101,9 +101,10 @@ def examine(problem: Problem, x: Array) -> Finding:
         # A constraint with no multiplier allows one side, and a reflection finds that.
         reflected = problem.C.project(2 * point - (x + move))
         point = problem.representable(jnp.where(inwards | (not problem.C.is_box), point, reflected))
-        new = unit * problem.F(point)
-        fall = (r - new) @ (r + new) / 2
-        blur = ROUNDINGS * jnp.where(new == r, 0, jnp.abs(r) + model.errors) @ model.errors
+        # Stored, or XLA could round the two uses of an output that has not changed differently.
+        change = unit * stored(stored(problem.F(point)) - y)
+        fall = -change @ (r + change / 2)
+        blur = ROUNDINGS * jnp.where(change == 0, 0, jnp.abs(r) + model.errors) @ model.errors
         lower = fall > jnp.maximum(blur, walk.fall)
         kept = lower | (inwards & (walk.strides == 0) & (fall >= -blur))
 
@@ -125,15 +126,12 @@ def examine(problem: Problem, x: Array) -> Finding:
             probes=walk.probes + 1,
         )
         # A straight walk climbs the side of a curved valley. A Gauss-Newton step leads back.
-        back = (firm @ (model.Jt @ (r - new))) @ firm
+        back = (firm @ (model.Jt @ -change)) @ firm
         again = ~inwards & flat[k] & (-fall > blur) & jnp.all(walk.back == 0) & (largest(back) > 0)
         return select(again, walk._replace(back=back, probes=moved.probes), moved)
 
-    exact, usable, no = (
-        jnp.all(y == 0),
-        jnp.isfinite(level + largest(model.slopes)),
-        jnp.bool_(False),
-    )
+    exact, no = jnp.all(y == 0), jnp.bool_(False)
+    usable = jnp.isfinite(level + largest(model.slopes))
     start = _Walk(count(0), count(0), jnp.zeros_like(x), x, jnp.zeros_like(cost), no, no, count(0))
     end = while_loop(lambda walk: usable & ~exact & (walk.ray <= last), advance, start, x)
     # F may be noisier than its slopes tell, so half of the digits will do: of the cost, or of x.
