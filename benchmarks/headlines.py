@@ -25,6 +25,7 @@ def commands(data: Path) -> list[tuple[list, dict[str, str]]]:
         (["projection.py"], ONE_THREAD),
         (["training.py", "projection"], {}),
         (["sparse.py", "feasible"], ONE_THREAD),
+        (["beyond_boxes.py", "--seed", "1"], ONE_THREAD),
         (["radiotherapy.py", data / "tg119.npz"], {}),
         (["cutest.py", data, "--jobs", "2"], QUICK_TO_COMPILE),
         (["traps.py", "--seed", "123191"], {}),
