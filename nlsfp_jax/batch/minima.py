@@ -39,7 +39,7 @@ class _Progress(NamedTuple):
 
 def solve_queue(search: Callable[[Job], Search], queue: Queue, plan: Plan, shard: Shard) -> Minimum:
     """A CPU takes the problems one at a time. The steps have inner loops of very unequal length,
-    and lanes that wait for the longest were up to ten times slower there.
+    and lanes that wait for the longest can be ten times slower there.
     """
     if plan.on_cpu and not plan.stop_at_first:
         results = jax.lax.map(lambda own: search(queue.job(own)).solve(), queue.own)

@@ -98,7 +98,12 @@ def answer(job: Job, settings: Settings, found: Minimum) -> Solution:
         optimality=found.optimality,
         algebra_code=jnp.int8(ALGEBRAS.index(nlp.algebra)),
     )
-    return _with_derivatives(settings, goal, flat)
+    known = vary(_Known(Values.of(flat), flat.objective, flat.multipliers), varying_axes(flat))
+    rule = Rule(functools.partial(_tangent, settings), holds=_has_sure_slopes)
+    parameters = (goal._replace(spec=goal.spec.unguarded()), flat.blocked)
+    values, objective, multipliers = attach((rule,), (flat.success,), known, parameters)
+    flat = dataclasses.replace(values.into(flat), objective=objective, multipliers=multipliers)
+    return with_aux(goal.spec, settings, flat)
 
 
 def _alone(settings: Settings, job: Job) -> Minimum:
@@ -108,15 +113,6 @@ def _alone(settings: Settings, job: Job) -> Minimum:
 def _as_batch(settings: Settings, jobs: Job, batched: Job) -> Minimum:
     queue = Queue.of(jobs, batched)
     return minimise_queue(queue, Plan.of(jobs.spec, settings, queue.size))
-
-
-def _with_derivatives(settings: Settings, goal: _Goal, flat: Solution) -> Solution:
-    known = vary(_Known(Values.of(flat), flat.objective, flat.multipliers), varying_axes(flat))
-    rule = Rule(functools.partial(_tangent, settings), holds=_has_sure_slopes)
-    parameters = (goal._replace(spec=goal.spec.unguarded()), flat.blocked)
-    values, objective, multipliers = attach((rule,), (flat.success,), known, parameters)
-    flat = dataclasses.replace(values.into(flat), objective=objective, multipliers=multipliers)
-    return with_aux(goal.spec, settings, flat)
 
 
 def _nlp(settings: Settings, goal: _Goal) -> NLP:

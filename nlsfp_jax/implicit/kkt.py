@@ -26,7 +26,7 @@ _IGNORED = 0.25  # of the aim. Correcting less would only pass rounding errors t
 # solve, beside the largest terms. It aims at the first of these many eps, for so many steps, and
 # then the forces must be within the second.
 _STABLE, _STABLE_ENOUGH, _STABILISING = 0.25, 64, 12
-_PROBES = 4  # more of the terms, before giving up. Two both cancel in about one solve of 100,000.
+_PROBES = 4  # more of the terms, before giving up. Two can both cancel by chance.
 # A solution is only rounding if it is 1/eps to this power times its right side. For boxes it must
 # be short of 1/eps times it by the margin, and remove all but one part in the margin of it.
 _SINGULAR, _MARGIN = 0.8, 16

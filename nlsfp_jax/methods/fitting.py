@@ -12,7 +12,7 @@ _STEPS = TrustRegion(escape=False, retry=False)
 
 @dataclasses.dataclass(frozen=True)
 class Fitting(Method):
-    """The default's steps, but only downhill, so that it keeps to the basin of the user's guess."""
+    """The default's steps, with no jumps or retries. Dense steps in a box go only downhill."""
 
     def _bind(self, problem: Problem) -> Stepper:
         stepper = _STEPS._bind(problem)
