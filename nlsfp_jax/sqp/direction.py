@@ -46,6 +46,7 @@ class Regularisation(NamedTuple):
     along: Array  # the curvature along the last step, with what was added for convexity
     stiffness: Array  # the penalty on the constraints, relative to the typical curvature
     rows: Array  # the norms of the rows of J when it was last raised
+    convexity: Array  # what was added to make the last QP convex, relative to the same
 
 
 class Direction(NamedTuple):
@@ -86,7 +87,7 @@ class Direction(NamedTuple):
             feasible=no,
             restoring=no,
             weights=jnp.ones(m, x.dtype),
-            regularisation=Regularisation(zero, zero, zero, jnp.zeros(m, x.dtype)),
+            regularisation=Regularisation(zero, zero, zero, jnp.zeros(m, x.dtype), zero),
             first_gradient=zero,
             final=no,
             wait=count(choice.first_wait(nlp)),
@@ -120,7 +121,7 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
     # At a point that looks optimal, the QP is only factorised, to tell a minimum from a saddle.
     probing = (near.error <= 1) & (how.feasible | restoring)
     stiffness = jnp.maximum(last.regularisation.stiffness, _first_stiffness(nlp))
-    curvatures = (jnp.where(probing, 0, ridge), stiffness, typical)
+    curvatures = (jnp.where(probing, 0, ridge), stiffness, typical, last.regularisation.convexity)
     qp = _qp(nlp, at, model, near, restoring, last.weights, curvatures)
     request = _Request(
         needed=~arrived | last.saddle,
@@ -162,6 +163,7 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
             along=divide(jnp.abs(s @ hs), s @ s) + solution.extra,
             stiffness=jnp.where(unmet, harder, kept),
             rows=jnp.where(unmet, values.rows, last.regularisation.rows),
+            convexity=solution.extra / typical,
         ),
         first_gradient=first_gradient,
         final=final,
@@ -212,10 +214,12 @@ def _qp(
     near: Optimality,
     restoring: Array,
     weights: Array,
-    curvatures: tuple[Array, Array, Array],
+    curvatures: tuple[Array, ...],
 ) -> QP:
-    """`weights` are those of p. `curvatures` is the ridge, the stiffness and the typical one."""
-    problem, (ridge, stiffness, typical) = nlp.problem, curvatures
+    """`weights` are those of p. `curvatures` is the ridge, the stiffness, the typical one, and the
+    share of that which the last QP needed for convexity.
+    """
+    problem, (ridge, stiffness, typical, convexity) = nlp.problem, curvatures
     # The penalties set the rounding error. While restoring only C has one, and that of a box adds
     # to the diagonal alone, which rounds nothing else.
     share = jnp.where(restoring & problem.C.is_box, _CALM, _LEAST_RIDGE * stiffness)
@@ -238,6 +242,7 @@ def _qp(
         stiffness=stiffness,
         typical=typical,
         reach=model.reach,
+        expected=convexity * typical,
     )
 
 

@@ -3,8 +3,9 @@
 This is the primal-dual active-set method: a constraint that a step crosses is taken up, and one
 whose multiplier changes sign is dropped. The verdict examines each point, and gives the next step.
 
-On curved sets a minimum is often not isolated, and Newton's steps then slide far along the others.
-If one fails, polishing begins again with damped steps, which converge to a minimum nearby.
+Where a minimum is not isolated, as on curved sets or under a symmetry, Newton's steps slide far
+along the others, or the Hessian is slightly indefinite. If one fails, polishing begins again with
+damped steps, which converge to a minimum nearby.
 """
 
 from typing import NamedTuple
@@ -95,8 +96,10 @@ def polish(
         onward = _stepped(nlp, here, found, _VANISHED * jnp.abs(point.x))
         sizes = jnp.stack([largest(onward.x - here.x), found.error])
         changed = _has_other_constraints(here, onward)
-        taken = found.newton.solved & ~changed & may_move & ~found.damped
-        last = jnp.where(taken, found.system.units * found.newton.z[: here.x.size], jnp.inf)
+        # A damped step only mends what the Newton step before it has spoilt.
+        step = found.system.units * found.newton.z[: here.x.size]
+        step = jnp.where(found.damped, state.before.step, step)
+        last = jnp.where(found.newton.solved & ~changed & may_move, step, jnp.inf)
         first_error = jnp.where(steps == 0, found.error, state.first_error)
         spoilt = found.error > _WORSE * state.marks[1]
         # A pivot settles one constraint. From a point worse than the start, SQP does that faster.
@@ -105,6 +108,8 @@ def polish(
         running = ~found.accurate & (idle < _PATIENCE) & (steps < _MOST_STEPS)
         running &= jnp.isfinite(jnp.sum(sizes)) & (may_move | (steps == 0))
         running &= found.error <= jnp.maximum(state.marks[1], 1) / nlp.problem.eps**0.5  # diverged
+        repeated = (found.error == state.before.error) & (sizes[0] == 0) & ~changed
+        running &= ~repeated | found.newton.solved
         marks = jnp.minimum(sizes, state.marks)
         hessian = _hessian(here, found) if keeps_hessian else None
         new = _State(
@@ -117,13 +122,14 @@ def polish(
             running=running,
             damp=state.damp,
         )
-        if not nlp.problem.has_boxes:
-            failed = ~found.newton.solved | spoilt | ~running
-            again = failed & ~found.accurate & ~state.damp & may_move
-            # The start has been examined before, so its noise may be measured at once.
-            before = start.before._replace(error=0 * at.p)
-            anew = start._replace(result=result, damp=again, before=before, first_error=first_error)
-            new = select(again, anew, new)
+        failed = ~found.newton.solved | spoilt | ~running
+        if nlp.problem.has_boxes:  # A pivot mends any other failure.
+            failed = ~jnp.isfinite(largest(found.newton.first))
+        again = failed & ~found.accurate & ~state.damp & may_move
+        # The start has been examined before, so its noise may be measured at once.
+        before = start.before._replace(error=0 * at.p)
+        anew = start._replace(result=result, damp=again, before=before, first_error=first_error)
+        new = select(again, anew, new)
         noisy = state._replace(before=state.before._replace(noise=found.noise))
         return select(jnp.any(found.noise > 0), noisy, new)
 

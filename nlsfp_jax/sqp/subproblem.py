@@ -26,6 +26,7 @@ _SOFTEST = 10.0  # the penalty of the first stage, relative to the curvature
 _STAGE = 10.0  # the factor between stages
 _AS_PREDICTED = 1e-3  # Multipliers this near to their linear forecast show the right active set.
 # A ridge that is too small to make K definite grows fast while it is slight, and then slowly.
+# It begins near that of the last step, as in IPOPT.
 _SLIGHT_RIDGE, _FAST, _SLOW = 1e-3, 100.0, 2.0
 # An active set that is met on the way may need far more of it than the last one does, and the step
 # would crawl. So once the step is found, the ridge is lowered by this for as long as K allows.
@@ -73,6 +74,7 @@ class QP(NamedTuple):
     stiffness: Array  # the penalty relative to `typical`
     typical: Array  # the typical curvature
     reach: Array  # the size of x
+    expected: Array  # the ridge that convexity is likely to need, if it needs any
 
     def is_last(self, solution: "QPSolution") -> Array:
         """Whether the step is short, and not because of the ridge."""
@@ -119,6 +121,7 @@ class _Iteration(NamedTuple):
     running: Array
     found: QPSolution  # the last that was complete, if the ridge is being lowered
     easing: Array
+    refused: Array  # the ridge that was too small for the present active set
 
 
 def solve(qp: QP, needed: Array, probing: Array) -> QPSolution:
@@ -157,7 +160,7 @@ def solve(qp: QP, needed: Array, probing: Array) -> QPSolution:
         length = when(convex & ~settled & (state.full_steps < 0), search, jnp.ones_like(extra))
         retreat = ~settled & (state.full_steps == 0)
         done = settled & (state.softness == 1)
-        ease = done & (extra > least) & ~probing
+        ease = done & (extra > jnp.maximum(least, _EASING * state.refused)) & ~probing
         shift = jnp.where(settled, forecast, state.shift)
         solution = QPSolution(jnp.where(retreat, 0, s + length * d), shift, extra)
         softness = jnp.where(settled, _STAGE * state.softness, state.softness)
@@ -170,14 +173,17 @@ def solve(qp: QP, needed: Array, probing: Array) -> QPSolution:
             running=(~done | ease) & ~probing & jnp.isfinite(largest(d)),
             found=select(done, solution, state.found),
             easing=state.easing | ease,
+            refused=0 * extra,
         )
         grown = extra * jnp.where(
             extra < _SLIGHT_RIDGE * qp.typical / _SLOW, _FAST, jnp.full_like(extra, _SLOW)
         )
+        grown = jnp.where((extra == 0) & ~probing, qp.expected / _SLOW, grown)
         again = state._replace(
             solution=state.solution._replace(extra=jnp.maximum(grown, least)),
             iterations=state.iterations + 1,
             running=~state.easing,
+            refused=extra,
         )
         return select(convex, moved, again)
 
@@ -192,6 +198,7 @@ def solve(qp: QP, needed: Array, probing: Array) -> QPSolution:
         running=needed,
         found=none,
         easing=jnp.bool_(False),
+        refused=zero,
     )
     cheap = derivatives.H is not None and all(shifted.S.is_box for shifted in qp.sets)
     most = int(np.clip(_MOST_WORK / (rows.size * n**2) if cheap else 0, *_ITERATIONS))

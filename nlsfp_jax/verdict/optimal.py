@@ -166,8 +166,7 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
     came = largest(before.step / units)  # A long step leaves the rounding errors of its own length.
     inexact = first | ((came < jnp.inf) & (ROUNDINGS * came > largest(x / units)))
     forced = stuck | (inexact & (problem.tol is None))
-    damped = None if problem.has_boxes else damping
-    newton = _newton(nlp, system, residual, (jnp.where(met, aim, left), left), forced, damped)
+    newton = _newton(nlp, system, residual, (jnp.where(met, aim, left), left), forced, damping)
 
     length, active = jnp.abs(newton.z[:n]), jnp.where(multipliers != 0, rounding.outputs, 0)
     blur = rounding.x + rounding.terms + rounding.bent + system.derivatives.reach_back(active)
@@ -250,7 +249,7 @@ def _newton(
     residual: Array,
     limits: tuple[Array, Array],
     forced: Array,
-    damping: Array | None,
+    damping: Array,
 ) -> Refined:
     """The step that brings the residual within the second limit. Unless `forced`, it may be none.
 
