@@ -3,9 +3,13 @@
 All lanes step together, whichever run each is in. When enough have stopped, the verdict takes one
 step on each of their points. Those that it settles are written out, and their lanes take the next
 problems, so no lane waits for a slow one. Every array of the pool has its lanes last.
+
+The test of a failure costs many steps, and all lanes pay for it. So failures go to the end of the
+queue, and are tested together.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,14 +18,17 @@ from jax import Array
 
 from nlsfp_jax.batch.plan import Plan, Shard
 from nlsfp_jax.batch.queue import Queue, moved, taken_from, where, written
-from nlsfp_jax.control.loops import when, while_loop
+from nlsfp_jax.control.loops import if_any, when, while_loop
+from nlsfp_jax.control.turns import seldom
 from nlsfp_jax.engine.confirmation import is_due
 from nlsfp_jax.engine.loop import State
 from nlsfp_jax.engine.outcome import Outcome
 from nlsfp_jax.engine.progress import show_batch
 from nlsfp_jax.engine.search import Case, Search
-from nlsfp_jax.status import CANDIDATE, RUNNING, Status, code
+from nlsfp_jax.status import CANDIDATE, RUNNING, UNEXPLAINED, Status, code
 from nlsfp_jax.verdict.feasible import Examination
+
+_Load = tuple[Array, list[Any], Case]  # numbers of problems, their own leaves, and their cases
 
 
 class _Lane(NamedTuple):
@@ -32,9 +39,11 @@ class _Lane(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    taken: Array  # problems so far
+    taken: Array  # places in the queue so far
     solved: Array
     results: Outcome
+    backlog: Array  # the numbers of the failures that have joined the queue
+    length: Array  # of the queue, with those
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,26 +70,10 @@ class Pool:
                 show_batch(progress.solved, size, self.shard.offset, True)
             return progress, lanes
 
-        start = _Progress(jnp.int32(width), jnp.int32(0), results)
+        backlog = jnp.zeros(size, jnp.int32)
+        start = _Progress(jnp.int32(width), jnp.int32(0), results, backlog, self.queue.end)
         results = while_loop(has_work, advance, (start, lanes))[0].results
-        if self._any_search().finds_minima:
-            return self._explained_together(results, width)
-        return jax.vmap(self._explained)(self.queue.own, results)
-
-    def _explained_together(self, results: Outcome, width: int) -> Outcome:
-        """The test of a failure costs many steps, so it waits until the end, to fill the lanes."""
-        ranks = jnp.cumsum(
-            (results.status < 0) | (results.status == int(Status.MAX_STEPS)), dtype=jnp.int32
-        )
-
-        def advance(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
-            taken, results = carry
-            index = self.queue.marked(ranks, taken, width)
-            given = moved(taken_from((self.queue.own, results), index), 0, -1)
-            outcomes = moved(self.plan.each(self._explained, *given), -1, 0)
-            return taken + width, written(results, index, outcomes)
-
-        return while_loop(lambda carry: carry[0] < ranks[-1], advance, (jnp.int32(0), results))[1]
+        return jax.vmap(self._finished)(self.queue.own, results)
 
     def _work(self, progress: _Progress, lanes: _Lane) -> _Lane:
         """Step until it is worth a refill."""
@@ -108,7 +101,8 @@ class Pool:
         cases = (search.ended(lanes.state), lanes.examination)
         if not search.needs_verdict:
             return cases
-        due = is_due(cases[0]) & ~lanes.state.busy
+        due = (cases[0].status < RUNNING) & ~lanes.state.busy
+        due &= search.explains | is_due(cases[0])
 
         def judge(lane: _Lane, case: Case, due: Array) -> Case:
             status = code(due, case[0].status, RUNNING)  # The others must not prolong its loops.
@@ -121,19 +115,35 @@ class Pool:
         return when(jnp.any(due), advance, cases)
 
     def _refill(self, progress: _Progress, lanes: _Lane, cases: Case) -> tuple[_Progress, _Lane]:
-        outcomes, end = cases[0], self.queue.end
-        waits = is_due(outcomes) & self._any_search().needs_verdict
+        outcomes, end, search = cases[0], self.queue.end, self._any_search()
+        waits = is_due(outcomes) & search.needs_verdict
         done = (outcomes.status != RUNNING) & ~waits & ~lanes.state.busy & (lanes.number < end)
         # Busy lanes write too, and again later: skipping them makes a scatter far slower.
         entries = moved(outcomes._replace(bookmark=None), -1, 0)
         results = written(progress.results, lanes.number, entries)
         solved = progress.solved + jnp.sum(done & outcomes.success, dtype=jnp.int32)
-        places = progress.taken + jnp.cumsum(done, dtype=jnp.int32)
-        parts = where(done, self._load(places - 1), (lanes.number, lanes.own, cases))
+        progress, free = progress._replace(solved=solved, results=results), done
+        if search.explains:
+            progress = _postponed(progress, lanes.number, done & (outcomes.status == UNEXPLAINED))
+            free |= lanes.number == end
+        places = progress.taken + jnp.cumsum(free, dtype=jnp.int32) - 1
+        loaded = self._load(places)
+        if search.explains:
+            again = free & (places >= end) & (places < progress.length)
+            recalled = functools.partial(self._recalled, progress, places - end, again, loaded)
+            loaded = if_any(jnp.any(again), recalled, loaded)
+        parts = where(free, loaded, (lanes.number, lanes.own, cases))
         lanes = where(lanes.state.busy, lanes, self.plan.each(self._lane, *parts))
-        return _Progress(jnp.minimum(places[-1], end), solved, results), lanes
+        return progress._replace(taken=jnp.minimum(places[-1] + 1, progress.length)), lanes
 
-    def _load(self, places: Array) -> tuple[Array, list[Any], Case]:
+    def _recalled(self, progress: _Progress, places: Array, wanted: Array, loaded: _Load) -> _Load:
+        """`loaded`, with the failures at these places of the backlog in the lanes that want one."""
+        index, (blank, examinations) = taken_from(progress.backlog, places), loaded[2]
+        own, outcomes = moved(taken_from((self.queue.own, progress.results), index), 0, -1)
+        case = (outcomes._replace(bookmark=blank.bookmark), examinations)
+        return where(wanted, (index, own, case), loaded)
+
+    def _load(self, places: Array) -> _Load:
         index = jnp.minimum(places, self.queue.end)
         own = moved(self.queue.take(index), 0, -1)
         blank, examinations = self.plan.each(lambda own: self._search(own).unstarted(), own)
@@ -154,8 +164,20 @@ class Pool:
     def _step(self, lane: _Lane) -> State:
         return self._search(lane.own).step(lane.state)
 
-    def _explained(self, own: list[Any], outcome: Outcome) -> Outcome:
-        return self._search(own).finished(outcome)
+    def _finished(self, own: list[Any], outcome: Outcome) -> Outcome:
+        search = self._search(own)
+        if search.finds_minima and not search.explains:
+            entries = search.problem.n * search.problem.m
+            outcome = seldom(outcome.status < RUNNING, search.explained, outcome, entries)
+            return search.finished(outcome)
+        return search.finished(search.explained(outcome))
+
+
+def _postponed(progress: _Progress, numbers: Array, failed: Array) -> _Progress:
+    size, ranks = jnp.asarray(progress.backlog.size, jnp.int32), jnp.cumsum(failed, dtype=jnp.int32)
+    places = jnp.where(failed, progress.length - size + ranks - 1, size)
+    backlog = written(progress.backlog, places, numbers)
+    return progress._replace(backlog=backlog, length=progress.length + ranks[-1])
 
 
 def _cancelled(outcome: Outcome, flags: Array) -> Outcome:

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import while_loop
 from nlsfp_jax.engine.job import Job
 
 T = TypeVar("T")
@@ -50,11 +49,6 @@ class Queue:
         """The own leaves of the problems at `index`, which is clipped to the batch."""
         return taken_from(self.own, index)
 
-    def marked(self, ranks: Array, skipped: Array, count: int) -> Array:
-        """The next `count` marked problems, or `end`. `ranks` is the running sum of the marks."""
-        places = skipped + jnp.arange(count, dtype=jnp.int32)
-        return jax.vmap(lambda place: _first_above(ranks, place, self.end))(places)
-
     def job(self, own: list[Any]) -> Job:
         """The problem with these own leaves."""
         pairs = zip(own, self.shared, strict=True)
@@ -80,15 +74,3 @@ def where(flags: Array, on_true: T, on_false: T) -> T:
     return jax.tree.map(
         lambda a, b: jnp.where(jnp.broadcast_to(flags, b.shape), a, b), on_true, on_false
     )
-
-
-def _first_above(ranks: Array, place: Array, end: Array) -> Array:
-    """`jnp.searchsorted`, which does not take an array of symbolic size."""
-
-    def halve(span: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = span
-        middle = low + (high - low) // 2
-        above = ranks[middle] > place
-        return jnp.where(above, low, middle + 1), jnp.where(above, middle, high)
-
-    return while_loop(lambda span: span[0] < span[1], halve, (jnp.int32(0), end), ranks)[0]

@@ -55,8 +55,13 @@ class Search:
         """Semidefinite matrices are judged in units of their own."""
         return self.needs_verdict and self.traits.sizes and not self.problem.has_matrices
 
+    @property
+    def explains(self) -> bool:
+        """Whether the verdict also gives a failure its status."""
+        return self.shares_slopes and self.finds_minima
+
     def solve(self) -> Outcome:
-        explains, job = self.shares_slopes and self.finds_minima, self.job
+        explains, job = self.explains, self.job
         observe = functools.partial(show_solve, job.max_steps) if self.settings.progress else None
 
         def unfinished(outcome: Outcome) -> jax.Array:
@@ -74,13 +79,13 @@ class Search:
             case = (self.ended(end), case[1])
             if not self.needs_verdict:
                 return case
-            return if_any(unfinished(case[0]), lambda: self.judged(case, end, explains), case)
+            return if_any(unfinished(case[0]), lambda: self.judged(case, end), case)
 
         case = in_every_lane(self.unstarted(), jax.tree.leaves(job))
         if self.needs_verdict:
             case = while_loop(lambda case: unfinished(case[0]), advance, case)
         outcome = (case if self.needs_verdict else advance(case))[0]._replace(bookmark=None)
-        return self.finished(outcome, explained=explains)
+        return self.finished(self.explained(outcome))
 
     def unstarted(self) -> Case:
         outcome = unstarted(self.problem, self.job.x0, self.settings.rows)
@@ -100,12 +105,15 @@ class Search:
     def ended(self, state: State) -> Outcome:
         return state.outcome._replace(bookmark=state.notes.bookmark)
 
-    def judged(self, case: Case, state: State, explains: bool = False) -> Case:
-        return confirmation.judged(self.job, *case, state.reading, explains)
+    def judged(self, case: Case, state: State) -> Case:
+        return confirmation.judged(self.job, *case, state.reading, self.explains)
 
-    def finished(self, outcome: Outcome, explained: bool = False) -> Outcome:
-        if not explained:
-            outcome = confirmation.explained(self.problem, outcome, self.finds_minima)
+    def explained(self, outcome: Outcome) -> Outcome:
+        if self.explains:
+            return outcome
+        return confirmation.explained(self.problem, outcome, self.finds_minima)
+
+    def finished(self, outcome: Outcome) -> Outcome:
         if not self.traits.gradients:
             outcome = confirmation.with_true_gradient(self.problem, outcome, jnp.bool_(True))
         elif self.traits.rescales:  # A balanced run that was cut short has that of another p.
