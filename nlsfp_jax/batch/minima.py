@@ -18,6 +18,8 @@ from nlsfp_jax.control.turns import seldom
 from nlsfp_jax.engine.job import Job
 from nlsfp_jax.engine.loop import State
 from nlsfp_jax.engine.progress import show_batch
+from nlsfp_jax.problems.problem import Problem
+from nlsfp_jax.sqp import splitting
 from nlsfp_jax.sqp.search import Attempt, Minimum, Search
 from nlsfp_jax.status import Status, code
 
@@ -41,6 +43,7 @@ def solve_queue(search: Callable[[Job], Search], queue: Queue, plan: Plan, shard
     """A CPU takes the problems one at a time. The steps have inner loops of very unequal length,
     and lanes that wait for the longest can be ten times slower there.
     """
+    queue = _with_guesses(search, queue)
     if plan.on_cpu and not plan.stop_at_first:
         results = jax.lax.map(lambda own: search(queue.job(own)).solve(), queue.own)
     else:
@@ -49,6 +52,26 @@ def solve_queue(search: Callable[[Job], Search], queue: Queue, plan: Plan, shard
     if plan.settings.progress:
         show_batch(jnp.sum(results.outcome.success), queue.size, shard.offset, False)
     return results
+
+
+def _with_guesses(search: Callable[[Job], Search], queue: Queue) -> Queue:
+    """Projections under the same linear rows are all guessed at once."""
+    first = search(queue.job(queue.take(jnp.int32(0))))
+    if not splitting.suits(first.nlp) or first.rows:  # A history shows the steps of a search.
+        return queue
+
+    def each(fn: Callable[[Problem, Array], Any], axes: int | None) -> Any:
+        def one(own: list[Any]) -> Any:
+            job = queue.job(own)
+            return fn(job.spec.problem(), job.target)
+
+        return jax.vmap(one, out_axes=axes)(queue.own)
+
+    try:
+        jax.eval_shape(lambda: each(splitting.slopes, None))
+    except ValueError:  # They differ from problem to problem.
+        return queue
+    return queue.with_own(guess=each(splitting.guess, 0))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -49,6 +49,12 @@ class Queue:
         """The own leaves of the problems at `index`, which is clipped to the batch."""
         return taken_from(self.own, index)
 
+    def with_own(self, **fields: Any) -> "Queue":
+        """With further fields of the job, whose leaves all carry the leading axis."""
+        marks = self.structure.unflatten(leaf is not None for leaf in self.own)
+        marks = marks._replace(**jax.tree.map(lambda _: True, fields))
+        return Queue.of(self.job(self.own)._replace(**fields), marks)
+
     def job(self, own: list[Any]) -> Job:
         """The problem with these own leaves."""
         pairs = zip(own, self.shared, strict=True)

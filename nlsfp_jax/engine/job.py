@@ -10,6 +10,14 @@ from nlsfp_jax.engine.stepper import Method
 from nlsfp_jax.problems.spec import Spec
 
 
+class Guess(NamedTuple):
+    """At a minimum. If it `is_near`, it goes to the verdict before any search."""
+
+    x: Array
+    multipliers: Array
+    is_near: Array
+
+
 class Job(NamedTuple):
     """One solve, on flat vectors."""
 
@@ -19,6 +27,7 @@ class Job(NamedTuple):
     restarts: Restarts | None = None
     target: Array | None = None  # the z of `nearest`
     multipliers: Array | None = None  # a first estimate
+    guess: Guess | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -23,9 +23,10 @@ _AIM = 0.8  # Its equations also mix forces with distances, so the solve aims at
 _AIMING = 5  # for this many steps.
 _IGNORED = 0.25  # of the aim. Correcting less would only pass rounding errors to other entries.
 # A small residual can hide a large error. So for boxes it must also be as small as that of a direct
-# solve, beside the largest terms. It aims at the first of these many eps, for so many steps, and
-# then the forces must be within the second.
+# solve, beside the largest terms. It aims at the first of these many eps, for so many steps or
+# until a correction hardly changes the solution. Then the forces must be within the second.
 _STABLE, _STABLE_ENOUGH, _STABILISING = 0.25, 64, 12
+_SETTLED = 8  # eps of each part of the solution: a correction that hardly changes it
 _PROBES = 4  # more of the terms, before giving up. Two can both cancel by chance.
 # A solution is only rounding if it is 1/eps to this power times its right side. For boxes it must
 # be short of 1/eps times it by the margin, and remove all but one part in the margin of it.
@@ -141,7 +142,7 @@ def _checked(problem: Problem, system: KKTSystem, equations: LinearSystem, b: Ar
     # A sum of zeros has no terms of its own, and is allowed this share of the largest.
     floor = jnp.where(is_distance, eps, eps**0.5 * jnp.ones_like(b))
 
-    def bounds(z: Array, step: Array) -> tuple[Array, Array]:
+    def bounds(z: Array, step: Array, last: Array) -> tuple[Array, Array]:
         def probe(k: Array, terms: Array) -> Array:
             return jnp.maximum(terms, jnp.abs(equations.weigh(equations.product(z * jitter(k, z)))))
 
@@ -161,7 +162,9 @@ def _checked(problem: Problem, system: KKTSystem, equations: LinearSystem, b: Ar
             enough = jnp.maximum(accuracy * terms, jnp.where(is_distance, eps * sizes, 0))
             return jnp.where(step < _AIMING, aim * terms, enough), _IGNORED * aim * terms
         enough = jnp.where(is_distance, jnp.inf, _STABLE_ENOUGH * eps * sizes)
-        allowed = jnp.where(step < _STABILISING, _STABLE * eps * sizes, enough)
+        changes, parts = (jnp.stack([largest(p) for p in system.parts(v)]) for v in (last, z))
+        settled = (step >= PLAIN_STEPS) & jnp.all(changes <= _SETTLED * eps * parts)
+        allowed = jnp.where(settled | (step >= _STABILISING), enough, _STABLE * eps * sizes)
         ignored = jnp.minimum(_IGNORED * aim * terms, allowed)
         allowed = jnp.minimum(allowed, largest(size) / _MARGIN)
         return jnp.minimum(accuracy * terms, allowed), ignored

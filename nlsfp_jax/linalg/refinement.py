@@ -57,6 +57,7 @@ class _Basis(NamedTuple):
 class _State(NamedTuple):
     z: Array
     first: Array
+    last: Array
     basis: _Basis
     steps: Array
     idle: Array
@@ -67,18 +68,19 @@ class _State(NamedTuple):
 def refine(
     equations: LinearSystem,
     b: Array,
-    bounds: Callable[[Array, Array], tuple[Array, Array]],
+    bounds: Callable[[Array, Array, Array], tuple[Array, Array]],
     least: Array | int = 0,
 ) -> Refined:
     """Solve the equations for b.
 
-    `bounds(z, step)` gives the residual that is allowed, and the smaller one that is only rounding
-    and must not distract from the other entries. It takes at least `least` steps.
+    `bounds(z, step, last)` gives the residual that is allowed, and the smaller one that is only
+    rounding and must not distract from the other entries. `last` is the latest plain correction.
+    It takes at least `least` steps.
     """
     product, correct, weigh, separate = equations
 
     def advance(state: _State) -> _State:
-        r, (allowed, negligible) = b - product(state.z), bounds(state.z, state.steps)
+        r, (allowed, negligible) = b - product(state.z), bounds(state.z, state.steps, state.last)
         size = jnp.abs(weigh(r))
         solved = jnp.all(size <= allowed) & (state.steps >= least)
         excess = norm(jnp.maximum(size - allowed, 0))
@@ -97,6 +99,7 @@ def refine(
         return _State(
             z=select(solved | (state.idle >= _PATIENCE), state.z, state.z + change),
             first=select(state.steps == 0, direction, state.first),
+            last=select(solved, state.last, direction),
             basis=basis,
             steps=state.steps + 1,
             idle=jnp.where(state.idle >= _PATIENCE, state.idle, idle),
@@ -112,6 +115,7 @@ def refine(
     start = _State(
         z=blank[0],
         first=blank[0],
+        last=blank[0],
         basis=_Basis(blank, blank),
         steps=none,
         idle=none,

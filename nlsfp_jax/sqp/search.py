@@ -87,7 +87,13 @@ class Search:
 
     def first(self) -> Attempt:
         outcome = unstarted(self.nlp.problem, self._start(), self.rows)
-        return self._begun(outcome, self.job.multipliers, self.job.max_steps)
+        now, guess = self._begun(outcome, self.job.multipliers, self.job.max_steps), self.job.guess
+        if guess is None:
+            return now
+        outcome = outcome._replace(status=count(CANDIDATE), best=outcome.best._replace(x=guess.x))
+        state = now.state._replace(outcome=outcome, memory=now.state.memory.at(guess.multipliers))
+        offered = guess.is_near & now.state.running & (now.max_steps > 0)
+        return now._replace(state=select(offered, state, now.state))
 
     def step(self, now: Attempt) -> State:
         """The verdict needs the last direction of a run that has ended, so that is held still."""

@@ -47,6 +47,12 @@ class SQPMemory(NamedTuple):
         duals = jnp.concatenate([jnp.zeros_like(self.direction.step), known])
         return self._replace(direction=self.direction._replace(duals=duals))
 
+    def at(self, multipliers: Array) -> "SQPMemory":
+        """As if a run had ended with them."""
+        direction = self.warmed(multipliers).direction
+        optimality = direction.optimality._replace(multipliers=multipliers)
+        return self._replace(direction=direction._replace(optimality=optimality))
+
 
 @dataclasses.dataclass(frozen=True)
 class SQP:

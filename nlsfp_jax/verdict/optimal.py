@@ -257,7 +257,7 @@ def _newton(
     """
     aim, left = limits
 
-    def bounds(z: Array, step: Array) -> tuple[Array, Array]:
+    def bounds(z: Array, step: Array, _: Array) -> tuple[Array, Array]:
         own = ROUNDINGS * nlp.problem.eps * system.sizes(z, largest(z))  # of the step itself
         allowed = jnp.where(system.is_distance & (step < PLAIN_STEPS), aim, left + own)
         allowed = jnp.where(
