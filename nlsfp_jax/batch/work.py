@@ -22,9 +22,11 @@ def solve_queue(queue: Queue, plan: Plan, shard: Shard = ALONE) -> Outcome:
 
     if queue.size == 0:
         return jax.vmap(lambda own: search(own).unstarted()[0]._replace(bookmark=None))(queue.own)
+    first = search(queue.take(jnp.int32(0)))
+    if first.job.opening is None:
+        queue = queue.with_own(opening=jax.vmap(lambda own: search(own).opening())(queue.own))
     # The steps of most other methods have inner loops of very unequal length, so a CPU takes
     # their problems one at a time.
-    first = search(queue.take(jnp.int32(0)))
     uneven = plan.on_cpu and not first.traits.brisk and first.traits.gradients
     if (plan.width == 1 or uneven) and first.job.restarts is None and not plan.stop_at_first:
         results = jax.lax.map(lambda own: search(own).solve(), queue.own)

@@ -7,6 +7,7 @@ from jax import Array
 
 from nlsfp_jax.engine.restarts import Restarts
 from nlsfp_jax.engine.stepper import Method
+from nlsfp_jax.problems.problem import Iterate
 from nlsfp_jax.problems.spec import Spec
 
 
@@ -16,6 +17,14 @@ class Guess(NamedTuple):
     x: Array
     multipliers: Array
     is_near: Array
+
+
+class Opening(NamedTuple):
+    """Where the steps before a search for a root have ended."""
+
+    at: Iterate
+    is_near: Array
+    evaluations: Array
 
 
 class Job(NamedTuple):
@@ -28,6 +37,7 @@ class Job(NamedTuple):
     target: Array | None = None  # the z of `nearest`
     multipliers: Array | None = None  # a first estimate
     guess: Guess | None = None
+    opening: Opening | None = None
 
 
 @dataclasses.dataclass(frozen=True)

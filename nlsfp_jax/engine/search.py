@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from nlsfp_jax.control.loops import if_any, in_every_lane, while_loop
-from nlsfp_jax.engine import confirmation
-from nlsfp_jax.engine.job import Job, Settings
+from nlsfp_jax.engine import confirmation, opening
+from nlsfp_jax.engine.job import Job, Opening, Settings
 from nlsfp_jax.engine.loop import Loop, State
 from nlsfp_jax.engine.next_run import Bookmark, Rules
 from nlsfp_jax.engine.outcome import Outcome, unstarted
@@ -20,7 +20,7 @@ from nlsfp_jax.engine.progress import show_solve
 from nlsfp_jax.engine.runs import Runs
 from nlsfp_jax.engine.stepper import Traits
 from nlsfp_jax.problems.problem import Problem
-from nlsfp_jax.status import UNEXPLAINED, Status
+from nlsfp_jax.status import RUNNING, UNEXPLAINED, Status
 from nlsfp_jax.verdict.feasible import Examination
 
 Case = tuple[Outcome, Examination]  # where the search stands, and where its verdict does
@@ -87,8 +87,19 @@ class Search:
         outcome = (case if self.needs_verdict else advance(case))[0]._replace(bookmark=None)
         return self.finished(self.explained(outcome))
 
+    def opening(self) -> Opening | None:
+        """For the job, if its method has one. A history shows the steps of the search alone."""
+        stepper = self.settings.method._opener(self.problem)
+        if stepper is None or self.settings.rows:
+            return None
+        outcome = unstarted(self.problem, self.job.x0, 0)
+        needed = (outcome.status == RUNNING) & (self.job.max_steps > 0)
+        return opening.run(self.problem, stepper, outcome.best, needed)
+
     def unstarted(self) -> Case:
         outcome = unstarted(self.problem, self.job.x0, self.settings.rows)
+        if self.job.opening is not None:
+            outcome = opening.applied(self.problem, self.job.opening, outcome)
         hasty = self.job.restarts is not None
         first = Bookmark.first(self.problem, self.traits, outcome.best.x, hasty)
         return outcome._replace(bookmark=first), Examination.none(outcome.best)

@@ -99,6 +99,10 @@ class Method:
     def _bind(self, problem: Problem) -> Stepper:
         raise NotImplementedError
 
+    def _opener(self, problem: Problem) -> Stepper | None:
+        """A stepper that needs no Jacobian, if it is worth a try first."""
+        return None
+
     def _finds_minima(self, problem: Problem) -> bool:
         """Whether a solve can end as STATIONARY."""
         return not self._is_brief or problem.m > problem.n

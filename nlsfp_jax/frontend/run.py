@@ -67,7 +67,7 @@ def searched(settings: Settings, job: Job) -> Outcome:
     solve: Callable = functools.partial(_alone, settings)
     if not settings.progress and Search(job, settings).traits.brisk:
         solve = mapped_by(functools.partial(_as_batch, settings), solve)
-    return solve(job)
+    return solve(job._replace(opening=Search(job, settings).opening()))
 
 
 def _alone(settings: Settings, job: Job) -> Outcome:

@@ -200,6 +200,17 @@ def cholesky_solve(factor: Array, b: Array) -> Array:
     return cho_solve((factor, True), b)
 
 
+def solve_small_definite(K: Array, b: Array) -> Array:
+    """K⁻¹b by Gauss-Jordan elimination, which vectorises over the lanes as LAPACK does not."""
+    rows = jnp.arange(b.size, dtype=jnp.int32)[:, None]
+
+    def clear(k: Array, both: Array) -> Array:
+        row = both[k][None] / both[k, k]
+        return jnp.where(rows == k, row, both - both[:, k][:, None] * row)
+
+    return fori_loop(b.size, clear, jnp.hstack([K, b[:, None]]))[:, -1]
+
+
 def semidefinite_root(K: Array, noise: Array) -> Array:
     """An L with L Lᵀ = K, by pivoted Cholesky. Directions below `noise` are dropped."""
     floor = noise + len(K) * epsilon(K) * jnp.max(jnp.diagonal(K))

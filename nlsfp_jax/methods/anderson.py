@@ -8,7 +8,7 @@ from jax import Array
 
 from nlsfp_jax.checks import check_count, suggests_keywords
 from nlsfp_jax.engine.stepper import Acceptance, Method, Proposal, Traits, Trial
-from nlsfp_jax.linalg.dense import cholesky, cholesky_solve
+from nlsfp_jax.linalg.dense import solve_small_definite
 from nlsfp_jax.linalg.numerics import divide, epsilon, identity, norm
 from nlsfp_jax.problems.problem import Iterate, Problem
 
@@ -60,6 +60,7 @@ class _Memory(NamedTuple):
 
     steps: Array
     changes: Array
+    gram: Array  # of the changes
     mixing: Array  # β
     least: Array  # p in this run
 
@@ -72,7 +73,7 @@ class _Mixing:
 
     def init(self, x: Array) -> _Memory:
         zeros, zero = jnp.zeros((self.depth, x.size), x.dtype), jnp.zeros((), x.dtype)
-        return _Memory(zeros, zeros, zero, zero)
+        return _Memory(zeros, zeros, jnp.zeros((self.depth,) * 2, x.dtype), zero, zero)
 
     def evaluate(self, x: Array) -> tuple[Iterate, Any]:
         y = self.problem.native(x)
@@ -99,19 +100,24 @@ class _Mixing:
         def pushed(rows: Array, row: Array) -> Array:
             return jnp.where(kept, jnp.concatenate([(row * divide(1, size))[None], rows[:-1]]), 0)
 
+        changes = pushed(memory.changes, change)
+        overlaps = jnp.sum(changes * changes[:1], axis=1)
+        older = jnp.where(kept, memory.gram[:-1, :-1], 0)
         memory = _Memory(
             steps=pushed(memory.steps, step),
-            changes=pushed(memory.changes, change),
+            changes=changes,
+            gram=jnp.vstack([overlaps, jnp.hstack([overlaps[1:, None], older])]),
             mixing=jnp.where(fresh, 1, mixing),
             least=jnp.where(fresh, new.p, jnp.fmin(new.p, memory.least)),
         )
         return Acceptance(accepted, memory)
 
     def propose(self, memory: _Memory, at: Iterate, active: Array) -> Proposal:
-        gram = memory.changes @ memory.changes.T
-        gram += _REGULARISATION * epsilon(gram) * identity(gram[0])
-        shares = cholesky_solve(cholesky(gram), memory.changes @ at.r)
-        step = memory.mixing * (at.r - shares @ memory.changes) - shares @ memory.steps
+        # Sums of products are quicker in lanes than so many tiny matrix products.
+        gram = memory.gram + _REGULARISATION * epsilon(at.r) * identity(memory.gram[0])
+        shares = solve_small_definite(gram, jnp.sum(memory.changes * at.r[None], axis=1))
+        past = shares[:, None] * (memory.mixing * memory.changes + memory.steps)
+        step = memory.mixing * at.r - sum(past)
         x = self.problem.C.project(at.x + step)
         return Proposal(
             x=x, exhausted=jnp.all(x == at.x), decrease=at.p, evaluations=0, memory=memory, notes={}
