@@ -24,20 +24,19 @@ def tangent(
     def pressure(p: Problem, y: Array) -> Array:
         return p.weigh(p.weigh(p.Q.residual(y)))
 
-    y, jacobian = jax.linearize(problem.F, problem.C.project(u) + inward)
-    force = pressure(problem, y)
+    force = pressure(problem, problem.F(problem.C.project(u) + inward))
 
-    def parts(p: Problem, u: Array) -> tuple[Array, Array, Array]:
-        """The condition changes by Jᵀ times the first of these, plus the other two."""
+    def parts(p: Problem, u: Array) -> tuple[Array, ...]:
+        """y, and three terms. The condition changes by Jᵀ times the first, plus the other two."""
         x = p.C.project(u)
         y, pull = jax.vjp(p.F, x + inward)
-        return pressure(p, y), pull(force)[0], (u - x) / t
+        return p.Q.mask_free(y), pressure(p, y), pull(force)[0], (u - x) / t
 
-    (_, slope, held), linear = jax.linearize(lambda u: parts(problem, u), u)
+    (y, _, slope, held), linear = jax.linearize(lambda u: parts(problem, u), u)
 
     def solve(drift: tuple[Array, Array, Array]) -> Array:
-        Jt = jax.vmap(lambda v: problem.Q.mask_free(jacobian(v)))(identity(u))
-        pressed, bent, blocked = jax.vmap(linear, out_axes=1)(identity(u))
+        J, pressed, bent, blocked = jax.vmap(linear, out_axes=1)(identity(u))
+        Jt = J.T
         threshold = rank_threshold(
             slope + held, jnp.abs(Jt @ pressed + bent + blocked) @ jnp.abs(u)
         )
@@ -53,7 +52,7 @@ def tangent(
         A = reduced(pressed @ T, bent @ T, blocked @ T)
         return T @ apply_inverse(A, checked_pseudoinverse(A, A, threshold)[0], reduced(*drift))
 
-    drift = jax.tree.map(jnp.add, push(lambda p: parts(p, u)), linear(du0))
+    drift = jax.tree.map(jnp.add, push(lambda p: parts(p, u)), linear(du0))[1:]
     return du0 - linear_in_turns(needed, solve, drift, u.size * max(y.size, u.size))
 
 

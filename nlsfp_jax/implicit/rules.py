@@ -124,17 +124,16 @@ def stationary_tangent(root: Root) -> Array:
     problem, fixed, push, x = root[:4]
     still = lax.stop_gradient(x)
     inward = fixed.inside(still) - still  # On a bound, a power such as x**1.5 has no Hessian.
-    slope = fixed.gradient(still + inward)
     u, t = x, jnp.ones_like(x)
     if not fixed.C.is_whole:
         # Any t will do. The inverse of the curvature gives both terms the same size.
-        curvature = fixed.C.block_max(
-            row_norms(jax.linearize(fixed.gradient, still + inward)[1], still)
-        )
+        slope, hessian = jax.linearize(fixed.gradient, still + inward)
+        curvature = fixed.C.block_max(row_norms(hessian, still))
         curvature = curvature + fixed.C.block_max(jnp.abs(slope) / jnp.maximum(jnp.abs(still), 1))
         t = jnp.where(curvature > 0, divide(1, curvature), 1)
         t *= fixed.C.allowed_share(t * slope)
-        u = x - t * problem.gradient(x + inward)
+        # Higher derivatives need that of the multiplier only where C curves.
+        u = x - t * (slope if fixed.C.is_box else problem.gradient(x + inward))
 
     if problem.sparsity is not None and problem.C.is_box:
         face, carried = problem.C.derivative(u), push(lambda p: p.C.project(u))
