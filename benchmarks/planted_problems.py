@@ -6,9 +6,11 @@ family compiles once. A parameter t, which is zero, moves the answer.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -18,7 +20,7 @@ DISGUISES = ("plain", "units", "offsets", "both")
 STARTS = ("near", "far", "zero", "answer")
 # The decades that the factors span on either side of 1, and that the offsets reach.
 DECADES = {"float64": (4, 9), "float32": (2, 3)}
-MATRIX_FREE = nl.TrustRegion(matrix_free=True)
+MATRIX_FREE, ANDERSON = nl.TrustRegion(matrix_free=True), nl.Anderson()
 
 
 class Planted(NamedTuple):
@@ -159,11 +161,11 @@ def plant_fixed_point(rng: Any, u: np.ndarray, d: dict) -> Planted:
     return Planted(data, np.linalg.solve(np.eye(u.size) - G * bend_slope(u), c))
 
 
-def fixed_point(x0: Any, d: dict, t: Any) -> nl.Solution:
+def fixed_point(x0: Any, d: dict, t: Any, method: Any = ANDERSON) -> nl.Solution:
     def F(x: Any) -> Any:
         return d["scale"] * (d["G"] @ bend(plain(x, d)) + d["b"] + t * d["c"] - plain(x, d))
 
-    return nl.solve(F, x0, nl.Box(*d["C"]), method=nl.Anderson())
+    return nl.solve(F, x0, nl.Box(*d["C"]), method=method)
 
 
 def root_in_a_ball(x0: Any, d: dict, t: Any) -> nl.Solution:
@@ -333,6 +335,11 @@ def projection_onto_a_polyhedron(x0: Any, d: dict, t: Any) -> nl.Solution:
     return nl.nearest(F, d["x"] - d["scale"] * (d["q"] + t * d["c"]), Q=nl.Box(*d["Q"]), x0=x0)
 
 
+def projections_under_shared_rows(x0: Any, d: dict, t: Any) -> nl.Solution:
+    sol = jax.vmap(projection_onto_a_polyhedron, (None, None, 0))(x0, d, jnp.stack([t, t + 1]))
+    return dataclasses.replace(sol, x=sol.x[0], status=sol.status[0])
+
+
 def plant_chain(rng: Any, u: np.ndarray, d: dict) -> Planted:
     """Each row joins three neighbours, of which the first is never on a bound."""
     n, m = u.size, d["rows"].size
@@ -450,6 +457,9 @@ FAMILIES = {
     "root, matrix-free": Family(520, 520, plant_root, root(), cost=20),
     "fixed point": Family(4, 4, plant_fixed_point, fixed_point),
     "fixed point, 24 unknowns": Family(24, 24, plant_fixed_point, fixed_point),
+    "fixed point, on the defaults": Family(
+        80, 80, plant_fixed_point, functools.partial(fixed_point, method=None), cost=4
+    ),
     "conflict": Family(3, 4, plant_conflict, root(), STATIONARY, gap=lambda u, d: 0),
     "fit": Family(3, 5, plant_fit, root(), STATIONARY, one_factor=True),
     "fit, by fit": Family(3, 5, plant_fit, least_squares, one_factor=True),
@@ -470,6 +480,9 @@ FAMILIES = {
     "projection": Family(5, 4, plant_projection, projection, one_scale=True),
     "projection, linear rows": Family(
         6, 5, plant_polyhedron, projection_onto_a_polyhedron, one_scale=True
+    ),
+    "projection, shared rows": Family(
+        6, 5, plant_polyhedron, projections_under_shared_rows, one_scale=True
     ),
     "complementarity": Family(4, 4, plant_complementarity, complementarity),
     "inequality in a ball": Family(

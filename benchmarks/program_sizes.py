@@ -1,22 +1,28 @@
 """What a small jitted call compiles, beside Optimistix. The time of a first call follows it.
 
-python benchmarks/program_sizes.py
+python benchmarks/program_sizes.py [--layers 60]
 """
 
+import argparse
 import re
+import time
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from timing import header, row
 
 import nlsfp_jax as nl
 
 X0, C = jnp.ones(4), nl.Box(0, 3)
+LAYERS: list[np.ndarray] = []  # that make F costly
 
 
 def F(x: jax.Array, p: jax.Array) -> jax.Array:
     """Nothing else takes a tanh, so each one in a program is a copy of F."""
+    for weights in LAYERS:
+        x += jnp.sin(weights @ x) / 10
     return x * jnp.roll(x, 1) + jax.lax.tanh(x) - p
 
 
@@ -26,6 +32,10 @@ def solve(p: jax.Array) -> jax.Array:
 
 def quick(p: jax.Array) -> jax.Array:
     return nl.solve(F, X0, C, args=(p,), method=nl.ProjectedNewton(), tol=1e-8).x
+
+
+def batch(p: jax.Array) -> jax.Array:
+    return jax.vmap(solve)(jnp.outer(p, p))
 
 
 def nearest(p: jax.Array) -> jax.Array:
@@ -50,6 +60,7 @@ def gradient(call: Callable) -> Callable:
 CALLS = {
     "solve": solve,
     "its gradient": gradient(solve),
+    "a batch": batch,
     "ProjectedNewton with a tol": quick,
     "nearest": nearest,
     "the gradient of nearest": gradient(nearest),
@@ -67,7 +78,13 @@ def loops_and_copies(program: jax.stages.Lowered) -> tuple[int, int]:
 
 
 if __name__ == "__main__":
-    header("Four unknowns in a box", ["call", "kernels", "loops", "copies of F"])
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--layers", type=int, default=0, help="to put in front of F")
+    LAYERS.extend(np.random.default_rng(0).normal(size=(parser.parse_args().layers, 4, 4)) / 8)
+    lowered(peer)  # The first call of all also imports and starts things.
+    header("Four unknowns in a box", ["call", "kernels", "loops", "copies of F", "seconds"])
     for name, call in ({"Levenberg-Marquardt": peer} | CALLS).items():
-        program = lowered(call)
-        row(name, program.compile().as_text().count(" fusion("), *loops_and_copies(program))
+        jax.clear_caches()
+        began, program = time.perf_counter(), lowered(call)
+        compiled, seconds = program.compile(), time.perf_counter() - began
+        row(name, compiled.as_text().count(" fusion("), *loops_and_copies(program), seconds)

@@ -71,3 +71,32 @@ def test_a_batch_with_restarts():
     )
     assert sol.success.all()
     assert_allclose(jax.vmap(F)(sol.x, inputs), 0, atol=1e-14)
+
+
+def test_the_default_opens_with_it_where_a_jacobian_is_costly():
+    """The second lane is in units that its steps do not suit, and the third has no root."""
+    V = np.random.default_rng(1).normal(size=(64, 64)) / 10
+
+    def solved(factor, shift):
+        def F(z):
+            return factor * (jnp.tanh(V @ z + 1) - z + shift * (2 + jnp.sqrt(1 + z * z)))
+
+        return nl.solve(F, jnp.zeros(64), tol=1e-8)
+
+    sol = jax.vmap(solved)(np.array([1, 1e4, 1]), np.array([0.0, 0, 2]))
+    assert sol.success.tolist() == [True, True, False]
+    assert sol.steps[0] == 1 < sol.steps[1] and 1 < sol.evaluations[0] <= 64
+    assert_allclose(sol.x[:2], np.tanh(np.asarray(sol.x[:2]) @ V.T + 1), atol=1e-8)
+    assert (sol.violation <= sol.tol).tolist() == [True, True, False]
+
+
+def test_after_that_opening_a_root_is_exact_and_has_its_derivative():
+    V = np.random.default_rng(1).normal(size=(64, 64)) / 10
+
+    def equilibria(p):
+        def F(z, u):
+            return jnp.tanh(p[0] * V @ z + u) - z
+
+        return nl.solve_batch(F, jnp.zeros(64), args=(p[1] * jnp.arange(3.0),), batched="args").x
+
+    check_jacobian(equilibria, [1.0, 0.3])

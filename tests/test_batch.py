@@ -39,6 +39,14 @@ def test_equals_a_loop_of_solve(options):
         assert not sol.success or sol.steps == batch.steps[i]
 
 
+@pytest.mark.parametrize("width", [1, 5])
+def test_failures_that_join_the_queue_again_keep_their_places(width):
+    p = np.tile([-1.0, 4, 36, np.nan, -9], 7)
+    sol, lost = roots(p, width=width, tol=1e-9), [nl.Status.STATIONARY, nl.Status.NONFINITE]
+    assert sol.status.tolist() == [lost[0], 0, *lost, lost[0]] * 7
+    assert_allclose(sol.x[p == p], np.tile([0, 2, 5, 0], 7), atol=1e-5)
+
+
 def test_inputs_already_on_an_explicit_mesh():
     mesh = jax.make_mesh((2,), ("d",))
     p = jax.device_put(jnp.array([4.0, 9]), jax.NamedSharding(mesh, jax.P("d")))

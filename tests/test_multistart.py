@@ -92,3 +92,18 @@ def test_constrained_minima_on_a_mesh_and_in_a_race(backend, monkeypatch):
     assert raced.best.success and (statuses == nl.Status.CANCELLED).sum() >= len(STARTS) - 4
     assert_allclose(raced.best.x @ raced.best.x, 1)
     assert set(statuses) == {nl.Status.FEASIBLE, nl.Status.CANCELLED}
+
+
+def test_minima_under_a_symmetry_end_soon():
+    """Four Lennard-Jones atoms. A rigid motion leaves the energy, so the Hessian is singular."""
+    i, j = np.triu_indices(4, 1)
+
+    def energy(x):
+        sixth = jnp.sum((x[i] - x[j]) ** 2, axis=1) ** -3
+        return 4 * jnp.sum(sixth * sixth - sixth)
+
+    tetrahedron = 0.4 * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+    starts = tetrahedron + 0.05 * np.random.default_rng(0).normal(size=(40, 4, 3))
+    found = nl.multistart(None, starts, objective=energy).all
+    assert found.success.all() and found.steps.mean() < 20
+    assert_allclose(found.objective, -6, rtol=1e-14)

@@ -94,3 +94,25 @@ def test_a_network_for_curved_programmes():
     y, success = task.project(dc3.network(dc3.train(task, task.project, 150), inputs), inputs)
     gaps, violations = dc3.scores(task, y, inputs, dc3.optima(task, inputs))
     assert success.all() and violations.max() < 1e-12 and np.median(gaps) < 0.2
+
+
+def test_projections_under_shared_rows_need_no_search():
+    """The first z is feasible, and the last set is empty. One row is constant, and one repeats."""
+    rng = np.random.default_rng(3)
+    A, G = rng.normal(size=(2, 8)), rng.normal(size=(5, 8)) * np.logspace(-3, 3, 5)[:, None]
+    G = np.vstack([G, 0 * G[0], 2 * G[1]])
+    z, b, w = rng.normal(size=(12, 8)), rng.normal(size=(12, 2)) / 4, rng.normal(size=8)
+    z[0], b[0], b[-1] = 0, 0, 100
+
+    def onto(z, b):
+        Q = (nl.Point(b), nl.Box(upper=np.abs(G).max(1) / 4))
+        sol = nl.nearest(lambda x: (A @ x, G @ x), z, nl.Box(-1, 1), Q)
+        return jnp.where(sol.success, w @ sol.x, 0), sol
+
+    slopes = jax.grad(onto, (0, 1), has_aux=True)
+    found, sol = jax.jit(jax.vmap(slopes))(z, b)
+    expected, alone = jax.lax.map(lambda given: slopes(*given), (z, b))
+    assert sol.status.tolist() == alone.status.tolist() == [0] * 11 + [nl.Status.STATIONARY]
+    assert (sol.x[0] == 0).all() and np.median(sol.steps) == 1 < np.median(alone.steps)
+    assert_allclose(sol.x[:-1], alone.x[:-1], atol=1e-12)
+    assert_allclose(np.hstack(found), np.hstack(expected), atol=1e-9)

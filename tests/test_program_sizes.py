@@ -5,7 +5,8 @@ import pytest
 
 MOST = {  # loops, and copies of F
     "solve": (7, 2),
-    "its gradient": (17, 10),
+    "its gradient": (17, 8),
+    "a batch": (7, 2),
     "ProjectedNewton with a tol": (3, 1),
     "nearest": (26, 8),
     "the gradient of nearest": (32, 14),

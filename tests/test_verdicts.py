@@ -47,6 +47,7 @@ def missed(name, dtype, seed, numbers):
         ("conflict", "float64"),
         ("minimum", "float64"),
         ("projection, linear rows", "float32"),
+        ("projection, shared rows", "float32"),
         ("complementarity", "float64"),
         ("linear programme", "float32"),
         ("linear programme, with a ridge", "float32"),
