@@ -61,6 +61,10 @@ def test_planted_answers(name, dtype):
     assert not missed(name, dtype, 0, range(128))
 
 
+def test_a_steep_normal_of_a_ball_does_not_make_a_root_singular():
+    assert not missed("inequality in a ball", "float64", 123190, [153, 233, 425])
+
+
 RARE = {
     "an inequality in mixed units": ("complementarity", "float64", 281226, [275, 327, 1257, 2983]),
     "a large force hides a distance": ("linear programme", "float32", 261224, [1803, 2229, 4625]),

@@ -52,10 +52,12 @@ class Neighbourhood(NamedTuple):
 
         return test
 
-    def singular_rows(self, A: Array, inverse: Array, rank: Array) -> Array:
+    def singular_rows(self, A: Array, J: Array, inverse: Array, rank: Array) -> Array:
         """The rows that gain a rank on both sides of x, along the null space."""
-        A, inverse = lax.stop_gradient((A, inverse))
+        A, J, inverse = lax.stop_gradient((A, J, inverse))
         eps, columns = self.problem.eps, norm(A, 0)
+        # A curved face lets a rounding of its normal through, along which J may be far larger.
+        entries = jnp.abs(jnp.where(self.problem.C.in_blocks(self.x.size)[None], J, A))
 
         def test(_: Array) -> Array:
             sizes = jnp.minimum(divide(largest(columns * self.x), columns), largest(self.x))
@@ -65,7 +67,7 @@ class Neighbourhood(NamedTuple):
 
             def leaves(change: Array) -> Array:
                 terms = eps ** (_STEP / 2) * jnp.abs(change)
-                terms += ROUNDED * eps ** (1 + _STEP) * jnp.abs(A) @ sizes
+                terms += ROUNDED * eps ** (1 + _STEP) * entries @ sizes
                 terms += jnp.abs(A) @ (jnp.abs(inverse) @ terms)
                 return jnp.abs(change - A @ (inverse @ change)) > terms
 

@@ -91,7 +91,7 @@ def feasible_tangent(root: Root) -> Array:
             threshold = rank_threshold(gap, jnp.abs(J) @ jnp.abs(still))
             test = near.dependence(A, fixed.weigh(gap)) if fixed.has_boxes else None
             inverse, rank = checked_pseudoinverse(A, whole, threshold, sizes, test)
-            drift = without_singular(drift, near.singular_rows(A, inverse, rank))
+            drift = without_singular(drift, near.singular_rows(A, whole, inverse, rank))
         dx = carried - face(apply_inverse(A, inverse, drift))
         if not is_fit:
             return dx
