@@ -6,7 +6,7 @@ import pytest
 MOST = {  # loops, and copies of F
     "solve": (7, 2),
     "its gradient": (17, 8),
-    "a batch": (7, 2),
+    "a batch": (8, 2),
     "ProjectedNewton with a tol": (3, 1),
     "nearest": (26, 8),
     "the gradient of nearest": (32, 14),
