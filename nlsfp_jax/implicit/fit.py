@@ -4,6 +4,7 @@ The Hessian of p is JᵀJ + S, where S holds the curvature of F. Forming it woul
 of J. So the unknowns are changed first, by a constant T for which JT is nearly orthonormal.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -26,17 +27,21 @@ def tangent(
 
     force = pressure(problem, problem.F(problem.C.project(u) + inward))
 
-    def parts(p: Problem, u: Array) -> tuple[Array, ...]:
+    def parts(p: Problem, u: Array, offset: Array = inward) -> tuple[Array, ...]:
         """y, and three terms. The condition changes by Jᵀ times the first, plus the other two."""
         x = p.C.project(u)
-        y, pull = jax.vjp(p.F, x + inward)
+        y, pull = jax.vjp(p.F, x + offset)
         return p.Q.mask_free(y), pressure(p, y), pull(force)[0], (u - x) / t
 
-    (y, _, slope, held), linear = jax.linearize(lambda u: parts(problem, u), u)
+    (y, _, slope, held), both = jax.linearize(functools.partial(parts, problem), u, inward)
+    zero = jnp.zeros_like(u)
+
+    def linear(du: Array) -> tuple[Array, ...]:
+        return both(du, zero)[1:]
 
     def solve(drift: tuple[Array, Array, Array]) -> Array:
-        J, pressed, bent, blocked = jax.vmap(linear, out_axes=1)(identity(u))
-        Jt = J.T
+        Jt = jax.vmap(lambda dx: both(zero, dx)[0])(identity(u))  # of F alone, without P_C
+        pressed, bent, blocked = jax.vmap(linear, out_axes=1)(identity(u))
         threshold = rank_threshold(
             slope + held, jnp.abs(Jt @ pressed + bent + blocked) @ jnp.abs(u)
         )
@@ -52,7 +57,7 @@ def tangent(
         A = reduced(pressed @ T, bent @ T, blocked @ T)
         return T @ apply_inverse(A, checked_pseudoinverse(A, A, threshold)[0], reduced(*drift))
 
-    drift = jax.tree.map(jnp.add, push(lambda p: parts(p, u)), linear(du0))[1:]
+    drift = jax.tree.map(jnp.add, push(lambda p: parts(p, u)[1:]), linear(du0))
     return du0 - linear_in_turns(needed, solve, drift, u.size * max(y.size, u.size))
 
 
