@@ -69,12 +69,19 @@ def ours(starts: jax.Array, targets: jax.Array) -> jax.Array:
 
 @jax.vmap
 def peer(start: jax.Array, target: jax.Array) -> jax.Array:
-    def step(_: int, q: jax.Array) -> jax.Array:
-        J, r = jax.jacfwd(lambda q: (residual(q, target),) * 2, has_aux=True)(q)
-        damped = J.T @ J + (1e-9 + 0.1 * r @ r) * jnp.eye(q.size)
-        return jnp.clip(q - jnp.linalg.solve(damped, J.T @ r), LOWER, UPPER)
+    """It holds the joints that press on a limit, and restarts as often as we may."""
 
-    return jax.lax.fori_loop(0, PEER_STEPS, step, start)
+    def step(k: jax.Array, q: jax.Array) -> jax.Array:
+        J, r = jax.jacfwd(lambda q: (residual(q, target),) * 2, has_aux=True)(q)
+        slope = J.T @ r
+        J *= jnp.where(slope > 0, q > LOWER, q < UPPER)[None]
+        damped = J.T @ J + (1e-9 + r @ r) * jnp.eye(q.size)
+        onward = jnp.clip(q - jnp.linalg.solve(damped, J.T @ r), LOWER, UPPER)
+        anew = jax.random.uniform(jax.random.key(k), q.shape, q.dtype, LOWER, UPPER)
+        onward = jnp.where(k % PEER_STEPS == PEER_STEPS - 1, anew, onward)
+        return jnp.where(jnp.abs(r).max() <= TOL, q, onward)
+
+    return jax.lax.fori_loop(0, (RESTARTS + 1) * PEER_STEPS, step, start)
 
 
 def problems() -> tuple[jax.Array, jax.Array]:
