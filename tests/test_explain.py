@@ -127,6 +127,16 @@ def test_parallel_rows_are_proven_to_conflict_though_an_entry_has_cancelled():
     assert nl.explain(planted_conflicts.F, x0, C, Q, args=args).proven
 
 
+@pytest.mark.parametrize("seed", [6, 51, 54])
+def test_a_conflict_is_proven_though_its_multipliers_lie_far_apart(seed):
+    rng, shape = np.random.default_rng(seed), (40, 60)
+    A = (rng.random(shape) < 0.08) * rng.choice([-1, 1], shape) * 10 ** rng.uniform(-4, 4, shape)
+    b = A @ rng.uniform(0, 1, 60) + 2 * np.abs(A[0]).max() * np.eye(40)[0]
+    why = nl.explain(A, np.zeros(60), nl.NonNegative(), nl.Point(b))
+    assert why.proven and why.certificate @ b < 0
+    assert np.all(why.certificate @ A >= -1e-12 * np.abs(why.certificate) @ np.abs(A))
+
+
 def test_an_ill_conditioned_linear_programme_ends_promptly():
     rng, m, n = np.random.default_rng(0), 150, 260
     A = scipy.sparse.random_array((m, n), density=0.02, rng=rng, format="csr")

@@ -14,7 +14,8 @@ from nlsfp_jax.host.factors import lu, row_norms, scaled
 
 _EPS = float(np.finfo(float).eps)
 _ROUNDINGS = 32  # of its own terms, which each entry of Gᵀz may keep
-_NEGLIGIBLE = (1e-6, 1e-9, 1e-13)  # Multipliers below such shares of the largest are tried as zero.
+# Multipliers below such shares of the largest are tried as zero. A long chain of rows needs all.
+_NEGLIGIBLE = (1e-6, 1e-9, 1e-13, 0.0)
 _CORRECTIONS = 8
 _CANCELLED = 1e-3  # A multiplier that a correction cuts to this share should have been zero.
 # Some of the equations Gᵀz = 0 are dependent, so singular values below this are ignored. It must

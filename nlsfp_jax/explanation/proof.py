@@ -14,6 +14,9 @@ from nlsfp_jax.explanation.system import System
 
 _REWEIGHTINGS = 3  # Each favours the constraints of the last conflict, and often finds a smaller.
 _MET = 1e-7  # of the violation at the start. A point with less than this left is feasible.
+# The sum of the multipliers. HiGHS lets each be negative by a fixed amount, and a conflict that
+# leans on such a one has no certificate. A large sum makes that amount mere rounding.
+_TOTAL = 1e5
 _MANY_ENTRIES = 2e5  # With more, the constraints that `solve` could not meet are searched first.
 
 
@@ -110,7 +113,7 @@ def _least_violation(
     (equal,), count = np.nonzero(form.kind == Cone.ZERO), len(form.h)
     A = scipy.sparse.vstack([form.matrix, -form.matrix[equal]])
     A = scipy.sparse.block_array([[A, np.r_[weights, weights[equal]][:, None]], [None, [[1.0]]]])
-    h, c = np.r_[form.h, -form.h[equal], 1.0], np.r_[np.zeros(A.shape[1] - 1), 1.0]
+    h, c = np.r_[form.h, -form.h[equal], 1.0], np.r_[np.zeros(A.shape[1] - 1), _TOTAL]
     found = linear_programme(ConicForm.inequalities(A, h), c, budget.seconds)
     z = found.z[:count]
     z[equal] -= found.z[count:-1]
