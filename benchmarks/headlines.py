@@ -24,11 +24,11 @@ def commands(data: Path) -> list[tuple[list, dict[str, str]]]:
         (["layers.py"], {}),
         (["projection.py"], ONE_THREAD),
         (["training.py", "projection"], {}),
-        (["sparse.py", "feasible"], ONE_THREAD),
+        (["sparse.py", "feasible", "optimal"], ONE_THREAD),
         (["beyond_boxes.py", "--seed", "1"], ONE_THREAD),
         (["radiotherapy.py", data / "tg119.npz"], {}),
         (["cutest.py", data, "--jobs", "2"], QUICK_TO_COMPILE),
-        (["traps.py", "--seed", "123191"], {}),
+        (["traps.py", "--seed", "10228"], {}),
     ]
 
 
