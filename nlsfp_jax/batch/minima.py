@@ -18,6 +18,7 @@ from nlsfp_jax.control.turns import seldom
 from nlsfp_jax.engine.job import Job
 from nlsfp_jax.engine.loop import State
 from nlsfp_jax.engine.progress import show_batch
+from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sqp import splitting
 from nlsfp_jax.sqp.search import Attempt, Minimum, Search
 from nlsfp_jax.status import Status, code
@@ -59,9 +60,10 @@ def _with_guesses(search: Callable[[Job], Search], queue: Queue) -> Queue:
     if not splitting.suits(first.nlp) or first.rows:  # A history shows the steps of a search.
         return queue
 
-    def each(fn: Callable[..., Any], axes: int | None) -> Any:
+    def each(fn: Callable[[Problem, Array], Any], axes: int | None) -> Any:
         def one(own: list[Any]) -> Any:
             job = queue.job(own)
+            assert job.target is not None
             return fn(job.spec.problem(), job.target)
 
         return jax.vmap(one, out_axes=axes)(queue.own)
