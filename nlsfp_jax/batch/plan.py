@@ -20,6 +20,8 @@ from nlsfp_jax.tracing.lanes import lanewise
 # accelerator's fills the device. A power of two leaves no vector instruction part empty.
 _CPU_POOL, _ACCELERATOR_POOL = (2**15, 256), (2**25, 2**14)
 _VECTORS_IN_A_LANE = 20
+# Short of this many lanes, launching kernels costs more than leaving the cache by this factor.
+_NARROW, _OVERFILL = 32, 4
 # A refill costs about a step, so it waits until only these eighths of the lanes are busy. With one
 # unknown it costs several.
 _BUSY, _BUSY_WITH_ONE = 6, 3
@@ -60,7 +62,8 @@ class Plan:
             numbers, most = _CPU_POOL if on_cpu else _ACCELERATOR_POOL
             fitting = int(np.clip(numbers // (n * m + _VECTORS_IN_A_LANE * (n + m)), 1, most))
             width = 2 ** (fitting.bit_length() - 1)
-            width = max(width, FEWEST_LANES) if lanes_last and m <= n else width
+            if lanes_last and width > 1:
+                width = max(width, FEWEST_LANES if m <= n else min(_NARROW, _OVERFILL * width))
             # Where LAPACK does the work of a step, a CPU gains nothing by lanes.
             width = 1 if on_cpu and n > MOST_COLUMNS_IN_LANES else width
             width = max(width, FEWEST_LANES) if spec.iterative else width  # Their products merge.

@@ -14,7 +14,7 @@ from nlsfp_jax.linalg.numerics import divide, epsilon, tiny
 
 # Up to here a batch's factorisation is written out. It then vectorises over the lanes, at a third
 # of the time of a LAPACK call. Beyond, and for one problem, it takes too long to compile.
-MOST_COLUMNS_UNROLLED = 8
+MOST_COLUMNS_UNROLLED = 16
 # Shifts that grow by the first factor make a matrix definite. The second many solves with it then
 # favour its lowest eigenvector over any of zero curvature by (4/3)²⁴, which is a thousand.
 SHIFTS, INVERSE_ITERATIONS = 4, 24

@@ -9,13 +9,13 @@ from jax import Array, lax
 
 from nlsfp_jax.control.loops import fori_loop, when, while_loop
 from nlsfp_jax.control.turns import seldom
-from nlsfp_jax.linalg.dense import MOST_COLUMNS_UNROLLED
 from nlsfp_jax.linalg.equilibration import Norms, equilibrate
 from nlsfp_jax.linalg.numerics import divide, epsilon, jitter, largest, norm
 
 ROUNDED = 50  # times eps. A pivot below this, after scaling, may be only rounding.
 _GAP = 256  # The pivots that are kept must be this far above those that are dropped.
 _SLOWER = 16  # Deciding the rank takes about this many times as long as an LU.
+_MOST_TINY = 8  # unknowns, for which that is too little to be worth compiling both
 
 Map = Callable[[Array], Array]
 
@@ -50,7 +50,7 @@ def checked_pseudoinverse(
     def by_rows(_: object = None) -> tuple[Array, Array]:
         return _checked_inverse(fixed, (rows, reach), threshold, are_dependent)
 
-    if not MOST_COLUMNS_UNROLLED < len(A) == reach.size:
+    if not _MOST_TINY < len(A) == reach.size:
         inverse, rank = by_rows()
     else:  # Each column of an inverse tells how far one row is from all the others.
         units = divide(1, rows)

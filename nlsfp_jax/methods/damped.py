@@ -209,7 +209,7 @@ class Damped:
     def _measured(self, last: _Point, trial: Trial, left: Array) -> _Point:
         problem, at, Jt, fresh = self.problem, trial.new, trial.extra, trial.fresh
         short, weights = StepMode.SHORT.holds(trial.mode), problem.weigh(jnp.ones_like(at.y))
-        if problem.m > 1:
+        if problem.m > 1 and not self.traits.fits:  # A fit keeps the user's weights.
             sizes = weights * self._sizes(last, trial)
             balanced = ~short & ~StepMode.MONOTONE.holds(trial.mode)
             weights *= scaling.of_outputs(problem.Q, sizes, allowed=balanced)[0]

@@ -22,7 +22,9 @@ from nlsfp_jax.control.loops import stored, vary
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.tracing.jaxprs import ELEMENTWISE, bind, callee, opened, walk
 
-_LONGEST_UNROLLED = 32  # Shorter sums are written out, so that they fuse with their terms.
+# Shorter sums are written out, so that they fuse with their terms. A matrix that all lanes share
+# gains more from a real product, unless it is as small as the second limit.
+_LONGEST_UNROLLED, _LONGEST_SHARED = 12**3, 32
 _MOST_SLICES = 12  # XLA writes an array to memory if it is read through many more slices.
 _REDUCTIONS = {
     "reduce_sum": lax.add,
@@ -160,7 +162,8 @@ class _Replay:
         sizes = [equation.invars[0].aval.shape[axis] for axis in contracting[0]]
         if any(v.aval.dtype != out.dtype for v in equation.invars) or out.dtype.kind != "f":
             return None
-        if not 0 < math.prod(sizes) <= _LONGEST_UNROLLED or out.size > _LONGEST_UNROLLED**2:
+        longest = _LONGEST_UNROLLED if all(value.laned for value in inputs) else _LONGEST_SHARED
+        if not 0 < math.prod(sizes) <= longest or out.size > _LONGEST_SHARED**2:
             return None
         lead, factors = len(sizes) + len(batch[0]), []
         full, cursor = (*sizes, *out.shape, self.width), lead
@@ -228,12 +231,13 @@ def _fenced(value: _Value) -> _Value:
 def _unrolled(combine: Callable, array: Array, axes: Sequence[int]) -> Array:
     """A long axis is first folded in blocks, so that `array` is sliced only a few times."""
     for axis in sorted(axes, reverse=True):
-        size, left_over = array.shape[axis], []
-        if size > _MOST_SLICES:
+        left_over = []
+        while (size := array.shape[axis]) > _MOST_SLICES:
             block = -(-size // _MOST_SLICES)
             ends = range(block, size + 1, block)
             blocks = [lax.slice_in_dim(array, end - block, end, axis=axis) for end in ends]
-            left_over = [lax.index_in_dim(array, i, axis, False) for i in range(ends[-1], size)]
+            if ends[-1] < size:
+                left_over.append(_unrolled(combine, lax.slice_in_dim(array, ends[-1], size, axis=axis), [axis]))
             array = stored(functools.reduce(combine, blocks))
         terms = [lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis])]
         array = functools.reduce(combine, terms + left_over)
