@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlsfp_jax.control.loops import count, fori_loop
+from nlsfp_jax.control.turns import seldom
 from nlsfp_jax.linalg.numerics import epsilon, jitter, largest
 from nlsfp_jax.linalg.refinement import PLAIN_STEPS, LinearSystem, refine
 from nlsfp_jax.problems.congruence import for_minimum, sizes_at
 from nlsfp_jax.problems.kkt import KKTSystem, LinearisedSet
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Problem
-from nlsfp_jax.sets.base import Projector
+from nlsfp_jax.sets.base import Map, Projector
 
 # Each entry of the residual must be below eps to this power times its own terms. A curved set
 # rounds more, since its penalty multiplies a difference.
@@ -34,7 +35,7 @@ _SINGULAR, _MARGIN = 0.8, 16
 
 
 def tangent(
-    nlp: NLP, fixed: NLP, push: Callable, x: Array, forces: tuple[Array, Array]
+    nlp: NLP, fixed: NLP, push: Callable, x: Array, forces: tuple[Array, Array], needed: Array
 ) -> tuple[Array, ...]:
     """Those of x, the multipliers and the least value.
 
@@ -42,7 +43,7 @@ def tangent(
     `forces` is that of C, which needs no derivative, and the multipliers.
     """
     if not fixed.problem.has_matrices:
-        return _tangent(nlp, fixed, push, x, forces)
+        return _tangent(nlp, fixed, push, x, forces, needed)
     still = lax.stop_gradient(x)
     units = for_minimum(fixed, still, sizes_at(fixed.problem, still), lax.stop_gradient(forces))[0]
     dx, dmultipliers, dobjective = _tangent(
@@ -51,12 +52,13 @@ def tangent(
         lambda fn: push(lambda nlp: fn(units.nlp(nlp))),
         x / units.x,
         (forces[0] * units.x, forces[1] * units.y),
+        needed,
     )
     return units.x * dx, dmultipliers / units.y, dobjective
 
 
 def _tangent(
-    nlp: NLP, fixed: NLP, push: Callable, x: Array, forces: tuple[Array, Array]
+    nlp: NLP, fixed: NLP, push: Callable, x: Array, forces: tuple[Array, Array], needed: Array
 ) -> tuple[Array, ...]:
     problem, multipliers = fixed.problem, forces[1]
     still, forces = lax.stop_gradient((x, forces))
@@ -89,11 +91,23 @@ def _tangent(
     zeros = jnp.zeros_like(jnp.concatenate([still, still, y]))
     # The force of a bound may change by far more than the others, and that moves nothing.
     absorbed = jnp.pad(system.on_x.on_bound, (0, zeros.size - problem.n))
+
+    def solver(equations: Callable[[NLP, Map], LinearSystem]) -> Callable[[Map, Array], Array]:
+        def solve(product: Map, b: Array) -> Array:
+            def checked(b: Array) -> Array:
+                return _checked(problem, system, equations(fixed, product), b)
+
+            if fixed.algebra != "dense":
+                return checked(b)
+            return seldom(needed, checked, b, (problem.n + problem.m) * problem.n)
+
+        return solve
+
     dz = lax.custom_linear_solve(
         jax.linearize(lambda z: conditions(nlp, z), zeros)[1],
         jnp.where(absorbed, 0, -push(lambda nlp: conditions(nlp, zeros))),
-        lambda product, b: _checked(problem, system, system.equations(fixed, product), b),
-        lambda product, b: _checked(problem, system, system.transposed(fixed, product), b),
+        solver(system.equations),
+        solver(system.transposed),
     )
 
     def lagrangian(nlp: NLP) -> Array:

@@ -1,8 +1,10 @@
 """A first guess at a projection under linear rows, by ADMM in the form of OSQP.
 
 Its one factorisation does not depend on which rows are active. So if all the problems of a batch
-share J, each step is two products of matrices for all of them, and polishing can finish.
+share J, each step is a product of matrices for all of them, and polishing can finish.
 """
+
+import functools
 
 import jax.numpy as jnp
 from jax import Array
@@ -45,10 +47,11 @@ def guess(problem: Problem, z: Array) -> Guess:
     )
     factor = cholesky(identity(At[:, 0]) + (At * penalty[None]) @ At.T)
     W = solve_triangular(factor, At, lower=True)
+    matrices = [W.T @ W] if W.shape[1] < 2 * len(W) else [W.T, W]  # whichever is less work
 
     def advance(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         image, shift = carry
-        aim = (W @ (penalty * (image - shift))) @ W
+        aim = functools.reduce(jnp.matmul, matrices, penalty * (image - shift))
         pressed = image + _RELAXATION * (aim - image) + shift
         image = jnp.clip(pressed, lower, upper)
         return image, pressed - image

@@ -237,7 +237,9 @@ def _unrolled(combine: Callable, array: Array, axes: Sequence[int]) -> Array:
             ends = range(block, size + 1, block)
             blocks = [lax.slice_in_dim(array, end - block, end, axis=axis) for end in ends]
             if ends[-1] < size:
-                left_over.append(_unrolled(combine, lax.slice_in_dim(array, ends[-1], size, axis=axis), [axis]))
+                left_over.append(
+                    _unrolled(combine, lax.slice_in_dim(array, ends[-1], size, axis=axis), [axis])
+                )
             array = stored(functools.reduce(combine, blocks))
         terms = [lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis])]
         array = functools.reduce(combine, terms + left_over)
