@@ -10,10 +10,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 # The suite spends its time compiling, and the problems in it are tiny.
 jax.config.update("jax_disable_most_optimizations", True)
-FLAGS = (
-    "--xla_backend_extra_options="
-    "xla_cpu_small_while_loop_byte_threshold=10000000,xla_cpu_disable_tiled_emitter=true"
-)
+# Unfused operations share a few kernels, which saves a third of that time.
+FLAGS = "--xla_disable_hlo_passes=fusion --xla_backend_extra_options=xla_cpu_disable_tiled_emitter=true"
 # XLA aborts on a flag that it does not know, so these go only to versions that have them.
 if jax.__version_info__ < (0, 13):
     FLAGS += " --xla_cpu_parallel_codegen_split_count=1"

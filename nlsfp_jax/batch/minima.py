@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.batch.plan import Plan, Shard
+from nlsfp_jax.batch.plan import STEPS_IN_A_ROUND, Plan, Shard
 from nlsfp_jax.batch.queue import Queue, moved, where, written
-from nlsfp_jax.control.loops import select, while_loop
+from nlsfp_jax.control.loops import select, short_loop, while_loop
 from nlsfp_jax.control.turns import seldom
 from nlsfp_jax.engine.job import Job
 from nlsfp_jax.engine.loop import State
@@ -117,7 +117,7 @@ class _Pool:
         def going(state: State) -> Array:
             return jnp.sum(state.running, dtype=jnp.int32) > enough
 
-        return at(while_loop(going, step, lanes.attempt.state))
+        return at(short_loop(STEPS_IN_A_ROUND, going, step, lanes.attempt.state))
 
     def _refill(self, progress: _Progress, lanes: _Lane) -> tuple[_Progress, _Lane]:
         found, end = lanes.attempt.found, self.queue.end

@@ -25,6 +25,7 @@ _NARROW, _OVERFILL = 32, 4
 # A refill costs about a step, so it waits until only these eighths of the lanes are busy. With one
 # unknown it costs several.
 _BUSY, _BUSY_WITH_ONE = 6, 3
+STEPS_IN_A_ROUND = 8  # at most, on an accelerator. Newton's method seldom needs more.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.batch.plan import Plan, Shard
+from nlsfp_jax.batch.plan import STEPS_IN_A_ROUND, Plan, Shard
 from nlsfp_jax.batch.queue import Queue, moved, taken_from, where, written
-from nlsfp_jax.control.loops import if_any, when, while_loop
+from nlsfp_jax.control.loops import if_any, short_loop, when, while_loop
 from nlsfp_jax.control.turns import seldom
 from nlsfp_jax.engine.confirmation import is_due
 from nlsfp_jax.engine.loop import State
@@ -93,7 +93,8 @@ class Pool:
             return plan.each(self._step, lanes._replace(state=state))
 
         outcome = _cancelled(lanes.state.outcome, cancelled & lanes.state.running)
-        return lanes._replace(state=while_loop(going, step, lanes.state._replace(outcome=outcome)))
+        start = lanes.state._replace(outcome=outcome)
+        return lanes._replace(state=short_loop(STEPS_IN_A_ROUND, going, step, start))
 
     def _judged(self, lanes: _Lane) -> Case:
         """The cases after a step of the verdict, in the lanes whose points have been read."""

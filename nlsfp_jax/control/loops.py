@@ -68,6 +68,18 @@ def fori_loop(trips: Any, body: Callable[[Array, T], T], init: T, like: Any = No
     return lax.while_loop(lambda c: c[0] < trips, advance, start)[1]
 
 
+def short_loop(
+    trips: int, cond: Callable[[T], Any], body: Callable[[T], T], init: T, like: Any = None
+) -> T:
+    """A `while_loop` that may be ended after so many trips.
+
+    A GPU then gets a counted loop, which it runs without waiting for the host.
+    """
+    if jax.default_backend() == "cpu":
+        return while_loop(cond, body, init, like)
+    return fori_loop(trips, lambda _, c: if_any(cond(c), lambda: body(c), c), init, like)
+
+
 def when(needed: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `needed`, else `value`.
 

@@ -70,9 +70,11 @@ def linear_in_turns(
 def _opened(fn: Callable[[PyTree], PyTree], like: PyTree) -> tuple[Callable, list]:
     """`fn`, traced once, with what it captures as a first argument; and that argument."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(like)
+    inner = closed.jaxpr  # It may hold its constants, which must not outlive their trace.
+    jaxpr = inner.replace(constvars=[], invars=[*inner.constvars, *inner.invars])
 
     def compute(captured: list, value: PyTree) -> PyTree:
-        leaves = jax.core.eval_jaxpr(closed.jaxpr, captured, *jax.tree.leaves(value))
+        leaves = jax.core.eval_jaxpr(jaxpr, [], *captured, *jax.tree.leaves(value))
         return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
     return compute, list(closed.consts)

@@ -86,12 +86,13 @@ def run_fit(
 
 def _errors(spec: Spec, loss: Loss, flat: Solution, absolute_sigma: bool) -> tuple[Array, Array]:
     """The covariance and the standard errors. A failure gets NaN."""
+    name = loss.name.value  # The rule outlives this trace, so it must not hold the scale.
 
     def of(given: tuple) -> tuple[Array, Array]:
         F, domain, scale, x, cost = given
         C = domain._bind(F.input)
         y, push = jax.linearize(F, C.off_bounds(x) if F.program.has_guards else x)
-        weights = losses.row_weights(loss.name.value, y, jnp.asarray(scale, x.dtype))
+        weights = losses.row_weights(name, y, jnp.asarray(scale, x.dtype))
         Jt = jax.vmap(push)(identity(x)) * weights[None]
         matrix = covariance(Jt, C, x, jnp.ones_like(cost) if absolute_sigma else None, cost)
         fixed = jnp.diagonal(matrix) == 0

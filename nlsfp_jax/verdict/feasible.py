@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import count, select, while_loop
+from nlsfp_jax.control.loops import count, select, short_loop
 from nlsfp_jax.linalg.krylov import reach_of_rows
 from nlsfp_jax.linalg.numerics import divide, jitter, largest
 from nlsfp_jax.problems.congruence import Congruence, sizes_at
@@ -153,7 +153,7 @@ def _steps(newton: Correction, r: Array, noise: Array) -> tuple[Array, Array]:
         return carry[0] <= count(jnp.any(noise != 0) & (largest(carry[1]) > NEGLIGIBLE))
 
     start = (jnp.int32(0), jnp.zeros_like(newton.units), jnp.zeros((), r.dtype))
-    return while_loop(is_wanted, solve, start, r)[1:]
+    return short_loop(2, is_wanted, solve, start, r)[1:]
 
 
 def _step(
