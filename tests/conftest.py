@@ -1,6 +1,5 @@
 import gc
 import os
-from pathlib import Path
 
 import jax
 import pytest
@@ -10,8 +9,10 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 # The suite spends its time compiling, and the problems in it are tiny.
 jax.config.update("jax_disable_most_optimizations", True)
-# Unfused operations share a few kernels, which saves a third of that time.
-FLAGS = "--xla_disable_hlo_passes=fusion --xla_backend_extra_options=xla_cpu_disable_tiled_emitter=true"
+FLAGS = (
+    "--xla_backend_extra_options="
+    "xla_cpu_small_while_loop_byte_threshold=10000000,xla_cpu_disable_tiled_emitter=true"
+)
 # XLA aborts on a flag that it does not know, so these go only to versions that have them.
 if jax.__version_info__ < (0, 13):
     FLAGS += " --xla_cpu_parallel_codegen_split_count=1"
@@ -20,13 +21,6 @@ if jax.__version_info__ < (0, 11):
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 jax.config.update("jax_num_cpu_devices", 2)
 gc.set_threshold(100_000)  # Tracing makes so many objects that collecting them takes a tenth of it.
-SLOW = set(Path(__file__).with_name("slow.txt").read_text().splitlines())
-
-
-def pytest_itemcollected(item):
-    """A line of the list names a test, or one of its cases. `-m ""` runs them all."""
-    if {f"{item.path.name}::{name}" for name in (item.name, item.originalname)} & SLOW:
-        item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True)

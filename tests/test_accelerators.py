@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import Literal, jaxprs_in_params
 from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
@@ -21,6 +22,7 @@ CALLS = {
     "nearest": lambda F, x: nl.nearest(F, x, nl.Ball(), BELOW),
     "minimize": lambda F, x: nl.minimize(jnp.sum, F, x, nl.Simplex(), BELOW),
 }
+MOST_LOOPS = dict(zip(CALLS, (4, 6, 2, 5, 10, 11), strict=True))
 BATCHED = {  # whether cuSOLVER takes all lanes at once, for matrices of this shape
     "geqrf": lambda rows, columns: True,
     "potrf": lambda rows, columns: True,
@@ -49,13 +51,25 @@ def test_a_dense_batch_stays_on_the_device(call, shape):
 
     with warnings.catch_warnings():  # Export drops a call to the host, and warns of that.
         warnings.filterwarnings("error", "nlsfp_jax cannot call the host")
-        batch = jax.export.export(jax.jit(jax.vmap(one)), platforms=["cuda"])
-        text = batch(np.ones((300, len(A)), "float32")).mlir_module()
+        batch, p = jax.jit(jax.vmap(one)), np.ones((300, len(A)), "float32")
+        text = jax.export.export(batch, platforms=["cuda"])(p).mlir_module()
+    assert uncounted_loops(batch.trace(p).jaxpr) <= MOST_LOOPS[call]
     for name, rows, columns in re.findall(
         r"@cusolver_(\w+)_ffi.*? : \(tensor<\d+x(\d+)x(\d+)x", text
     ):
         assert BATCHED[name](int(rows), int(columns)), (name, rows, columns)
     assert "callback" not in text and ("cusolver" in text or shape == "small")
+
+
+def uncounted_loops(jaxpr):
+    """At each trip of such a loop a GPU waits for the host."""
+
+    def is_uncounted(equation):
+        tests = equation.params["cond_jaxpr"].eqns
+        return len(tests) != 1 or not isinstance(tests[0].invars[-1], Literal)
+
+    own = sum(e.primitive.name == "while" and is_uncounted(e) for e in jaxpr.eqns)
+    return own + sum(uncounted_loops(j) for e in jaxpr.eqns for j in jaxprs_in_params(e.params))
 
 
 def test_the_warning_shows_a_call_to_the_host():

@@ -158,15 +158,17 @@ def test_explicit_meshes(kind):
     assert_allclose(ROOTS[kind](jnp.arange(1.0, 5)), np.sqrt(p))
 
 
-@pytest.mark.parametrize("kind", ["solve", "batch", "nearest"])
-def test_leak_checks_and_transfer_guards(kind):
-    """Strict rank and dtype promotion are on throughout the suite."""
-    p = jnp.arange(1.0, 5)
+@pytest.mark.parametrize("kind", ["solve", "batch", "nearest", "fit"])
+def test_no_tracer_leaks(kind, monkeypatch):
+    monkeypatch.setattr("nlsfp_jax.control.turns._SMALL", 0)  # as for a larger system
     with jax.checking_leaks():
-        if kind == "nearest":  # Each check scans the heap, so one gradient must do.
-            assert_allclose(jax.grad(lambda p: ROOTS[kind](p).sum())(p), 0.5 / np.sqrt(p))
-        assert_allclose(ROOTS[kind](p), np.sqrt(p))
-    C = nl.Box(0, 9)
+        slopes = jax.eval_shape(jax.grad(lambda p: ROOTS[kind](p).sum()), jnp.ones(4))
+    assert slopes.shape == (4,)
+
+
+@pytest.mark.parametrize("kind", ["solve", "batch", "nearest"])
+def test_transfer_guards(kind):
+    p, C = jnp.arange(1.0, 5), nl.Box(0, 9)
     calls = {
         "solve": lambda: nl.solve(square, p, C, args=(p,), tol=1e-9),
         "batch": lambda: nl.solve_batch(square, p, C, args=(p,), batched=("x0", "args")),

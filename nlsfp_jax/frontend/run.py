@@ -65,7 +65,7 @@ def run(
 
 def searched(settings: Settings, job: Job) -> Outcome:
     solve: Callable = functools.partial(_alone, settings)
-    if not settings.progress and Search(job, settings).traits.brisk:
+    if not settings.progress and Search(job, settings).traits.sizes:  # J is a matrix.
         solve = mapped_by(functools.partial(_as_batch, settings), solve)
     return solve(job._replace(opening=Search(job, settings).opening()))
 

@@ -11,6 +11,8 @@ from nlsfp_jax.sets.boxes import box_piece
 from nlsfp_jax.sets.linear import linear_piece
 from nlsfp_jax.tracing.layout import Layout, real_array
 
+_MOST_COMPARED = 32  # entries. Comparing all their pairs vectorises, and is quicker than a sort.
+
 
 class Simplex(ConvexSet):
     """x >= 0 with entries that sum to `total`."""
@@ -37,13 +39,20 @@ class Simplex(ConvexSet):
 
 
 def project_simplex(v: Array, total: Array) -> Array:
-    """Optax finds the support; the closed form on it stays differentiable at total = 0."""
+    """The closed form on the support stays differentiable at total = 0."""
     v = v - jax.lax.stop_gradient(jnp.max(v))
-    unit = jax.lax.stop_gradient(jnp.maximum(v / jnp.where(total > 0, total, 1), -2))
-    with jax.numpy_dtype_promotion("standard"):  # Optax divides by integers.
-        support = (v == 0) | ((optax.projections.projection_simplex(unit) > 0) & (total > 0))
+    support = (v == 0) | _support(*jax.lax.stop_gradient((v, total)))
     shift = (jnp.sum(jnp.where(support, v, 0)) - total) / jnp.sum(support, dtype=v.dtype)
     return nan_unless(total >= 0, jnp.where(support & (v >= shift), v - shift, 0 * shift))
+
+
+def _support(v: Array, total: Array) -> Array:
+    """The entries that the others exceed by less than `total` in all. The largest of v is zero."""
+    if v.size <= _MOST_COMPARED:
+        return jnp.sum(jnp.maximum(v[:, None] - v[None], 0), axis=0) < total
+    unit = jnp.maximum(v / jnp.where(total > 0, total, 1), -2)
+    with jax.numpy_dtype_promotion("standard"):  # Optax divides by integers.
+        return (optax.projections.projection_simplex(unit) > 0) & (total > 0)
 
 
 def check_size(value: Array, name: str, parameter: str) -> None:
