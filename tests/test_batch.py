@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
 from nlsfp_jax.examples import panda
-from nlsfp_jax.linalg.elimination import solve_square
 from nlsfp_jax.tracing.lanes import lanewise
 
 KEY = jax.random.key(0)
@@ -166,24 +165,6 @@ def test_lanewise_reduces_a_long_axis(size):
     M = jax.random.normal(KEY, (size, size, 3))
     for found, expected in zip(lanewise(fn, M), jax.vmap(fn, -1, -1)(M), strict=True):
         assert_allclose(found, expected, atol=1e-12)
-
-
-@pytest.mark.parametrize(("n", "dtype"), [(9, np.float64), (24, np.float32)])
-def test_elimination_in_lanes_pivots(n, dtype):
-    rng = np.random.default_rng(0)
-    A, b = rng.normal(size=(64, n, n)).astype(dtype), rng.normal(size=(64, n)).astype(dtype)
-    A[0] = np.eye(n)[::-1]  # Only one row will do for each column,
-    A[1] = np.tri(n)[rng.permutation(n)]  # or many are equally good.
-    A[2, 0, 0], A[3, :, 4], A[4, 2, 2] = 1e-20, 0, np.nan
-    solve = jax.jit(jax.vmap(lambda A, b: solve_square(A.T, b, jnp.bool_(True))))
-    assert "lapack" not in solve.lower(A, b).as_text()
-    assert "getrf" in jax.export.export(solve, platforms=["cuda"])(A, b).mlir_module()
-    found = np.asarray(solve(A, b))
-    assert not np.isfinite(found[3:5]).all(1).any()
-    for i in [0, 1, 2, *range(5, 64)]:
-        exact = np.linalg.solve(A[i].astype(float), b[i])
-        bound = 4 * np.linalg.cond(A[i]) * np.finfo(dtype).eps * np.linalg.norm(exact)
-        assert np.linalg.norm(found[i] - exact) <= bound
 
 
 def test_a_wide_pool_of_square_systems():

@@ -12,7 +12,6 @@ from nlsfp_jax.checks import check_count
 from nlsfp_jax.control.loops import count
 from nlsfp_jax.engine.job import Settings
 from nlsfp_jax.linalg.dense import MOST_COLUMNS_UNROLLED
-from nlsfp_jax.linalg.elimination import FEWEST_LANES, MOST_COLUMNS_IN_LANES
 from nlsfp_jax.problems.spec import Spec
 from nlsfp_jax.tracing.lanes import lanewise
 
@@ -21,7 +20,9 @@ from nlsfp_jax.tracing.lanes import lanewise
 _CPU_POOL, _ACCELERATOR_POOL = (2**15, 256), (2**25, 2**14)
 _VECTORS_IN_A_LANE = 20
 # Short of this many lanes, launching kernels costs more than leaving the cache by this factor.
-_NARROW, _OVERFILL = 32, 4
+_NARROW, _OVERFILL = 64, 4
+_FEWEST = 8  # problems. A CPU takes fewer one at a time, which compiles in half the time.
+_MERGED = 64  # lanes at least, if a step is all products with matrices that they may share
 # A refill costs about a step, so it waits until only these eighths of the lanes are busy. With one
 # unknown it costs several.
 _BUSY, _BUSY_WITH_ONE = 6, 3
@@ -52,22 +53,19 @@ class Plan:
         """`size` is the number of problems."""
         on_cpu = (mesh.devices.flat[0].platform if mesh else jax.default_backend()) == "cpu"
         n, m = spec.F.input.size, spec.F.output.size
+        lanes_last = on_cpu and n <= MOST_COLUMNS_UNROLLED
         if width is not None:
             check_count(width, "width", least=1)
-        lanes_last = on_cpu and n <= MOST_COLUMNS_UNROLLED
-        # A square system may be larger, in a wide pool. A race would waste most of those lanes.
-        if on_cpu and m == n <= MOST_COLUMNS_IN_LANES and not stop_at_first:
-            known = 0 if jax.export.is_symbolic_dim(size) else size // (mesh.size if mesh else 1)
-            lanes_last |= min(known, width or known) >= FEWEST_LANES
-        if width is None:
+        else:
             numbers, most = _CPU_POOL if on_cpu else _ACCELERATOR_POOL
             fitting = int(np.clip(numbers // (n * m + _VECTORS_IN_A_LANE * (n + m)), 1, most))
             width = 2 ** (fitting.bit_length() - 1)
-            if lanes_last and width > 1:
-                width = max(width, FEWEST_LANES if m <= n else min(_NARROW, _OVERFILL * width))
-            # Where LAPACK does the work of a step, a CPU gains nothing by lanes.
-            width = 1 if on_cpu and n > MOST_COLUMNS_IN_LANES else width
-            width = max(width, FEWEST_LANES) if spec.iterative else width  # Their products merge.
+            if on_cpu:
+                few = not jax.export.is_symbolic_dim(size) and size < _FEWEST and not stop_at_first
+                # Where LAPACK does the work of a step, a CPU gains nothing by lanes.
+                gains = lanes_last and width > 1 and not few
+                width = max(width, min(_NARROW, _OVERFILL * width)) if gains else 1
+            width = max(width, _MERGED) if spec.iterative else width
         return cls(
             settings=settings,
             width=width,

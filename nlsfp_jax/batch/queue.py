@@ -55,11 +55,11 @@ class Queue:
         marks = marks._replace(**jax.tree.map(lambda _: True, fields))
         return Queue.of(self.job(self.own)._replace(**fields), marks)
 
-    def job(self, own: list[Any]) -> Job:
+    def job(self, own: list[Any], in_lanes: bool = True) -> Job:
         """The problem with these own leaves."""
         pairs = zip(own, self.shared, strict=True)
         job = self.structure.unflatten(shared if leaf is None else leaf for leaf, shared in pairs)
-        return job._replace(spec=dataclasses.replace(job.spec, in_lanes=True))
+        return job._replace(spec=dataclasses.replace(job.spec, in_lanes=in_lanes))
 
 
 def taken_from(batch: T, index: Array) -> T:

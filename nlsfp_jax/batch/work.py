@@ -17,8 +17,8 @@ from nlsfp_jax.engine.search import Search
 def solve_queue(queue: Queue, plan: Plan, shard: Shard = ALONE) -> Outcome:
     settings = plan.settings
 
-    def search(own: list[Any]) -> Search:
-        return Search(queue.job(own), dataclasses.replace(settings, progress=False))
+    def search(own: list[Any], in_lanes: bool = True) -> Search:
+        return Search(queue.job(own, in_lanes), dataclasses.replace(settings, progress=False))
 
     if queue.size == 0:
         return jax.vmap(lambda own: search(own).unstarted()[0]._replace(bookmark=None))(queue.own)
@@ -28,8 +28,8 @@ def solve_queue(queue: Queue, plan: Plan, shard: Shard = ALONE) -> Outcome:
     # The steps of most other methods have inner loops of very unequal length, so a CPU takes
     # their problems one at a time.
     uneven = plan.on_cpu and not first.traits.brisk and first.traits.gradients
-    if (plan.width == 1 or uneven) and first.job.restarts is None and not plan.stop_at_first:
-        results = jax.lax.map(lambda own: search(own).solve(), queue.own)
+    if (plan.width == 1 or (uneven and first.job.restarts is None)) and not plan.stop_at_first:
+        results = jax.lax.map(lambda own: search(own, plan.width > 1).solve(), queue.own)
     else:
         results = Pool(queue, plan, shard).run()
     if settings.progress:

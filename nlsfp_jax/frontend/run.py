@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 
 from nlsfp_jax.batch.plan import Plan
-from nlsfp_jax.batch.queue import Queue
+from nlsfp_jax.batch.queue import Queue, moved
 from nlsfp_jax.batch.work import solve_queue
 from nlsfp_jax.control.compiled import compiled
 from nlsfp_jax.control.mapping import mapped_by
@@ -77,6 +77,11 @@ def _alone(settings: Settings, job: Job) -> Outcome:
 def _as_batch(settings: Settings, jobs: Job, batched: Job) -> Outcome:
     """Under `vmap`, the lanes are solved as `solve_batch` would, so none waits for a hard one."""
     queue = Queue.of(jobs, batched)
-    if settings.method._is_brief:  # It has no long searches, and is spared the loops of a pool.
-        return jax.vmap(lambda own: _alone(settings, queue.job(own)))(queue.own)
-    return solve_queue(queue, Plan.of(jobs.spec, settings, queue.size))
+    plan = Plan.of(jobs.spec, settings, queue.size)
+    fits = not plan.on_cpu or (
+        not jax.export.is_symbolic_dim(queue.size) and queue.size <= plan.width
+    )
+    if settings.method._is_brief and fits:  # With no long search, it is spared the loops of a pool.
+        ends = plan.each(lambda own: _alone(settings, queue.job(own)), moved(queue.own, 0, -1))
+        return moved(ends, -1, 0)
+    return solve_queue(queue, plan)

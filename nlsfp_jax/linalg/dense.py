@@ -9,12 +9,12 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from nlsfp_jax.control.loops import fori_loop, when
-from nlsfp_jax.linalg.elimination import Factors, factorise_and_solve, solve_square
+from nlsfp_jax.linalg.elimination import Factors, factorise_and_solve
 from nlsfp_jax.linalg.numerics import divide, epsilon, tiny
 
 # Up to here a batch's factorisation is written out. It then vectorises over the lanes, at a third
 # of the time of a LAPACK call. Beyond, and for one problem, it takes too long to compile.
-MOST_COLUMNS_UNROLLED = 16
+MOST_COLUMNS_UNROLLED = 24
 # Shifts that grow by the first factor make a matrix definite. The second many solves with it then
 # favour its lowest eigenvector over any of zero curvature by (4/3)²⁴, which is a thousand.
 SHIFTS, INVERSE_ITERATIONS = 4, 24
@@ -42,7 +42,7 @@ def damping_floor(size: Array, gap: Array, radius: Array, power: float = 0.5) ->
 
 
 def damped_least_squares(
-    At: Array, b: Array, damping: Array, in_lanes: bool = True
+    At: Array, b: Array, damping: Array, in_lanes: bool
 ) -> tuple[Array, Array]:
     """The v that minimises ‖Av − b‖² + damping·‖v‖², and vᵀ(AᵀA + damping·I)⁻¹v.
 
@@ -102,7 +102,7 @@ def least_norm_solver(At: Array, in_lanes: bool) -> tuple[Callable[[Array], Arra
         return filtered()
 
     def solve(b: Array) -> Array:
-        v = solve_square(At, b, jnp.bool_(True))
+        v = factorise_and_solve(At, b, jnp.bool_(True))[0]
         return when(~(eps * (v @ v) <= b @ b), lambda _: filtered()[0](b), v)
 
     return solve, True
@@ -154,13 +154,12 @@ def quick_least_squares(
     damping: Array,
     radius: Array,
     needed: Array,
-    keep_factors: bool,
     in_lanes: bool,
 ) -> tuple[Array, Factors | None]:
     """Nearly the same v, by the cheapest factorisation that serves.
 
     For a large square A that is LU with no damping, if its v lies within `radius`, and the factors
-    can be kept. Unless `needed`, a large A is not factorised.
+    are returned. Unless `needed`, a large A is not factorised.
     """
     n, m = At.shape
     if n <= MOST_COLUMNS_UNROLLED:
@@ -173,7 +172,7 @@ def quick_least_squares(
 
     def by_reflections(_: object) -> Array:
         if m >= n:
-            return damped_least_squares(At, b, damping)[0]
+            return damped_least_squares(At, b, damping, in_lanes)[0]
         # With R alone, a part of b that is out of reach would spread rounding errors all over v.
         lower = jnp.sqrt(damping) * jnp.eye(m, dtype=At.dtype)
         Q, R = jnp.linalg.qr(jnp.concatenate([At, lower]))
@@ -181,10 +180,7 @@ def quick_least_squares(
 
     v, factors = jnp.zeros(n, b.dtype), None
     if m == n:
-        if keep_factors:
-            v, factors = factorise_and_solve(At, b, needed)
-        else:
-            v = solve_square(At, b, needed)
+        v, factors = factorise_and_solve(At, b, needed)
         needed &= ~(v @ v <= radius**2)
     damped = damping > epsilon(b) ** 0.5 * jnp.sum(At * At)  # Then AᵀA keeps half of the digits.
     v = when(needed & damped, by_normal_equations, v)

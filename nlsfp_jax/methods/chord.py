@@ -11,13 +11,13 @@ from jax import Array
 from jax.scipy.linalg import lu_solve
 
 from nlsfp_jax.control.loops import while_loop
+from nlsfp_jax.linalg.dense import MOST_COLUMNS_UNROLLED
 from nlsfp_jax.linalg.elimination import Factors
 from nlsfp_jax.linalg.numerics import norm
 from nlsfp_jax.problems.problem import Problem
 
 _CONTRACTING = 0.5  # A step is kept if it is shorter than this share of the one before,
 _FAST, _MOST_STEPS = 0.2, 8  # and followed by another if it is shorter than this share.
-_FEWEST_UNKNOWNS = 25  # With fewer, a chord step is not much cheaper than a Newton step.
 
 
 class _Chords(NamedTuple):
@@ -29,7 +29,8 @@ class _Chords(NamedTuple):
 
 
 def pay(problem: Problem) -> bool:
-    return problem.Q.is_point and problem.m == problem.n >= _FEWEST_UNKNOWNS
+    """A small system has no LU, and its chord steps would not be much cheaper than Newton's."""
+    return problem.Q.is_point and problem.m == problem.n > MOST_COLUMNS_UNROLLED
 
 
 def continued(

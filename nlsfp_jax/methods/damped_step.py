@@ -94,9 +94,8 @@ def _advance(
         r = linearised_residual(problem, at, now.image)
         offset = jnp.where(stretch > 0, scale * (now.z - at.x), 0)
         b = offset @ At - r
-    v, factors = quick_least_squares(
-        At, b, damping, region.radius, now.going, chord.pay(problem), problem.in_lanes
-    )
+    v, factors = quick_least_squares(At, b, damping, region.radius, now.going, problem.in_lanes)
+    factors = factors if chord.pay(problem) else None
     move = stretch * (v - offset)
     if not searches:
         z = C.project(at.x + move)

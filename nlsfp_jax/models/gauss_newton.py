@@ -7,7 +7,7 @@ from jax import Array
 from nlsfp_jax.control.loops import select, while_loop
 from nlsfp_jax.engine.stepper import Trial
 from nlsfp_jax.linalg.dense import damped_least_squares, damping_floor, semidefinite_root
-from nlsfp_jax.linalg.elimination import solve_square
+from nlsfp_jax.linalg.elimination import factorise_and_solve
 from nlsfp_jax.linalg.numerics import divide, epsilon, identity, norm
 from nlsfp_jax.models.base import Face, LocalModel, Model, ModelPoint, Region
 from nlsfp_jax.problems.problem import Iterate, Problem
@@ -16,6 +16,7 @@ _MOST_PASSES = 30  # Each changes the face, and small problems have few.
 # The damping is fitted until the step is between these shares of the radius and all of it.
 _SHORTEST, _AIM = 0.8, 0.9
 _MOST_FITS = 8
+_TINY = 8  # unknowns. Their factorisation is written out, at a third of the time of a LAPACK call.
 _HARMLESS = 1e-3  # A damping that shortens the step by less than this share may stay.
 
 
@@ -105,7 +106,9 @@ class GaussNewton(Model):
 
         def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             _, damping, count, _ = carry
-            v, weighted = damped_least_squares(At, b, damping)
+            v, weighted = damped_least_squares(
+                At, b, damping, self.problem.in_lanes or len(At) <= _TINY
+            )
             length = norm(v)
             shift = divide(length**2, weighted) * (length / (_AIM * radius) - 1)
             following = jnp.clip(damping + shift, jnp.where(damping > usual, usual, least), most)
@@ -118,7 +121,7 @@ class GaussNewton(Model):
         first = jnp.where(guess > 0, jnp.clip(guess, least, most), usual)
         start = (jnp.zeros_like(At[:, 0]), first, jnp.int32(0), jnp.bool_(False))
         if not self.problem.is_small and len(At) == len(b):  # LU takes a fifth of the time.
-            v = solve_square(At, b, guess == 0)
+            v = factorise_and_solve(At, b, guess == 0)[0]
             newton = (v, jnp.zeros_like(first), jnp.int32(0), jnp.bool_(True))
             start = select((guess == 0) & (norm(v) <= radius), newton, start)
         return while_loop(lambda c: ~c[3] & (c[2] < _MOST_FITS), refine, start)[:2]
