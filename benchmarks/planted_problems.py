@@ -173,7 +173,8 @@ def root_in_a_ball(x0: Any, d: dict, t: Any) -> nl.Solution:
 
 
 def root_in_a_batch(x0: Any, d: dict, t: Any) -> nl.Solution:
-    sol = nl.solve_batch(equations, jnp.stack([d["x"], x0]), nl.Box(*d["C"]), args=(d, t))
+    starts = jnp.stack([d["x"], x0])
+    sol = nl.solve_batch(equations, starts, nl.Box(*d["C"]), args=(d, t), width=2)
     return dataclasses.replace(sol, x=sol.x[1], status=sol.status[1])
 
 

@@ -35,7 +35,7 @@ def quick(p: jax.Array) -> jax.Array:
 
 
 def batch(p: jax.Array) -> jax.Array:
-    return jax.vmap(solve)(jnp.outer(p, p))
+    return jax.vmap(solve)(jnp.outer(jnp.tile(p, 4), p))
 
 
 def nearest(p: jax.Array) -> jax.Array:

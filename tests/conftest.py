@@ -33,6 +33,12 @@ def promotion(request):
             yield
 
 
+@pytest.fixture
+def pooled(monkeypatch):
+    """Even a batch of a few problems runs in lanes."""
+    monkeypatch.setattr("nlsfp_jax.batch.plan._FEWEST", 0)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compilations():
     yield

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
 
+pytestmark = pytest.mark.usefixtures("pooled")
+
 KEY = jax.random.key(0)
 
 

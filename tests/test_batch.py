@@ -157,7 +157,7 @@ def test_lanewise_computes_each_sine_and_cosine_once():
     assert text.count(" sine(") == text.count(" cosine(") == 1
 
 
-@pytest.mark.parametrize("size", [13, 29, 32])
+@pytest.mark.parametrize("size", [13, 32, 157])
 def test_lanewise_reduces_a_long_axis(size):
     def fn(M):
         return M.sum(0), M.max(1), (M > -2).all(1), M @ M[0]
@@ -194,6 +194,8 @@ jax.config.update("jax_enable_x64", True)
 address = f"127.0.0.1:{sys.argv[1]}"
 jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
 import nlsfp_jax as nl
+
+pytestmark = pytest.mark.usefixtures("pooled")
 from jax.experimental.multihost_utils import process_allgather
 p, mesh = np.arange(1.0, 8), jax.make_mesh((2,), ("d",))
 sol = nl.solve_batch(lambda x, p: x**2 - p, 1.0, args=(p,), batched=("args",), mesh=mesh)

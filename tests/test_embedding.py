@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
 
+pytestmark = pytest.mark.usefixtures("pooled")
+
 MESH = jax.make_mesh((2,), ("d",), (jax.sharding.AxisType.Auto,))
 A = np.array([[2.0, 1], [1, 3]])
 P = jnp.arange(1.0, 5)

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
 
+pytestmark = pytest.mark.usefixtures("pooled")
+
 matplotlib.use("Agg")
 STARTS = np.random.default_rng(0).uniform(-2, 2, (41, 2))
 

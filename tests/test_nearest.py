@@ -96,8 +96,9 @@ def test_a_network_for_curved_programmes():
     assert success.all() and violations.max() < 1e-12 and np.median(gaps) < 0.2
 
 
-def test_projections_under_shared_rows_need_no_search():
+def test_projections_under_shared_rows_need_no_search(monkeypatch):
     """The first z is feasible, and the last set is empty. One row is constant, and one repeats."""
+    monkeypatch.setattr("nlsfp_jax.control.turns._CPU_ENTRIES", 700)  # five derivatives in a turn
     rng = np.random.default_rng(3)
     A, G = rng.normal(size=(2, 8)), rng.normal(size=(5, 8)) * np.logspace(-3, 3, 5)[:, None]
     G = np.vstack([G, 0 * G[0], 2 * G[1]])

@@ -107,6 +107,13 @@ def test_each_row_has_its_own_set():
         balls.project(x[:2])
 
 
+@pytest.mark.parametrize("size", [32, 33])
+def test_a_simplex_with_ties_on_either_side_of_the_sort(size):
+    v = np.round(np.random.default_rng(0).normal(size=size), 1)
+    shift = scipy.optimize.brentq(lambda t: np.maximum(v - t, 0).sum() - 3, -9, 9, xtol=1e-15)
+    assert_allclose(nl.Simplex(3).project(v), np.maximum(v - shift, 0), atol=1e-14)
+
+
 def test_psd_cone():
     X = np.random.default_rng(2).normal(size=(3, 3))
     p = nl.PSDCone().project(X)

@@ -10,6 +10,8 @@ import nlsfp_jax as nl
 from nlsfp_jax.batch.plan import Plan
 from nlsfp_jax.examples import panda
 
+pytestmark = pytest.mark.usefixtures("pooled")
+
 STARTS, TARGETS = panda.random_problems(jax.random.key(0), 6)
 
 
