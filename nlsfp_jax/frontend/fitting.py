@@ -86,6 +86,7 @@ def run_fit(
 
 def _errors(spec: Spec, loss: Loss, flat: Solution, absolute_sigma: bool) -> tuple[Array, Array]:
     """The covariance and the standard errors. A failure gets NaN."""
+    n, m = spec.F.input.size, spec.F.output.size
     name = loss.name.value  # The rule outlives this trace, so it must not hold the scale.
 
     def of(given: tuple) -> tuple[Array, Array]:
@@ -99,7 +100,10 @@ def _errors(spec: Spec, loss: Loss, flat: Solution, absolute_sigma: bool) -> tup
         return matrix, jnp.where(fixed, 0, jnp.sqrt(jnp.where(fixed, 1, jnp.diagonal(matrix))))
 
     def value(both: tuple) -> tuple[Array, Array]:
-        return jax.tree.map(lambda a: jnp.where(both[0], a, jnp.nan), of(both[1]))
+        blank = jax.tree.map(
+            lambda a: jnp.full_like(a, jnp.nan), (jnp.diag(both[1][3]), both[1][3])
+        )
+        return seldom(both[0], lambda _: of(both[1]), blank, _MATRICES * n * (m + n))
 
     given = (spec.original, spec.C, loss.scale, flat.x, flat.proximity)
     values = gathering(value)(lax.stop_gradient((flat.success, given)))

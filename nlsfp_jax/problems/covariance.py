@@ -3,9 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from nlsfp_jax.linalg.dense import cholesky
 from nlsfp_jax.linalg.numerics import divide, epsilon, identity, norm, uniform
 from nlsfp_jax.linalg.pseudo import ROUNDED
 from nlsfp_jax.sets.base import DRAW_ROWS, Projector
@@ -29,17 +27,27 @@ def covariance(Jt: Array, C: Projector, x: Array, variance: Array | None, cost: 
     kept = sigma > ROUNDED * epsilon(x) * sigma[0]
     unknown = norm(jnp.where(kept[:, None], 0, Vt), 0) > epsilon(x) ** 0.5
 
-    # AT is orthonormal, so its Gram matrix is the identity. That only carries the derivative.
     T = jnp.where(kept[None], divide(Vt.T, sigma[None]), 0)
-    gram = (A @ T).T @ (A @ T) + jnp.diag(jnp.where(kept, 0, jnp.ones_like(x)))
     B = units[:, None] * (face @ T)
-    root = solve_triangular(cholesky(gram), B.T, lower=True)
-    result = root.T @ root
+    result = B @ _inverse_gram(A @ T) @ B.T
     if variance is None:
         freedom = m - jnp.round(lax.stop_gradient(jnp.trace(face)))
         variance, unknown = 2 * cost / jnp.maximum(freedom, 1), unknown | (freedom <= 0)
     unknown &= jnp.isfinite(jnp.sum(R))
     return jnp.where(unknown[:, None] | unknown[None], jnp.inf, variance * result)
+
+
+@jax.custom_jvp
+def _inverse_gram(U: Array) -> Array:
+    """(UᵀU)⁻¹ for orthonormal columns, which is the identity. It only carries the derivative."""
+    return identity(U[0])
+
+
+@_inverse_gram.defjvp
+@jax.default_matmul_precision("highest")  # A rule is traced after the solver's setting ends.
+def _inverse_gram_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverse, half = _inverse_gram(*primals), primals[0].T @ tangents[0]
+    return inverse, -inverse @ (half + half.T) @ inverse
 
 
 def _along_equations(C: Projector, x: Array) -> Array:
