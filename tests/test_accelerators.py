@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
 
-SHAPES = {"small": (4, 4), "square": (32, 32), "tall": (200, 20)}
+SHAPES = {"small": (4, 4), "square": (32, 32), "tall": (200, 28)}
 BOX, BELOW = nl.Box(-2, 2), nl.Box(upper=0)
 CALLS = {
     "solve": lambda F, x: nl.solve(F, x, BOX),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import lu_solve
 
-from nlsfp_jax.control.loops import while_loop
+from nlsfp_jax.control.loops import short_loop
 from nlsfp_jax.linalg.dense import MOST_COLUMNS_UNROLLED
 from nlsfp_jax.linalg.elimination import Factors
 from nlsfp_jax.linalg.numerics import norm
@@ -63,5 +63,5 @@ def continued(
     start = _Chords(
         step=v, error=jnp.full_like(goal, jnp.inf), last=norm(v), taken=jnp.int32(0), going=near
     )
-    end = while_loop(lambda now: now.going, advance, start)
+    end = short_loop(_MOST_STEPS, lambda now: now.going, advance, start)
     return jnp.where(near, problem.C.project(x + end.step / scale), z), end.taken, end.error <= goal
