@@ -22,7 +22,7 @@ CALLS = {
     "nearest": lambda F, x: nl.nearest(F, x, nl.Ball(), BELOW),
     "minimize": lambda F, x: nl.minimize(jnp.sum, F, x, nl.Simplex(), BELOW),
 }
-MOST_LOOPS = dict(zip(CALLS, (4, 6, 2, 5, 10, 11), strict=True))
+MOST_LOOPS = dict(zip(CALLS, (4, 6, 4, 5, 10, 11), strict=True))
 BATCHED = {  # whether cuSOLVER takes all lanes at once, for matrices of this shape
     "geqrf": lambda rows, columns: True,
     "potrf": lambda rows, columns: True,
@@ -66,7 +66,7 @@ def uncounted_loops(jaxpr):
 
     def is_uncounted(equation):
         tests = equation.params["cond_jaxpr"].eqns
-        return len(tests) != 1 or not isinstance(tests[0].invars[-1], Literal)
+        return [(t.primitive.name, type(t.invars[-1])) for t in tests] != [("lt", Literal)]
 
     own = sum(e.primitive.name == "while" and is_uncounted(e) for e in jaxpr.eqns)
     return own + sum(uncounted_loops(j) for e in jaxpr.eqns for j in jaxprs_in_params(e.params))

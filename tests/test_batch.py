@@ -12,6 +12,8 @@ import nlsfp_jax as nl
 from nlsfp_jax.examples import panda
 from nlsfp_jax.tracing.lanes import lanewise
 
+pytestmark = pytest.mark.usefixtures("pooled")
+
 KEY = jax.random.key(0)
 P = np.r_[np.linspace(0.5, 30, 68), -1, np.nan, 4]
 
@@ -194,11 +196,9 @@ jax.config.update("jax_enable_x64", True)
 address = f"127.0.0.1:{sys.argv[1]}"
 jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
 import nlsfp_jax as nl
-
-pytestmark = pytest.mark.usefixtures("pooled")
 from jax.experimental.multihost_utils import process_allgather
 p, mesh = np.arange(1.0, 8), jax.make_mesh((2,), ("d",))
-sol = nl.solve_batch(lambda x, p: x**2 - p, 1.0, args=(p,), batched=("args",), mesh=mesh)
+sol = nl.solve_batch(lambda x, p: x**2 - p, 1.0, args=(p,), batched="args", mesh=mesh, width=2)
 np.testing.assert_allclose(process_allgather(sol.x, tiled=True), np.sqrt(p))
 """
 

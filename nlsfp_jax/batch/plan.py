@@ -61,7 +61,8 @@ class Plan:
             fitting = int(np.clip(numbers // (n * m + _VECTORS_IN_A_LANE * (n + m)), 1, most))
             width = 2 ** (fitting.bit_length() - 1)
             if on_cpu:
-                few = not jax.export.is_symbolic_dim(size) and size < _FEWEST and not stop_at_first
+                few = not jax.export.is_symbolic_dim(size) and size < _FEWEST
+                few &= not stop_at_first and not settings.method._is_brief
                 # Where LAPACK does the work of a step, a CPU gains nothing by lanes.
                 gains = lanes_last and width > 1 and not few
                 width = max(width, min(_NARROW, _OVERFILL * width)) if gains else 1
