@@ -217,6 +217,11 @@ def test_a_failed_lane_adds_nothing_to_a_shared_gradient():
     assert_allclose(slope(2.0, np.array([1.0, -1])), slope(2.0, np.array([1.0, 2])) / 2)
 
 
+def test_a_slope_that_does_not_exist_gives_no_standard_error():
+    found = nl.fit(lambda p: jnp.stack([jnp.sinc(p) - 1, p * jnp.arctan2(p, p)]), 0.0)
+    assert found.success and np.isnan(found.standard_errors)
+
+
 def test_peaks_on_a_bound_with_the_compiler_optimising():
     """Fused multiplications once made x look lower than itself."""
     batch = jax.jit(lambda y: fits.ours("linear", y))

@@ -100,10 +100,10 @@ def _errors(spec: Spec, loss: Loss, flat: Solution, absolute_sigma: bool) -> tup
         return matrix, jnp.where(fixed, 0, jnp.sqrt(jnp.where(fixed, 1, jnp.diagonal(matrix))))
 
     def value(both: tuple) -> tuple[Array, Array]:
-        blank = jax.tree.map(
-            lambda a: jnp.full_like(a, jnp.nan), (jnp.diag(both[1][3]), both[1][3])
-        )
-        return seldom(both[0], lambda _: of(both[1]), blank, _MATRICES * n * (m + n))
+        success, given = both
+        unknown = jnp.full_like(given[3], jnp.nan)
+        blank = jnp.outer(unknown, unknown), unknown
+        return seldom(success, lambda _: of(given), blank, _MATRICES * n * (m + n))
 
     given = (spec.original, spec.C, loss.scale, flat.x, flat.proximity)
     values = gathering(value)(lax.stop_gradient((flat.success, given)))

@@ -78,10 +78,9 @@ def _as_batch(settings: Settings, jobs: Job, batched: Job) -> Outcome:
     """Under `vmap`, the lanes are solved as `solve_batch` would, so none waits for a hard one."""
     queue = Queue.of(jobs, batched)
     plan = Plan.of(jobs.spec, settings, queue.size)
-    fits = not plan.on_cpu or (
-        not jax.export.is_symbolic_dim(queue.size) and queue.size <= plan.width
-    )
-    if settings.method._is_brief and fits:  # With no long search, it is spared the loops of a pool.
+    narrow = not jax.export.is_symbolic_dim(queue.size) and queue.size <= plan.width
+    if settings.method._is_brief and (narrow or not plan.on_cpu):
+        # It has no long searches, and is spared the loops of a pool.
         ends = plan.each(lambda own: _alone(settings, queue.job(own)), moved(queue.own, 0, -1))
         return moved(ends, -1, 0)
     return solve_queue(queue, plan)

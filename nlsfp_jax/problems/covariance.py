@@ -33,8 +33,8 @@ def covariance(Jt: Array, C: Projector, x: Array, variance: Array | None, cost: 
     if variance is None:
         freedom = m - jnp.round(lax.stop_gradient(jnp.trace(face)))
         variance, unknown = 2 * cost / jnp.maximum(freedom, 1), unknown | (freedom <= 0)
-    unknown &= jnp.isfinite(jnp.sum(R))
-    return jnp.where(unknown[:, None] | unknown[None], jnp.inf, variance * result)
+    result = jnp.where(unknown[:, None] | unknown[None], jnp.inf, variance * result)
+    return jnp.where(jnp.isfinite(jnp.sum(R)), result, jnp.nan)
 
 
 @jax.custom_jvp
