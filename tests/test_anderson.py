@@ -100,3 +100,43 @@ def test_after_that_opening_a_root_is_exact_and_has_its_derivative():
         return nl.solve_batch(F, jnp.zeros(64), args=(p[1] * jnp.arange(3.0),), batched="args").x
 
     check_jacobian(equilibria, [1.0, 0.3])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_plain_steps_last_only_while_extrapolation_would_gain_nothing(dtype):
+    """The eigenvalues lie on a circle, or are real. Each needs about 17 plain steps."""
+
+    def solved(matrix, most):
+        def F(z):
+            return matrix @ z + jnp.cos(jnp.arange(40, dtype=dtype) ** 2) - z
+
+        return nl.solve(F, jnp.zeros(40, dtype), method=ANDERSON, tol=1e-5, max_steps=most)
+
+    turning, real = np.roll(np.eye(40), 1, 0) / 2, np.diag(np.resize([0.5, -0.5], 40))
+    matrices = np.array([turning, real, turning], dtype)
+    sol = jax.jit(jax.vmap(solved))(matrices, np.array([99, 99, 4]))
+    assert sol.status.tolist() == [0, 0, Status.MAX_STEPS] and (sol.violation[:2] <= 1e-5).all()
+    assert sol.steps[0] == sol.evaluations[0] - 1 == 18 and sol.steps[1] < 9 and sol.steps[2] == 4
+
+
+def test_the_derivative_where_the_map_contracts_and_where_it_does_not():
+    """In mixed units; expanding; slow in one direction; and with a line of fixed points."""
+    units, ones = np.logspace(-8, 8, 40), np.ones(40) / 40**0.5
+    across = np.eye(40) - np.outer(ones, ones)
+    maps = [units[:, None] * W / 2 / units[None], W / 2 - 2 * np.eye(40)]
+    maps += [0.9999 * np.outer(ones, ones) + across @ W / 2, np.eye(40) - across + across @ W / 2]
+    sides = np.array([units, ones, across[0] + 1e-9 * ones, across[0]])
+
+    def root(t, M, b):
+        return nl.solve(lambda z: M @ z + t * b - z, jnp.zeros(40), method=ANDERSON).x
+
+    expected = [
+        units * np.linalg.solve(np.eye(40) - W / 2, np.ones(40)),
+        *(
+            np.linalg.pinv(np.eye(40) - M, 1e-12) @ b
+            for M, b in zip(maps[1:], sides[1:], strict=True)
+        ),
+    ]
+    for mode in (jax.jacfwd, jax.jacrev):
+        found = jax.jit(jax.vmap(mode(root), (None, 0, 0)))(0.0, np.array(maps), sides)
+        assert_allclose(found, expected, rtol=1e-8)

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from nlsfp_jax.engine.restarts import Restarts
-from nlsfp_jax.engine.stepper import Method
-from nlsfp_jax.problems.problem import Iterate
+from nlsfp_jax.engine.stepper import Method, Opening
 from nlsfp_jax.problems.spec import Spec
 
 
@@ -17,14 +16,6 @@ class Guess(NamedTuple):
     x: Array
     multipliers: Array
     is_near: Array
-
-
-class Opening(NamedTuple):
-    """Where the steps before a search for a root have ended."""
-
-    at: Iterate
-    is_near: Array
-    evaluations: Array
 
 
 class Job(NamedTuple):

@@ -1,7 +1,7 @@
 """Steps that need no Jacobian, before a search that would form one.
 
-They last while they converge fast. Unless they come near a root, the search begins at x0 as if
-they had not been taken.
+They last while they converge fast, and count as one step. Unless they come near a root, the search
+begins at x0 as if they had not been taken.
 """
 
 from typing import Any, NamedTuple
@@ -11,9 +11,8 @@ from jax import Array
 
 from nlsfp_jax.control.loops import count, select, while_loop
 from nlsfp_jax.control.turns import seldom
-from nlsfp_jax.engine.job import Opening
 from nlsfp_jax.engine.outcome import Outcome
-from nlsfp_jax.engine.stepper import StepMode, Stepper, Trial
+from nlsfp_jax.engine.stepper import Opening, StepMode, Stepper, Trial
 from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.status import Status
@@ -39,7 +38,7 @@ class _State(NamedTuple):
 
 def run(problem: Problem, stepper: Stepper, start: Iterate, needed: Array) -> Opening:
     """`start` has not been evaluated. Lanes take turns, so that memory does not grow with them."""
-    none = Opening(start, jnp.bool_(False), jnp.int32(0))
+    none = Opening(start, jnp.bool_(False), jnp.int32(0), jnp.int32(0))
     return seldom(needed, lambda no: _run(problem, stepper, no.at), none, _VECTORS * problem.n)
 
 
@@ -75,16 +74,14 @@ def _run(problem: Problem, stepper: Stepper, start: Iterate) -> Opening:
     end = while_loop(lambda now: now.going & (now.evaluations < problem.n), advance, first)
     at = end.at._replace(g=problem.evaluate(end.at.x).g)
     near = solves(at) | ((at.p < _NEAR * end.first) & (end.first < jnp.inf))
-    return Opening(at, near, end.evaluations)
+    return Opening(at, near, count(jnp.any(at.x != start.x)), end.evaluations)
 
 
 def applied(problem: Problem, opening: Opening, unstarted: Outcome) -> Outcome:
-    """A point that is near counts as one step. If it meets a stated `tol`, that is all."""
+    """If the opening has met a stated `tol`, that is all."""
     at, allowed = opening.at, tolerance(problem, opening.at.y)
     outcome = unstarted._replace(evaluations=opening.evaluations)
-    moved = outcome._replace(
-        best=outcome.best._replace(x=at.x), steps=count(jnp.any(at.x != outcome.best.x))
-    )
+    moved = outcome._replace(best=outcome.best._replace(x=at.x), steps=opening.steps)
     solved = moved._replace(best=at, allowed=allowed, status=count(int(Status.FEASIBLE)))
     if problem.tol is not None:
         moved = select(within(problem, at, allowed), solved, moved)

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 
 from nlsfp_jax.control.loops import if_any, in_every_lane, while_loop
 from nlsfp_jax.engine import confirmation, opening
-from nlsfp_jax.engine.job import Job, Opening, Settings
+from nlsfp_jax.engine.job import Job, Settings
 from nlsfp_jax.engine.loop import Loop, State
 from nlsfp_jax.engine.next_run import Bookmark, Rules
 from nlsfp_jax.engine.outcome import Outcome, unstarted
 from nlsfp_jax.engine.progress import show_solve
 from nlsfp_jax.engine.runs import Runs
-from nlsfp_jax.engine.stepper import Traits
+from nlsfp_jax.engine.stepper import Opening, Traits
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.status import RUNNING, UNEXPLAINED, Status
 from nlsfp_jax.verdict.feasible import Examination
@@ -84,17 +84,19 @@ class Search:
         case = in_every_lane(self.unstarted(), jax.tree.leaves(job))
         if self.needs_verdict:
             case = while_loop(lambda case: unfinished(case[0]), advance, case)
-        outcome = (case if self.needs_verdict else advance(case))[0]._replace(bookmark=None)
-        return self.finished(self.explained(outcome))
+        elif job.opening is None:
+            case = advance(case)
+        else:
+            case = if_any(unfinished(case[0]), functools.partial(advance, case), case)
+        return self.finished(self.explained(case[0]._replace(bookmark=None)))
 
     def opening(self) -> Opening | None:
         """For the job, if its method has one. A history shows the steps of the search alone."""
-        stepper = self.settings.method._opener(self.problem)
-        if stepper is None or self.settings.rows:
+        if self.settings.rows:
             return None
-        outcome = unstarted(self.problem, self.job.x0, 0)
-        needed = (outcome.status == RUNNING) & (self.job.max_steps > 0)
-        return opening.run(self.problem, stepper, outcome.best, needed)
+        outcome, most = unstarted(self.problem, self.job.x0, 0), self.job.max_steps
+        needed = (outcome.status == RUNNING) & (most > 0)
+        return self.settings.method._open(self.problem, outcome.best, most, needed)
 
     def unstarted(self) -> Case:
         outcome = unstarted(self.problem, self.job.x0, self.settings.rows)

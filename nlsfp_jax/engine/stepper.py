@@ -55,6 +55,15 @@ class Proposal(NamedTuple):
     final: Array | bool = False  # whether x should be a root to rounding, and so is a candidate
 
 
+class Opening(NamedTuple):
+    """Where the cheap steps before a search for a root have ended."""
+
+    at: Iterate
+    is_near: Array  # whether the search goes on from there
+    steps: Array
+    evaluations: Array
+
+
 class Traits(NamedTuple):
     """What a method is like, for those who decide which run comes next."""
 
@@ -99,8 +108,10 @@ class Method:
     def _bind(self, problem: Problem) -> Stepper:
         raise NotImplementedError
 
-    def _opener(self, problem: Problem) -> Stepper | None:
-        """A stepper that needs no Jacobian, if it is worth a try first."""
+    def _open(
+        self, problem: Problem, start: Iterate, max_steps: Array, needed: Array
+    ) -> Opening | None:
+        """Cheaper steps than its own from a `start` that has not been evaluated, if any may pay."""
         return None
 
     def _finds_minima(self, problem: Problem) -> bool:

@@ -75,7 +75,7 @@ def feasible_tangent(root: Root) -> Array:
         if not fixed.is_affine:
             drift = without_singular(drift, near.singular_lines(operator))
         if problem.sparsity is None:
-            solve = iterative_inverse(operator, x, problem.forming, fixed.weigh(gap))
+            solve = iterative_inverse(operator, x, fixed.forming, fixed.weigh(gap), fixed.iterative)
             return carried - face(solve(drift))
         sides = active(jnp.ones_like(at)), face(jnp.ones_like(still))
         return carried - face(sparse.least_norm(fixed, still + inward, sides, operator, drift))

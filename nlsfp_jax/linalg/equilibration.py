@@ -55,7 +55,7 @@ def equilibrate(norms: Norms, columns: Array) -> tuple[Array, Array]:
     return fori_loop(_SWEEPS, sweep, (jnp.zeros(rows.shape, rows.dtype), columns))
 
 
-def equilibrate_roughly(estimates: Norms, like: Array) -> tuple[Array, Array]:
+def equilibrate_roughly(estimates: Norms, like: Array, needed: Array) -> tuple[Array, Array]:
     """The same from estimates, and from no guess. It changes only what is clearly out of balance.
 
     Their errors would add up from sweep to sweep, and spoil a matrix that needed no scaling.
@@ -69,7 +69,7 @@ def equilibrate_roughly(estimates: Norms, like: Array) -> tuple[Array, Array]:
         return k + 1, changed & (k + 1 < _SWEEPS), rows, columns
 
     rows = jnp.ones(jax.eval_shape(estimates.rows, like).shape, like.dtype)
-    start = (jnp.int32(0), jnp.bool_(True), rows, jnp.ones_like(like))
+    start = (jnp.int32(0), needed, rows, jnp.ones_like(like))
     return while_loop(lambda carry: carry[1], sweep, start)[2:]
 
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 from nlsfp_jax.control.loops import select, when, while_loop
 from nlsfp_jax.control.trees import linear_solve
 from nlsfp_jax.control.turns import seldom
+from nlsfp_jax.linalg import series
 from nlsfp_jax.linalg.dense import suits_dense
 from nlsfp_jax.linalg.equilibration import Norms, equilibrate_roughly, unless_alike
 from nlsfp_jax.linalg.forming import Forming
@@ -50,14 +51,18 @@ def root_tangent(
 
 
 def iterative_inverse(
-    push: Map, like: Array, forming: Forming | None = None, residual: Array | float = 0.0
+    push: Map,
+    like: Array,
+    forming: Forming | None = None,
+    residual: Array | float = 0.0,
+    fixed_point: bool = False,
 ) -> Map:
     """Gives A⁺b from products with A and Aᵀ, or NaN if the iteration does not converge.
 
     Scaling the rows changes A⁺b only if they conflict, and scaling the columns only if they are
     dependent. So a matrix is scaled along its shorter side, and tested if the other needs it too.
     With `forming`, a slow iteration gives way to a factorisation. A is a Jacobian at the point
-    `like`, which misses being a root by `residual`.
+    `like`, which misses being a root by `residual`. At a `fixed_point` a series may serve.
     """
     pull, (like, residual) = jax.linear_transpose(push, like), lax.stop_gradient((like, residual))
 
@@ -65,7 +70,8 @@ def iterative_inverse(
         return lambda v: lax.stop_gradient(fn(v))
 
     norms = Norms.of_products(fixed(push), fixed(lambda u: pull(u)[0]))
-    rows, columns = equilibrate_roughly(norms, like)
+    contracts = series.contracts(fixed(push), like) if fixed_point else jnp.bool_(False)
+    rows, columns = equilibrate_roughly(norms, like, ~contracts)
     weights, units = jnp.ones_like(rows), jnp.ones_like(columns)
     if rows.size >= columns.size:
         units = jnp.where(_are_apart(columns) & (columns > 0), columns, 1)
@@ -121,9 +127,16 @@ def iterative_inverse(
             lambda a: jnp.where(sound, a, jnp.nan), solve(product, transposed, given)
         )
 
+    def summed(given: Pair) -> Pair:
+        """Where it contracts, A has not been scaled."""
+        first, second = (jnp.where(contracts, side, 0) for side in given)
+        v = series.solve(push, second)
+        found = v, series.solve(lambda u: pull(u)[0], first - v)
+        return when(~contracts, checked, select(contracts, found, given))
+
     def inverse(b: Array) -> Array:
         given = (jnp.zeros_like(units), weights * b)
-        return units * linear_solve(augmented, given, checked)[0]
+        return units * linear_solve(augmented, given, summed if fixed_point else checked)[0]
 
     return inverse
 

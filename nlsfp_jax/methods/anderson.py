@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.checks import check_count, suggests_keywords
-from nlsfp_jax.engine.stepper import Acceptance, Method, Proposal, Traits, Trial
+from nlsfp_jax.engine.stepper import Acceptance, Method, Opening, Proposal, Traits, Trial
 from nlsfp_jax.linalg.dense import solve_small_definite
 from nlsfp_jax.linalg.numerics import divide, epsilon, identity, norm
+from nlsfp_jax.methods import picard
 from nlsfp_jax.problems.problem import Iterate, Problem
 
 # A step may raise p to this many times its least value. A contraction can do that for a while.
@@ -53,6 +54,10 @@ class Anderson(Method):
         if not problem.Q.is_point:
             raise ValueError("method=Anderson() needs a Point for Q. Leave method unset.")
         return _Mixing(problem, min(self.memory, problem.n))
+
+    def _open(self, problem: Problem, start: Iterate, max_steps: Array, needed: Array) -> Opening:
+        self._bind(problem)
+        return picard.run(problem, start, max_steps, needed)
 
 
 class _Memory(NamedTuple):

@@ -2,14 +2,17 @@
 
 import dataclasses
 
+from jax import Array
+
 from nlsfp_jax.checks import suggests_keywords
-from nlsfp_jax.engine.stepper import Method, Stepper, Traits
+from nlsfp_jax.engine import opening
+from nlsfp_jax.engine.stepper import Method, Opening, Traits
 from nlsfp_jax.methods.anderson import Anderson
 from nlsfp_jax.methods.constants import Constants
 from nlsfp_jax.methods.damped import Damped
 from nlsfp_jax.methods.minimisation import Minimisation
 from nlsfp_jax.models.choice import choose
-from nlsfp_jax.problems.problem import Problem
+from nlsfp_jax.problems.problem import Iterate, Problem
 
 _FEWEST_TO_OPEN = 64  # unknowns. One Jacobian then costs about as much as a whole iteration.
 
@@ -52,13 +55,15 @@ class TrustRegion(Constants, Method):
         traits = Traits(brisk=True, escapes=self.escape, retries=self.retry, quick=True, sizes=True)
         return Damped(problem, traits)
 
-    def _opener(self, problem: Problem) -> Stepper | None:
+    def _open(
+        self, problem: Problem, start: Iterate, max_steps: Array, needed: Array
+    ) -> Opening | None:
         """An affine F gets none, so that its root stays the nearest if there are many."""
         square = problem.Q.is_point and problem.m == problem.n >= _FEWEST_TO_OPEN
         special = problem.is_affine or problem.sparsity is not None or problem.split is not None
-        return (
-            Anderson()._bind(problem) if square and not special and self == TrustRegion() else None
-        )
+        if not square or special or self != TrustRegion():
+            return None
+        return opening.run(problem, Anderson()._bind(problem), start, needed)
 
     def _algebra(self, problem: Problem) -> str:
         return choose(self.model, problem, self.matrix_free, self.scaling).algebra
