@@ -24,6 +24,9 @@ _GAP = 1e-3  # It stops when its gap is this share of the change that the step p
 _FINEST = 1e-15  # or of the objective's own scale
 _INTERIOR = 1e-9  # and this share of its first infeasibility remains.
 _LEAST_SHIFT = 1e-9  # of the equilibrated Hessian, where it is not definite
+# A penalty on a box stands for a hard constraint. A solve comes nearer to that by so many steps of
+# the method of multipliers, which cost far less here than as corrections that each call the host.
+_UPDATES = 3
 _FAINTEST = 1e-14  # Smaller eigenvalues, beside the largest of their block, are rounding errors.
 
 
@@ -72,19 +75,21 @@ def _step(saddle: Saddle | DenseSaddle, J: Any, H: Any, *data: np.ndarray) -> np
 
 def solve(factors: "Factors", workspace: Workspace, *data: np.ndarray) -> np.ndarray:
     """For the last two arrays a and c: the s with Ks = a − Jᵀc, and then c + on_y J s."""
-    return workspace.remembered(factors, *data[:-2])(*data[-2:])
+    return workspace.remembered(factors, *data[:-2])[0](*data[-2:])
 
 
 def softest(factors: "Factors", workspace: Workspace, *data: np.ndarray) -> np.ndarray:
     """As `Derivatives.softest`, for the last array but one. The last is zeros like y."""
-    workspace.forget()
-    factorise, (s, zeros), shift = factors.shifted(workspace, *data[:-2]), data[-2:], 0.0
-    inverse, is_definite = factorise(shift)
-    while not is_definite() and shift < 1 / _LEAST_SHIFT:
-        shift = max(SHIFTS * shift, _LEAST_SHIFT)
-        inverse, is_definite = factorise(shift)
+    (s, zeros), shift = data[-2:], 0.0
+    inverse, is_definite = workspace.remembered(factors, *data[:-2])
+    if not is_definite():
+        workspace.forget()
+        factorise = factors.shifted(workspace, *data[:-2])
+        while not is_definite() and shift < 1 / _LEAST_SHIFT:
+            shift = max(SHIFTS * shift, _LEAST_SHIFT)
+            inverse, is_definite = factorise(shift)
     for _ in range(INVERSE_ITERATIONS if shift else 1):
-        s = inverse(s / np.abs(s).max(), zeros)[: len(s)]
+        s = inverse(s / np.abs(s).max(), zeros, 0)[: len(s)]
     return s
 
 
@@ -95,8 +100,8 @@ class Factors:
     of_x: tuple[Blocks, ...]
     of_y: tuple[Blocks, ...]
 
-    def __call__(self, workspace: Workspace, *arrays: np.ndarray) -> Solve:
-        return self.shifted(workspace, *arrays)(0.0)[0]
+    def __call__(self, workspace: Workspace, *arrays: np.ndarray) -> tuple[Solve, Callable]:
+        return self.shifted(workspace, *arrays)(0.0)
 
     def shifted(self, workspace: Workspace, *arrays: np.ndarray) -> Callable[[float], tuple]:
         """Maps a shift to solves with K plus that, and a test of whether this is definite."""
@@ -114,12 +119,17 @@ class Factors:
         roots, Jt = np.sqrt(rows * LEAST_SOFTNESS), J.T
         weighted, bottom = scaled(J, roots, np.ones(n)), np.full(m, LEAST_SOFTNESS)
 
-        def solve(factors: Solve, a: np.ndarray, c: np.ndarray) -> np.ndarray:
+        def solve(
+            factors: Solve, a: np.ndarray, c: np.ndarray, updates: int = _UPDATES
+        ) -> np.ndarray:
             # The multipliers come from the factors too. As c + ρJs they would cancel.
             c = c if basis is None else basis.T @ c
             loose = np.where(rows > 0, 0, c)
             tight = -LEAST_SOFTNESS * (c - loose) / np.where(rows > 0, roots, 1)
-            v = factors(np.concatenate([a - Jt @ loose, tight]))
+            force = a - Jt @ loose
+            v = factors(np.concatenate([force, tight]))
+            for _ in range(0 if self.of_y else updates):
+                v = factors(np.concatenate([force, tight - LEAST_SOFTNESS * v[n:]]))
             pulls = roots * v[n:] + loose
             return np.concatenate([v[:n], pulls if basis is None else basis @ pulls])
 
