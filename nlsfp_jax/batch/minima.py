@@ -13,13 +13,14 @@ from jax import Array
 
 from nlsfp_jax.batch.plan import STEPS_IN_A_ROUND, Plan, Shard
 from nlsfp_jax.batch.queue import Queue, moved, where, written
-from nlsfp_jax.control.loops import select, short_loop, while_loop
+from nlsfp_jax.control.loops import fori_loop, select, short_loop, while_loop
 from nlsfp_jax.control.turns import seldom
 from nlsfp_jax.engine.job import Job
 from nlsfp_jax.engine.loop import State
 from nlsfp_jax.engine.progress import show_batch
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sqp import splitting
+from nlsfp_jax.sqp.choice import suits_range_space
 from nlsfp_jax.sqp.search import Attempt, Minimum, Search
 from nlsfp_jax.status import Status, code
 
@@ -44,7 +45,10 @@ def solve_queue(search: Callable[[Job], Search], queue: Queue, plan: Plan, shard
     and lanes that wait for the longest can be ten times slower there.
     """
     queue = _with_guesses(search, queue)
-    if plan.on_cpu and not plan.stop_at_first:
+    first = search(queue.job(queue.take(jnp.int32(0))))
+    if plan.on_cpu and first.job.guess is not None and suits_range_space(first.nlp):
+        results = _from_guesses(lambda own: search(queue.job(own)), queue)
+    elif plan.on_cpu and not plan.stop_at_first:
         results = jax.lax.map(lambda own: search(queue.job(own)).solve(), queue.own)
     else:
         plan = dataclasses.replace(plan, width=1 if plan.on_cpu else plan.width, lanes_last=False)
@@ -73,6 +77,21 @@ def _with_guesses(search: Callable[[Job], Search], queue: Queue) -> Queue:
     except ValueError:  # They differ from problem to problem.
         return queue
     return queue.with_own(guess=each(splitting.guess, 0))
+
+
+def _from_guesses(search: Callable[[list[Any]], Search], queue: Queue) -> Minimum:
+    """The guesses are judged side by side, and those that fail then take turns.
+
+    With more constraints than unknowns, a poor guess could make them conflict, and hold up all.
+    """
+    found = jax.vmap(lambda own: search(own).guessed())(queue.own)
+    left = ~found.outcome.success
+    numbers = jnp.argsort(~left).astype(jnp.int32)
+
+    def solve(k: Array, found: Minimum) -> Minimum:
+        return written(found, numbers[k], search(queue.take(numbers[k])).solve())
+
+    return fori_loop(jnp.sum(left, dtype=jnp.int32), solve, found)
 
 
 @dataclasses.dataclass(frozen=True)

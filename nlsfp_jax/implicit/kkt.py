@@ -99,7 +99,7 @@ def _tangent(
 
             if fixed.algebra != "dense":
                 return checked(b)
-            return seldom(needed, checked, b, (problem.n + problem.m) * problem.n)
+            return seldom(needed, checked, b, fixed.entries)
 
         return solve
 

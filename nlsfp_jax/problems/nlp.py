@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nlsfp_jax.control.loops import stored
@@ -15,6 +16,8 @@ from nlsfp_jax.problems.hessian import KeptHessian
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.problems.range_space import RangeSpace
 from nlsfp_jax.sparsity.choice import FEWEST_UNKNOWNS
+
+_VECTORS = 8  # that a lane reads at each step of refinement, beside its factors
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +46,14 @@ class NLP:
     def is_linear_projection(self) -> bool:
         """Whether the Hessian of the Lagrangian is the identity."""
         return self.target is not None and self.is_quadratic
+
+    @property
+    def entries(self) -> int:
+        """Roughly how many numbers a lane holds, to solve its dense KKT system."""
+        n, m = self.problem.n, self.problem.m
+        if self.gram is None:
+            return (n + m) * n
+        return int(np.sum(~self.problem.Q.equations(m))) ** 2 + _VECTORS * (n + m)
 
     @property
     def may_call_host(self) -> bool:
@@ -88,7 +99,8 @@ class NLP:
 
         if Jt is not None:
             if self.gram is not None:
-                return RangeSpace.of(Jt, self.gram, share, units, jnp.ones_like(at.y))
+                equations = problem.Q.equations(problem.m)
+                return RangeSpace.of(Jt, self.gram, equations, share, units, jnp.ones_like(at.y))
             At = Jt * units[:, None]
             H = jax.vmap(hvp)(identity(x)) if kept is None else kept.updated(hvp)
             rows = problem.Q.block_max(norm(At, 0))

@@ -7,11 +7,15 @@ multipliers (the range-space method), and one product JJᵀ serves every factori
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
+from nlsfp_jax.control.loops import over_lanes
 from nlsfp_jax.linalg.dense import cholesky, cholesky_solve
 from nlsfp_jax.linalg.numerics import divide, epsilon, largest, norm
 from nlsfp_jax.problems.derivatives import Derivatives, Inverse, Penalty, Scaled
+from nlsfp_jax.sets.base import Map
 
 _ROUNDINGS = 8  # of each diagonal entry, which are added to it in case rows are dependent
 
@@ -19,10 +23,17 @@ _ROUNDINGS = 8  # of each diagonal entry, which are added to it in case rows are
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RangeSpace(Scaled):
     gram: Array
+    equations: np.ndarray  # the rows that are known to be
 
     @classmethod
     def of(
-        cls, Jt: Array, gram: Array, curvature: Array, units: Array, rows: Array
+        cls,
+        Jt: Array,
+        gram: Array,
+        equations: np.ndarray,
+        curvature: Array,
+        units: Array,
+        rows: Array,
     ) -> "RangeSpace":
         """For the variables x / units, with the rows of J multiplied by `rows`."""
         plain = Derivatives(
@@ -43,12 +54,14 @@ class RangeSpace(Scaled):
             H=jnp.diag(curvature * units**2),
             origin=(plain, units, rows),
             gram=gram,
+            equations=equations,
         )
 
     def scaled(self, units: Array, rows: Array) -> Scaled:
         plain, old_units, old_rows = self.origin
         assert plain.Jt is not None
-        new = self.of(plain.Jt, self.gram, plain.size, old_units * units, old_rows * rows)
+        units, rows = old_units * units, old_rows * rows
+        new = self.of(plain.Jt, self.gram, self.equations, plain.size, units, rows)
         return dataclasses.replace(new, rows=jnp.ones_like(rows), size=jnp.ones_like(self.size))
 
     def hessian_norms(self, v: Array) -> Array:
@@ -58,16 +71,49 @@ class RangeSpace(Scaled):
         return self.hvp(v)
 
     def factorise(self, penalty: Penalty, ridge: Array) -> Inverse:
+        solve, is_definite = self._solver(penalty, ridge, np.zeros_like(self.equations))
+        return lambda a, c: (solve(a, c)[0], is_definite)
+
+    def inverse(self, penalty: Penalty, ridge: Array) -> Inverse:
+        """It need not be exact, so all lanes take the least of their penalties on an equation."""
+        return self._solver(penalty, ridge, self.equations)[0]
+
+    def _solver(self, penalty: Penalty, ridge: Array, always: np.ndarray) -> tuple[Inverse, Array]:
         """The least of the ridges, in the units of x, stands for them all."""
         plain, units, rows = self.origin
         d = plain.size + jnp.min(ridge / units**2)
-        w = rows * jnp.sqrt(penalty.on_y(jnp.ones_like(rows)))
-        K, diagonal = w[:, None] * self.gram * w[None], jnp.eye(w.size, dtype=bool)
-        factor = cholesky(jnp.where(diagonal, K * (1 + _ROUNDINGS * epsilon(K)) + d, K))
+        stiffness = rows * penalty.on_y(jnp.ones_like(rows))
+        active, give = stiffness > 0, divide(d, stiffness)
+        shift = give / rows + _ROUNDINGS * epsilon(rows) * jnp.diagonal(self.gram)
+        on_active, is_definite = _factorised(self.gram, shift, active, always)
 
         def solve(a: Array, c: Array) -> tuple[Array, Array]:
-            a = a / units - plain.pull(jnp.where(w > 0, 0, rows * c))
-            multipliers = w * cholesky_solve(factor, w * plain.push(a) + d * divide(rows * c, w))
-            return (a - plain.pull(multipliers)) / (d * units), jnp.isfinite(factor[-1, -1])
+            a = a / units - plain.pull(jnp.where(active, 0, rows * c))
+            multipliers = on_active(plain.push(a) + give * c)
+            s = (a - plain.pull(multipliers)) / (d * units)
+            return s, jnp.where(active, multipliers / rows, c)
 
-        return solve
+        return solve, is_definite
+
+
+def _factorised(gram: Array, shift: Array, active: Array, always: np.ndarray) -> tuple[Map, Array]:
+    """Solves with gram + diag(shift) on the active rows; and whether that is definite.
+
+    The rows that are `always` active are eliminated first. Lanes that share J share that work, and
+    each factorises only the Schur complement.
+    """
+    first, rest = np.flatnonzero(always), np.flatnonzero(~always)
+    shared = over_lanes(jnp.where(jnp.isfinite(shift), shift, 0)[first])
+    L = cholesky(gram[np.ix_(first, first)] + jnp.diag(shared))
+    Z = solve_triangular(L, gram[np.ix_(first, rest)], lower=True)
+    schur, on = gram[np.ix_(rest, rest)] - Z.T @ Z, active[rest]
+    diagonal = jnp.diag(jnp.where(on, shift[rest], 1))
+    factor = cholesky(jnp.where(on[:, None] & on[None], schur, 0) + diagonal)
+
+    def solve(b: Array) -> Array:
+        half = solve_triangular(L, b[first], lower=True)
+        own = cholesky_solve(factor, jnp.where(on, b[rest] - half @ Z, 0))
+        found = jnp.concatenate([solve_triangular(L, half - Z @ own, lower=True, trans="T"), own])
+        return found[np.argsort(np.concatenate([first, rest]))]
+
+    return solve, jnp.isfinite(jnp.sum(jnp.diagonal(factor)))

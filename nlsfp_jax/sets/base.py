@@ -34,6 +34,7 @@ class Projector:
         sampler: Maps uniform numbers of shape (DRAW_ROWS, n) and a typical point to a random
             point of the set, if the set knows a better way than `draw` does.
         is_point: Whether it is known to be one point, so that as Q it makes equations.
+        fixed: Which entries are known to be equations, if only some are.
         is_whole: Whether it is known to be the whole space.
         is_box: Whether it is all that lies within `limits`.
         limits: Bounds that the set lies within, if any are known. Like `free`, each may be
@@ -50,6 +51,7 @@ class Projector:
     blocks: tuple[Blocks, ...] = ()
     sampler: Callable[[Array, Array], Array] | None = None
     is_point: bool = False
+    fixed: np.ndarray | None = None
     is_whole: bool = False
     is_box: bool = False
     limits: tuple[Array, Array] | None = None
@@ -129,6 +131,10 @@ class Projector:
         for blocks in self.blocks:
             flags[blocks.index] = True
         return flags
+
+    def equations(self, size: int) -> np.ndarray:
+        """Which entries are known to have one value only."""
+        return np.full(size, self.is_point) if self.fixed is None else self.fixed
 
     def labels(self, size: int) -> np.ndarray:
         """For each entry, the first entry of the constraint that it belongs to."""

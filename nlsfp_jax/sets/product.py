@@ -113,6 +113,7 @@ def product(factors: Sequence[Projector], sizes: Sequence[int]) -> Projector:
         matrices=tuple(own.moved(places(run)) for factor, run in runs for own in factor.matrices),
         sampler=sampler,
         is_point=all(f.is_point for f in factors),
+        fixed=np.concatenate([f.equations(n) for f, n in zip(factors, sizes, strict=True)]),
         is_whole=all(f.is_whole for f in factors),
         is_box=all(f.is_box for f in factors),
         pieces=pieces if all(f.pieces for f in factors) else None,

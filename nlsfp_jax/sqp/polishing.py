@@ -76,8 +76,12 @@ def polish(
     needed: Array,
     may_move: Array,
     settled: Array | bool = False,
+    brief: bool = False,
 ) -> Polished:
-    """A `settled` point is within rounding of one whose Newton step was negligible."""
+    """A `settled` point is within rounding of one whose Newton step was negligible.
+
+    If it is to be `brief`, it takes only one step.
+    """
     keeps_hessian = has_costly_hessian(nlp)
 
     def advance(state: _State) -> _State:
@@ -105,7 +109,7 @@ def polish(
         # A pivot settles one constraint. From a point worse than the start, SQP does that faster.
         pivoted = ~found.newton.solved & changed & ~(spoilt & (found.error > first_error))
         idle = jnp.where(jnp.any(sizes < _PROGRESS * state.marks) | pivoted, 0, state.idle + 1)
-        running = ~found.accurate & (idle < _PATIENCE) & (steps < _MOST_STEPS)
+        running = ~found.accurate & (idle < _PATIENCE) & (steps < (1 if brief else _MOST_STEPS))
         running &= jnp.isfinite(jnp.sum(sizes)) & (may_move | (steps == 0))
         running &= found.error <= jnp.maximum(state.marks[1], 1) / nlp.problem.eps**0.5  # diverged
         repeated = (found.error == state.before.error) & (sizes[0] == 0) & ~changed
@@ -125,7 +129,7 @@ def polish(
         failed = ~found.newton.solved | spoilt | ~running
         if nlp.problem.has_boxes:  # A pivot mends any other failure.
             failed = ~jnp.isfinite(largest(found.newton.first))
-        again = failed & ~found.accurate & ~state.damp & may_move
+        again = failed & ~found.accurate & ~state.damp & may_move & (not brief)
         # The start has been examined before, so its noise may be measured at once.
         before = start.before._replace(error=0 * at.p)
         anew = start._replace(result=result, damp=again, before=before, first_error=first_error)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count, select, when, while_loop
+from nlsfp_jax.control.turns import seldom
 from nlsfp_jax.engine import candidates, confirmation, convex, jumps
 from nlsfp_jax.engine.job import Job
 from nlsfp_jax.engine.loop import Loop, State
@@ -17,6 +18,7 @@ from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.sqp.matrices import polish_in_units
 from nlsfp_jax.sqp.opening import opened
+from nlsfp_jax.sqp.polishing import Polished, polish
 from nlsfp_jax.sqp.stepper import SQP, SQPPolicy
 from nlsfp_jax.status import CANDIDATE, DIVERGING, RUNNING, UNMET, Status, code
 from nlsfp_jax.verdict import failure
@@ -94,6 +96,20 @@ class Search:
         state = now.state._replace(outcome=outcome, memory=now.state.memory.at(guess.multipliers))
         offered = guess.is_near & now.state.running & (now.max_steps > 0)
         return now._replace(state=select(offered, state, now.state))
+
+    def guessed(self) -> Minimum:
+        """A success if the guess needs no more than one Newton step, and else no answer."""
+        now = self.first()
+        outcome, near = now.state.outcome, now.state.outcome.status == CANDIDATE
+
+        def confirmed(_: Minimum) -> Minimum:
+            point = _offered(now.state)
+            found = polish(self.unguarded, outcome.best, point, near, near, brief=True)
+            accurate = found.accurate & self.is_sure(found.at.x, found.multipliers)
+            new = _polished(outcome, found, accurate)
+            return Minimum(new, found.blocked, found.multipliers, found.optimality)
+
+        return seldom(near, confirmed, now.found, self.nlp.entries)
 
     def step(self, now: Attempt) -> State:
         """The verdict needs the last direction of a run that has ended, so that is held still."""
@@ -173,27 +189,23 @@ class Search:
 
         Also whether the point met the KKT conditions but was beaten, and by which point.
         """
-        outcome, direction, status = end.outcome, end.memory.direction, end.outcome.status
-        x, estimate = outcome.best.x, direction.optimality
-        multipliers = jnp.where(direction.restoring, 0, estimate.multipliers)
+        outcome, status = end.outcome, end.outcome.status
+        x, blocked, multipliers = point = _offered(end)
         ended = (status == int(Status.STALLED)) | (status == int(Status.MAX_STEPS))
         polished = polish_in_units(
             dataclasses.replace(self.unguarded, far=self._far(origin)),
             outcome.best,
-            KKTPoint(x, estimate.blocked, multipliers),
+            point,
             needed=(status == CANDIDATE) | ended,
             may_move=outcome.steps < max_steps,
         )
         beaten = polished.accurate & jnp.any(polished.lower != polished.at.x)
         accurate = polished.accurate & ~beaten & self.is_sure(polished.at.x, polished.multipliers)
         unbounded = self._is_unbounded(x, origin, status == DIVERGING)
-        status = code(beaten, CANDIDATE, status)
-        outcome = confirmation.moved(outcome, polished.at, polished.allowed, accurate)._replace(
-            status=code(accurate, Status.FEASIBLE, code(unbounded, Status.UNBOUNDED, status)),
-            evaluations=outcome.evaluations + polished.steps,
-        )
+        status = code(unbounded, Status.UNBOUNDED, code(beaten, CANDIDATE, status))
+        outcome = _polished(outcome._replace(status=status), polished, accurate)
         verified = (polished.blocked, polished.multipliers, polished.optimality)
-        estimated = (estimate.blocked, multipliers, estimate.residual)
+        estimated = (blocked, multipliers, end.memory.direction.optimality.residual)
         return Minimum(outcome, *select(accurate, verified, estimated)), beaten, polished.lower
 
     def _is_unbounded(self, x: Array, origin: Array, needed: Array) -> Array | bool:
@@ -234,6 +246,19 @@ class Search:
         status = code(infeasible, why, status)
         status = code(failure.has_empty_target(problem, best), Status.INVALID_SET, status)
         return found._replace(outcome=found.outcome._replace(status=status, singular=singular))
+
+
+def _offered(end: State) -> KKTPoint:
+    estimate, restoring = end.memory.direction.optimality, end.memory.direction.restoring
+    multipliers = jnp.where(restoring, 0, estimate.multipliers)
+    return KKTPoint(end.outcome.best.x, estimate.blocked, multipliers)
+
+
+def _polished(outcome: Outcome, found: Polished, accurate: Array) -> Outcome:
+    return confirmation.moved(outcome, found.at, found.allowed, accurate)._replace(
+        status=code(accurate, Status.FEASIBLE, outcome.status),
+        evaluations=outcome.evaluations + found.steps,
+    )
 
 
 def _is_final(outcome: Outcome) -> Array:
