@@ -323,8 +323,9 @@ def projection(x0: Any, d: dict, t: Any) -> nl.Solution:
     return nl.nearest(constraints, z, nl.Box(*d["C"]), nl.Box(*d["Q"]), x0=x0, args=(d, t))
 
 
-def plant_polyhedron(rng: Any, u: np.ndarray, d: dict) -> Planted:
-    on_y = rng.permutation(np.r_[1, rng.choice([-1, 0, 1, 2], d["rows"].size - 1)])
+def plant_polyhedron(rng: Any, u: np.ndarray, d: dict, equations: int = 0) -> Planted:
+    on_y = rng.permutation(np.r_[1, rng.choice([-1, 0, 1, 2], d["rows"].size - 1 - equations)])
+    on_y = np.r_[on_y, np.full(equations, 2)]
     active = (np.zeros(u.size, int), on_y, conditioned(rng, on_y.size, u.size))
     return plant_programme(rng, u, d, np.eye(u.size), active, curved=False)
 
@@ -337,7 +338,16 @@ def projection_onto_a_polyhedron(x0: Any, d: dict, t: Any) -> nl.Solution:
 
 
 def projections_under_shared_rows(x0: Any, d: dict, t: Any) -> nl.Solution:
-    sol = jax.vmap(projection_onto_a_polyhedron, (None, None, 0))(x0, d, jnp.stack([t, t + 1]))
+    """The last two rows are a `Point`."""
+
+    def F(x: Any, t: Any) -> Any:
+        return tuple(jnp.split(d["rows"] * (d["A"] @ (plain(x, d) - d["u"]) - t * d["e"]), [-2]))
+
+    def lane(t: Any) -> nl.Solution:
+        z, Q = d["x"] - d["scale"] * (d["q"] + t * d["c"]), (nl.Box(*d["Q"][:, :-2]), nl.Point(0))
+        return nl.nearest(F, z, Q=Q, x0=x0, args=(t,))
+
+    sol = jax.vmap(lane)(jnp.stack([t, t + 1]))
     return dataclasses.replace(sol, x=sol.x[0], status=sol.status[0])
 
 
@@ -483,7 +493,11 @@ FAMILIES = {
         6, 5, plant_polyhedron, projection_onto_a_polyhedron, one_scale=True
     ),
     "projection, shared rows": Family(
-        6, 5, plant_polyhedron, projections_under_shared_rows, one_scale=True
+        6,
+        5,
+        functools.partial(plant_polyhedron, equations=2),
+        projections_under_shared_rows,
+        one_scale=True,
     ),
     "complementarity": Family(4, 4, plant_complementarity, complementarity),
     "inequality in a ball": Family(

@@ -117,3 +117,29 @@ def test_projections_under_shared_rows_need_no_search(monkeypatch):
     assert (sol.x[0] == 0).all() and np.median(sol.steps) == 1 < np.median(alone.steps)
     assert_allclose(sol.x[:-1], alone.x[:-1], atol=1e-12)
     assert_allclose(np.hstack(found), np.hstack(expected), atol=1e-9)
+
+
+@pytest.mark.parametrize("inequalities", [0, 5])
+def test_shared_equations_that_repeat_one_another(inequalities):
+    """In lane 1 they conflict, z is NaN in lane 2 and far away in lane 3."""
+    rng = np.random.default_rng(4)
+    A, G = rng.normal(size=(3, 12)), rng.normal(size=(inequalities, 12))
+    A, G = np.vstack([A, 1e3 * (A[0] + A[1])]), G + 30 * rng.normal(size=12)
+    z, inside, w = 3 * rng.normal(size=(16, 12)), rng.normal(size=(16, 12)), rng.normal(size=12)
+    b, h = inside @ A.T, inside @ G.T
+    b[1, 3], z[2, 0], z[3] = 0, np.nan, 1e6 * z[3]
+
+    def onto(z, b, h):
+        sol = nl.nearest(lambda x: (G @ x, A @ x), z, Q=(nl.Box(upper=h), nl.Point(b)))
+        return jnp.where(sol.success, w @ sol.x, 0), sol
+
+    slopes, sol = jax.jit(jax.vmap(jax.grad(onto, has_aux=True)))(z, b, h)
+    assert sol.status.tolist() == [0, nl.Status.STATIONARY, nl.Status.NONFINITE] + [0] * 13
+    for k in np.flatnonzero(sol.success):
+        x, pulls, more = (np.asarray(v[k]) for v in (sol.x, *sol.multipliers))
+        blur, active = 1e-11 * np.abs(z[k]).max(), pulls > 0
+        rows = np.vstack([A[:3], G[active]])
+        assert_allclose(rows @ x, np.r_[b[k, :3], h[k, active]], atol=blur)
+        assert_allclose(z[k] - x, pulls @ G + more @ A, atol=blur)
+        assert (pulls >= 0).all() and (G @ x <= h[k] + blur).all()
+        assert_allclose(slopes[k], w - np.linalg.pinv(rows) @ (rows @ w), atol=1e-9)

@@ -48,6 +48,7 @@ def run(problem: Problem, start: Iterate, max_steps: Array, needed: Array) -> Op
         at = select((new.p < last.p) & (solved | ~now.solved), new, last)
         return _State(at, solved, last.r, last.p, now.evaluations + 1, going)
 
-    first = _State(start, jnp.bool_(False), start.r, start.p, count(0), needed)
+    zeros = jnp.zeros_like(start.r)
+    first = _State(start._replace(r=zeros), jnp.bool_(False), zeros, start.p, count(0), needed)
     end = while_loop(lambda now: now.going, advance, first)
     return Opening(end.at, end.at.p < jnp.inf, jnp.maximum(end.evaluations - 1, 0), end.evaluations)
