@@ -19,7 +19,7 @@ _CHUNK = 64  # tiles in one trip of the loop that skips zeros
 
 class Tiles(NamedTuple):
     values: Array  # (T, K, R)
-    columns: Array  # (T, K), unsigned so that a gather has no sign to test
+    columns: Array  # (T, K), ascending in a tile; unsigned so that a gather has no sign to test
     bands: Array  # (T,), ascending
 
     @classmethod
@@ -62,28 +62,26 @@ class Tiles(NamedTuple):
         return self._summed(_products(self.values, gathered), rows)
 
     def times_skipping_zeros(self, x: Array, rows: int) -> Array:
-        """The product with a vector, reading only the tiles that meet a nonzero of it.
+        """The product with a vector, reading only the tiles whose columns span a nonzero of it.
 
         Late in a solve few constraints are violated, so the residual is mostly zeros.
         """
         count, _, height = self.values.shape
         if height == 1 or count < 16 * _CHUNK:
             return self.times(x, rows)
-        gathered = x.at[self.columns].get(mode="promise_in_bounds")
-        needed = jnp.any(gathered != 0, axis=1)
-
-        def every_tile() -> Array:
-            return self._summed(_products(self.values, gathered), rows)
+        before = jnp.pad(jnp.cumsum(x != 0, dtype=jnp.int32), (1, 0))
+        needed = before[self.columns[:, -1] + 1] > before[self.columns[:, 0]]
 
         def needed_tiles() -> Array:
             order = jnp.nonzero(needed, size=count + _CHUNK, fill_value=count)[0]
 
             def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
                 chunk = lax.dynamic_slice(order, (carry[0],), (_CHUNK,))
-                values, entries, bands = (
+                values, columns, bands = (
                     stored(a.at[chunk].get(mode="clip"))
-                    for a in (self.values, gathered, self.bands)
+                    for a in (self.values, self.columns, self.bands)
                 )
+                entries = x.at[columns].get(mode="promise_in_bounds")
                 parts = jnp.where((chunk < count)[:, None], _products(values, entries), 0)
                 return carry[0] + _CHUNK, carry[1].at[bands].add(parts)
 
@@ -92,7 +90,7 @@ class Tiles(NamedTuple):
                 :rows
             ]
 
-        return lax.cond(3 * jnp.sum(needed) < count, needed_tiles, every_tile)
+        return lax.cond(3 * jnp.sum(needed) < count, needed_tiles, lambda: self.times(x, rows))
 
     def _summed(self, parts: Array, rows: int) -> Array:
         bands = -(-rows // self.values.shape[2])
