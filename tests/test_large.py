@@ -126,3 +126,16 @@ def test_radiotherapy_phantom(goals):
 def test_dose_at_a_whole_number_of_voxels():
     doses = np.arange(1.0, 21)
     assert [radiotherapy.dose_at_volume(doses, x) for x in (5, 12, 95)] == [20, 18, 2]
+
+
+def test_a_product_that_skips_zeros_misses_no_entry():
+    """Each column in turn, of a band that is large enough to be read only in part."""
+    rng = np.random.default_rng(0)
+    S = scipy.sparse.diags_array(
+        list(rng.normal(size=(70, 6000))), offsets=range(70), shape=(6000, 6070)
+    )
+    A = nl.SparseMatrix(S)
+    assert len(A._tiles[0].values) > 1024 and A._tiles[0].values.shape[2] > 1
+    columns = np.r_[:100, 5970:6070]
+    found = jax.lax.map(lambda k: A @ jax.nn.one_hot(k, 6070), columns)
+    np.testing.assert_array_equal(found, S.tocsc()[:, columns].toarray().T)

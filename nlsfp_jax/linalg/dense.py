@@ -189,7 +189,7 @@ def quick_least_squares(
 
 def cholesky(K: Array) -> Array:
     """The lower factor of a symmetric K, or NaN unless K is positive definite."""
-    return lax.linalg.cholesky(K, symmetrize_input=False)
+    return lax.linalg.cholesky(K, symmetrize_input=False) if K.size else K
 
 
 def cholesky_solve(factor: Array, b: Array) -> Array:

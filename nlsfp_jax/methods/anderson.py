@@ -27,7 +27,8 @@ class Anderson(Method):
 
     No Jacobian of over 16 unknowns is formed, by the steps, the verdict or the derivative. Entry i
     of F must belong to entry i of x, and Q must be a point. Success means what it does for the
-    default. A failure is STALLED or MAX_STEPS, which says nothing about the problem.
+    default. A failure is STALLED or MAX_STEPS, which says nothing about the problem. Where plain
+    steps z ← g(z) do as well, it takes those, unless a `history` is asked for.
 
     Args:
         memory: How many past steps each new one combines.
@@ -56,7 +57,7 @@ class Anderson(Method):
         return _Mixing(problem, min(self.memory, problem.n))
 
     def _open(self, problem: Problem, start: Iterate, max_steps: Array, needed: Array) -> Opening:
-        self._bind(problem)
+        self._bind(problem)  # It refuses a problem that is no fixed point.
         return picard.run(problem, start, max_steps, needed)
 
 

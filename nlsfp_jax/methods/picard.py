@@ -15,10 +15,10 @@ from nlsfp_jax.engine.stepper import Opening
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.verdict.feasible import tolerance, within
 
-_SLOWEST = 0.6  # The residual must fall to this share in every two steps,
+_SLOWEST = 0.75  # The residual must fall to this share in every two steps,
 # and must not come back parallel within this cosine. That shows real eigenvalues, which
-# extrapolation would remove.
-_PARALLEL = 0.95
+# extrapolation would remove. That is not worth beginning within so many steps of the tolerance.
+_PARALLEL, _FEW = 0.95, 12
 
 
 class _State(NamedTuple):
@@ -41,7 +41,9 @@ def run(problem: Problem, start: Iterate, max_steps: Array, needed: Array) -> Op
         new = last._replace(x=x, y=y, r=r, p=problem.merit(r))
         overlap = problem.weigh(r) @ problem.weigh(now.earlier) / 2
         going = (new.p < last.p) & (new.p < _SLOWEST**2 * now.earlier_p)
-        going &= ~(jnp.abs(overlap) > _PARALLEL * jnp.sqrt(new.p) * jnp.sqrt(now.earlier_p))
+        parallel = jnp.abs(overlap) > _PARALLEL * jnp.sqrt(new.p) * jnp.sqrt(now.earlier_p)
+        soon = new._replace(r=r * (new.p / now.earlier_p) ** (_FEW // 4))
+        going &= ~parallel | within(problem, soon, tolerance(problem, y))
         # The error can be several times the residual, so one more of these cheap steps is taken.
         solved = within(problem, new, tolerance(problem, y))
         going &= ~(solved & (now.solved | (now.evaluations == 0))) & (now.evaluations < max_steps)
