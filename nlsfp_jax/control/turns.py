@@ -3,6 +3,7 @@
 Only the lanes that need it pay for it, and its memory does not grow with their number.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -91,6 +92,8 @@ def _in_turns(compute: Callable[[PyTree, T], T], entries: int) -> Callable[[Arra
         width = max((_CPU_ENTRIES if on_cpu else _ACCELERATOR_ENTRIES) // entries, 1)
         differ = any(jax.tree.leaves(marks))  # If not, as in a Jacobian's rows, one turn will do.
         known = not jax.export.is_symbolic_dim(size)
+        if known and size > width:  # The last turn costs as much as any, however few it has.
+            width = math.ceil(size / math.ceil(size / width))
         pairs = zip(*map(jax.tree.leaves, (batched, (needed, captured, value))), strict=True)
         split = [jax.typeof(leaf).sharding for mark, leaf in pairs if mark and is_split(leaf)]
 

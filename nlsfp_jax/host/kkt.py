@@ -25,8 +25,8 @@ _FINEST = 1e-15  # or of the objective's own scale
 _INTERIOR = 1e-9  # and this share of its first infeasibility remains.
 _LEAST_SHIFT = 1e-9  # of the equilibrated Hessian, where it is not definite
 # A penalty on a box stands for a hard constraint. A solve comes nearer to that by so many steps of
-# the method of multipliers, which cost far less here than as corrections that each call the host.
-_UPDATES = 3
+# the method of multipliers, if it has so few unknowns that they cost less than a call to the host.
+_UPDATES, _MOST_UPDATED = 3, 2000
 _FAINTEST = 1e-14  # Smaller eigenvalues, beside the largest of their block, are rounding errors.
 
 
@@ -128,7 +128,7 @@ class Factors:
             tight = -LEAST_SOFTNESS * (c - loose) / np.where(rows > 0, roots, 1)
             force = a - Jt @ loose
             v = factors(np.concatenate([force, tight]))
-            for _ in range(0 if self.of_y else updates):
+            for _ in range(0 if self.of_y or m + n > _MOST_UPDATED else updates):
                 v = factors(np.concatenate([force, tight - LEAST_SOFTNESS * v[n:]]))
             pulls = roots * v[n:] + loose
             return np.concatenate([v[:n], pulls if basis is None else basis @ pulls])
