@@ -143,3 +143,14 @@ def test_shared_equations_that_repeat_one_another(inequalities):
         assert_allclose(z[k] - x, pulls @ G + more @ A, atol=blur)
         assert (pulls >= 0).all() and (G @ x <= h[k] + blur).all()
         assert_allclose(slopes[k], w - np.linalg.pinv(rows) @ (rows @ w), atol=1e-9)
+
+
+def test_the_units_of_one_lane_do_not_spoil_the_derivative_of_another():
+    rng = np.random.default_rng(5)
+    A, z, w = rng.normal(size=(3, 6)), rng.normal(size=6), rng.normal(size=6)
+
+    def onto(z, factor):
+        return w @ nl.nearest(lambda x: factor * (A @ x - 1), z, Q=nl.Point(0)).x
+
+    slopes = jax.vmap(jax.grad(onto), (None, 0))(z, np.array([1e-8, 1, 1e8]))
+    assert_allclose(slopes, np.tile(w - np.linalg.pinv(A) @ (A @ w), (3, 1)), atol=1e-12)

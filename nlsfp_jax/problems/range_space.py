@@ -103,7 +103,9 @@ def _factorised(gram: Array, shift: Array, active: Array, always: np.ndarray) ->
     each factorises only the Schur complement.
     """
     first, rest = np.flatnonzero(always), np.flatnonzero(~always)
-    shared = over_lanes(jnp.where(jnp.isfinite(shift), shift, 0)[first])
+    squares = jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1)[first]
+    share = shift[first] / squares  # The lanes may have rows of other lengths.
+    shared = squares * over_lanes(jnp.where(jnp.isfinite(share), share, 0))
     L = cholesky(gram[np.ix_(first, first)] + jnp.diag(shared))
     Z = solve_triangular(L, gram[np.ix_(first, rest)], lower=True)
     schur, on = gram[np.ix_(rest, rest)] - Z.T @ Z, active[rest]
