@@ -341,7 +341,8 @@ def projections_under_shared_rows(x0: Any, d: dict, t: Any) -> nl.Solution:
     """The last two rows are a `Point`."""
 
     def F(x: Any, t: Any) -> Any:
-        return tuple(jnp.split(d["rows"] * (d["A"] @ (plain(x, d) - d["u"]) - t * d["e"]), [-2]))
+        y = d["rows"] * (d["A"] @ (plain(x, d) - d["u"]) - t * d["e"])
+        return y[:-2], y[-2:]
 
     def lane(t: Any) -> nl.Solution:
         z, Q = d["x"] - d["scale"] * (d["q"] + t * d["c"]), (nl.Box(*d["Q"][:, :-2]), nl.Point(0))
