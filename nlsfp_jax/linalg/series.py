@@ -16,8 +16,8 @@ from nlsfp_jax.linalg.numerics import epsilon, jitter
 
 Map = Callable[[Array], Array]
 
-# A sum ends at a term that is eps to these powers of those before it. A random vector has more than
-# the second share along any eigenvector, so it shows one that does not shrink.
+# A sum ends at a term that is eps to these powers of those before it. A random vector nearly always
+# has more than the second share along an eigenvector, and then shows one that does not shrink.
 _NEGLIGIBLE, _VANISHED = 0.8, 0.5
 # Terms may first grow by this factor. If they then shrink more slowly, CGLS is better.
 _TRANSIENT, _SLOWEST = 10.0, 0.9
