@@ -73,8 +73,8 @@ def test_a_batch_with_restarts():
     assert_allclose(jax.vmap(F)(sol.x, inputs), 0, atol=1e-14)
 
 
-def test_the_default_opens_with_it_where_a_jacobian_is_costly():
-    """The second lane is in units that its steps do not suit, and the third has no root."""
+def test_the_default_opens_without_a_jacobian_where_that_is_costly():
+    """In any units and with either sign, but not with both signs. The last lane has no root."""
     V = np.random.default_rng(1).normal(size=(64, 64)) / 10
 
     def solved(factor, shift):
@@ -83,11 +83,24 @@ def test_the_default_opens_with_it_where_a_jacobian_is_costly():
 
         return nl.solve(F, jnp.zeros(64), tol=1e-8)
 
-    sol = jax.vmap(solved)(np.array([1, 1e4, 1]), np.array([0.0, 0, 2]))
-    assert sol.success.tolist() == [True, True, False]
-    assert sol.steps[0] == 1 < sol.steps[1] and 1 < sol.evaluations[0] <= 64
-    assert_allclose(sol.x[:2], np.tanh(np.asarray(sol.x[:2]) @ V.T + 1), atol=1e-8)
-    assert (sol.violation <= sol.tol).tolist() == [True, True, False]
+    factors = np.array([[1], [-1e4], [1], [1]]) * np.ones(64)
+    factors[2, ::2] = -1
+    sol = jax.vmap(solved)(factors, np.array([0.0, 0, 0, 2]))
+    assert sol.success.tolist() == (sol.violation <= sol.tol).tolist() == [True, True, True, False]
+    assert sol.steps[0] == sol.steps[1] == 1 < sol.steps[2] and 1 < sol.evaluations[0] <= 64
+    assert_allclose(sol.x[:3], np.tanh(np.asarray(sol.x[:3]) @ V.T + 1), atol=1e-8)
+
+
+def test_that_opening_keeps_to_the_nearest_root_and_to_the_budget():
+    """From 1, a plain step on z² − 4 would land on −2."""
+
+    def solved(start, most):
+        return nl.solve(lambda z: z * z - 4, start, max_steps=most)
+
+    starts = np.array([np.ones(20), -np.linspace(1, 3, 20), np.ones(20)])
+    sol = jax.vmap(solved)(starts, np.array([99, 99, 2]))
+    assert sol.status.tolist() == [0, 0, Status.MAX_STEPS] and (sol.steps <= 2).all()
+    assert_allclose(sol.x[:2], 2 * np.sign(starts[:2]), rtol=1e-15)
 
 
 def test_after_that_opening_a_root_is_exact_and_has_its_derivative():
@@ -103,7 +116,7 @@ def test_after_that_opening_a_root_is_exact_and_has_its_derivative():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_plain_steps_last_only_while_extrapolation_would_gain_nothing(dtype):
+def test_the_opening_counts_its_steps(dtype):
     """The eigenvalues lie on a circle, or are real. Each needs about 17 plain steps."""
 
     def solved(matrix, most):
@@ -116,7 +129,7 @@ def test_plain_steps_last_only_while_extrapolation_would_gain_nothing(dtype):
     matrices = np.array([turning, real, turning], dtype)
     sol = jax.jit(jax.vmap(solved))(matrices, np.array([99, 99, 4]))
     assert sol.status.tolist() == [0, 0, Status.MAX_STEPS] and (sol.violation[:2] <= 1e-5).all()
-    assert sol.steps[0] == sol.evaluations[0] - 1 == 18 and sol.steps[1] < 9 and sol.steps[2] == 4
+    assert sol.steps[0] == sol.evaluations[0] - 1 <= 22 and sol.steps[1] <= 14 and sol.steps[2] == 4
 
 
 def test_the_derivative_where_the_map_contracts_and_where_it_does_not():

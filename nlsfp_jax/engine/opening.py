@@ -1,10 +1,12 @@
-"""Steps that need no Jacobian, before a search that would form one.
+"""Spectral residual steps x ← P_C(x + βF(x)), with which the search for a square root opens.
 
-They last while they converge fast, and count as one step. Unless they come near a root, the search
-begins at x0 as if they had not been taken.
+β is Barzilai and Borwein's, from the last step, as in La Cruz, Martínez and Raydan's method. So a
+step costs little more than F. They serve where the eigenvalues of J have one sign and are of like
+size, as at an equilibrium. They last while they converge fast, and never raise p above its first
+value, so they cannot leave a root that they start near.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,23 +14,25 @@ from jax import Array
 from nlsfp_jax.control.loops import count, select, while_loop
 from nlsfp_jax.control.turns import seldom
 from nlsfp_jax.engine.outcome import Outcome
-from nlsfp_jax.engine.stepper import Opening, StepMode, Stepper, Trial
-from nlsfp_jax.linalg.numerics import largest
+from nlsfp_jax.engine.stepper import Opening
 from nlsfp_jax.problems.problem import Iterate, Problem
-from nlsfp_jax.status import Status
+from nlsfp_jax.status import CANDIDATE, Status
 from nlsfp_jax.verdict.feasible import tolerance, within
 
-# p must fall to this share in so many steps. Then rounding is about two Jacobians away at most.
-_PROGRESS, _PATIENCE = 0.1, 6
-_NEAR = 1e-6  # of the first p
-_FURTHEST = 32.0  # times max(|x0|, 1). F may be in other units than x, and fail far away.
-_VECTORS = 16  # that a lane holds
+_PROGRESS, _PATIENCE = 0.25, 10  # p must fall to this share in so many steps.
+# Times max(|x0|, 1) in the mean: the first step, which only finds β; and the furthest point, since
+# F may fail far away.
+_PROBE, _FURTHEST = 1e-2, 32.0
+_UPHILL = 10.0  # A step may raise p to this many times the value at which it last fell enough.
+_CUT = 0.25  # of β, after a step that gives no secant
+_VECTORS = 4  # that a lane holds
 
 
 class _State(NamedTuple):
-    at: Iterate
+    at: Iterate  # the last accepted point
+    arrived: Array  # whether it meets a stated `tol`, or else looks like a root to rounding
     trial: Array
-    memory: Any
+    length: Array  # β
     first: Array  # p at the start,
     mark: Array  # and when it last fell enough
     idle: Array
@@ -36,53 +40,75 @@ class _State(NamedTuple):
     going: Array
 
 
-def run(problem: Problem, stepper: Stepper, start: Iterate, needed: Array) -> Opening:
-    """`start` has not been evaluated. Lanes take turns, so that memory does not grow with them."""
-    none = Opening(start, jnp.bool_(False), jnp.int32(0), jnp.int32(0))
-    return seldom(needed, lambda no: _run(problem, stepper, no.at), none, _VECTORS * problem.n)
+def run(problem: Problem, start: Iterate, max_steps: Array, gain: float, needed: Array) -> Opening:
+    """From a `start` that has not been evaluated. Unless p falls to the share `gain`, it is void.
+
+    Lanes take turns, so that memory does not grow with them.
+    """
+    no, none = jnp.bool_(False), jnp.int32(0)
+
+    def steps(blank: Opening) -> Opening:
+        end = _steps(problem, blank.at, max_steps)
+        near = (end.at.p <= gain * end.first) & (end.first < jnp.inf)
+        return Opening(end.at, near, end.arrived, end.evaluations - 1, end.evaluations)
+
+    return seldom(needed, steps, Opening(start, no, no, none, none), _VECTORS * problem.n)
 
 
-def _run(problem: Problem, stepper: Stepper, start: Iterate) -> Opening:
-    reach = _FURTHEST * jnp.maximum(largest(start.x), 1)
-
-    def solves(at: Iterate) -> Array:
-        return within(problem, at, tolerance(problem, at.y))
+def _steps(problem: Problem, start: Iterate, max_steps: Array) -> _State:
+    size = jnp.sum(jnp.maximum(start.x**2, 1))
 
     def advance(now: _State) -> _State:
-        (new, extra), fresh = stepper.evaluate(now.trial), now.evaluations == 0
-        trial = Trial(now.at, new, extra, fresh, StepMode.NORMAL, solves(new), now.going)
-        acceptance = stepper.judge(now.memory, trial)
-        at = select(acceptance.accepted | trial.feasible, new.unsized(), now.at)
-        proposal, gained = (
-            stepper.propose(acceptance.memory, at, now.going),
-            at.p < _PROGRESS * now.mark,
-        )
+        last, fresh, y = now.at, now.evaluations == 0, problem.native(now.trial)
+        r = problem.Q.residual(y)
+        new = last._replace(x=now.trial, y=y, r=r, p=problem.merit(r))
+        solved = problem.tol is None or within(problem, new, tolerance(problem, y))
+        ceiling = jnp.minimum(now.first, _UPHILL * now.mark)
+        accepted = fresh | jnp.where(now.arrived, solved & (new.p < last.p), new.p < ceiling)
+        at = select(accepted, new, last)
+
+        step, change = problem.weigh(new.x - last.x), problem.weigh(r - last.r)
+        length = -jnp.sum(step * change) / jnp.sum(change**2)
+        length = jnp.where(jnp.abs(length) > 0, length, _CUT * now.length)
+        length = jnp.where(fresh, _PROBE * jnp.sqrt(size / jnp.sum(r * r)), length)
+        trial = problem.C.project(at.x + length * at.r)
+
+        gained = at.p < _PROGRESS * now.mark
         idle = jnp.where(gained, 0, now.idle + 1)
+        going = (idle < _PATIENCE) & (now.evaluations < max_steps)
+        going &= jnp.sum((trial - start.x) ** 2) <= _FURTHEST**2 * size
+        # The error can be several times the residual, so these cheap steps go a little further.
+        if problem.tol is None:
+            lost = jnp.sum((trial - at.x) ** 2 - (problem.eps * at.x) ** 2) <= 0
+            arrived = lost & (at.p <= problem.eps * now.first) & ~fresh
+            going &= ~now.arrived | accepted
+        else:
+            arrived = accepted & solved
+            going &= ~now.arrived & ~(fresh & solved)
         return _State(
             at=at,
-            trial=proposal.x,
-            memory=proposal.memory,
+            arrived=now.arrived | arrived,
+            trial=trial,
+            length=length,
             first=jnp.where(fresh, at.p, now.first),
             mark=jnp.where(gained, at.p, now.mark),
             idle=idle,
             evaluations=now.evaluations + 1,
-            going=~trial.feasible & (idle < _PATIENCE) & (largest(proposal.x - start.x) <= reach),
+            going=going,
         )
 
-    none = jnp.int32(0)
-    first = _State(start, start.x, stepper.init(start.x), start.p, start.p, none, none, none == 0)
-    end = while_loop(lambda now: now.going & (now.evaluations < problem.n), advance, first)
-    at = end.at._replace(g=problem.evaluate(end.at.x).g)
-    near = solves(at) | ((at.p < _NEAR * end.first) & (end.first < jnp.inf))
-    return Opening(at, near, count(jnp.any(at.x != start.x)), end.evaluations)
+    none, inf = jnp.int32(0), start.p
+    first = _State(start, none > 0, start.x, inf, inf, inf, none, none, none == 0)
+    return while_loop(lambda now: now.going, advance, first)
 
 
 def applied(problem: Problem, opening: Opening, unstarted: Outcome) -> Outcome:
-    """If the opening has met a stated `tol`, that is all."""
-    at, allowed = opening.at, tolerance(problem, opening.at.y)
+    """An opening that has arrived gives the answer to a stated `tol`, and else a candidate."""
     outcome = unstarted._replace(evaluations=opening.evaluations)
-    moved = outcome._replace(best=outcome.best._replace(x=at.x), steps=opening.steps)
-    solved = moved._replace(best=at, allowed=allowed, status=count(int(Status.FEASIBLE)))
-    if problem.tol is not None:
-        moved = select(within(problem, at, allowed), solved, moved)
-    return select(opening.is_near, moved, outcome)
+    moved = outcome._replace(best=outcome.best._replace(x=opening.at.x), steps=opening.steps)
+    if problem.tol is None:
+        arrived = moved._replace(status=count(CANDIDATE))
+    else:
+        allowed, status = tolerance(problem, opening.at.y), count(int(Status.FEASIBLE))
+        arrived = moved._replace(best=opening.at, allowed=allowed, status=status)
+    return select(opening.arrived, arrived, select(opening.is_near, moved, outcome))

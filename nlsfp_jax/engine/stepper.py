@@ -60,6 +60,7 @@ class Opening(NamedTuple):
 
     at: Iterate
     is_near: Array  # whether the search goes on from there
+    arrived: Array  # whether it meets a stated `tol`, or else looks like a root to rounding
     steps: Array
     evaluations: Array
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import over_lanes, while_loop
+from nlsfp_jax.control.loops import fori_loop, over_lanes, while_loop
 from nlsfp_jax.linalg.krylov import most_products
 from nlsfp_jax.linalg.numerics import epsilon, jitter
 
@@ -21,6 +21,7 @@ Map = Callable[[Array], Array]
 _NEGLIGIBLE, _VANISHED = 0.8, 0.5
 # Terms may first grow by this factor. If they then shrink more slowly, CGLS is better.
 _TRANSIENT, _SLOWEST = 10.0, 0.9
+_TOGETHER = 3  # terms between tests, which cost more than a small product
 
 
 class _Sum(NamedTuple):
@@ -58,8 +59,12 @@ def _summed(
         return jnp.max(jnp.abs(now.term) - share * now.sizes) <= 0
 
     def add(now: _Sum) -> _Sum:
-        term = now.term + product(now.term)
-        return _Sum(now.total + term, now.sizes + jnp.abs(term), term, now.terms + 1)
+        def one(_: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+            term = both[1] + product(both[1])
+            return both[0] + term, term
+
+        total, term = fori_loop(_TOGETHER, one, (now.total, now.term))
+        return _Sum(total, now.sizes + jnp.abs(term), term, now.terms + _TOGETHER)
 
     start = _Sum(b, jnp.abs(b), b, jnp.int32(0))
     # Further terms do a lane no harm, and cost less than holding it still.

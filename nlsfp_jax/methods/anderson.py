@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.checks import check_count, suggests_keywords
+from nlsfp_jax.engine import opening
 from nlsfp_jax.engine.stepper import Acceptance, Method, Opening, Proposal, Traits, Trial
 from nlsfp_jax.linalg.dense import solve_small_definite
 from nlsfp_jax.linalg.numerics import divide, epsilon, identity, norm
-from nlsfp_jax.methods import picard
 from nlsfp_jax.problems.problem import Iterate, Problem
 
 # A step may raise p to this many times its least value. A contraction can do that for a while.
@@ -27,8 +27,8 @@ class Anderson(Method):
 
     No Jacobian of over 16 unknowns is formed, by the steps, the verdict or the derivative. Entry i
     of F must belong to entry i of x, and Q must be a point. Success means what it does for the
-    default. A failure is STALLED or MAX_STEPS, which says nothing about the problem. Where plain
-    steps z ← g(z) do as well, it takes those, unless a `history` is asked for.
+    default. A failure is STALLED or MAX_STEPS, which says nothing about the problem. Where
+    steps along F alone do as well, it takes those, unless a `history` is asked for.
 
     Args:
         memory: How many past steps each new one combines.
@@ -58,7 +58,7 @@ class Anderson(Method):
 
     def _open(self, problem: Problem, start: Iterate, max_steps: Array, needed: Array) -> Opening:
         self._bind(problem)  # It refuses a problem that is no fixed point.
-        return picard.run(problem, start, max_steps, needed)
+        return opening.run(problem, start, max_steps, 1.0, needed)
 
 
 class _Memory(NamedTuple):

@@ -2,19 +2,22 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.checks import suggests_keywords
 from nlsfp_jax.engine import opening
 from nlsfp_jax.engine.stepper import Method, Opening, Traits
-from nlsfp_jax.methods.anderson import Anderson
+from nlsfp_jax.linalg.dense import FEW_COLUMNS
 from nlsfp_jax.methods.constants import Constants
 from nlsfp_jax.methods.damped import Damped
 from nlsfp_jax.methods.minimisation import Minimisation
 from nlsfp_jax.models.choice import choose
 from nlsfp_jax.problems.problem import Iterate, Problem
 
-_FEWEST_TO_OPEN = 64  # unknowns. One Jacobian then costs about as much as a whole iteration.
+# An opening may take this many steps for each unknown, which cost less than a few Jacobians. It
+# counts as one step, and only if it leaves less than this share of p.
+_OPENING_STEPS, _OPENING_GAIN = 4, 1e-6
 
 
 @suggests_keywords
@@ -59,11 +62,15 @@ class TrustRegion(Constants, Method):
         self, problem: Problem, start: Iterate, max_steps: Array, needed: Array
     ) -> Opening | None:
         """An affine F gets none, so that its root stays the nearest if there are many."""
-        square = problem.Q.is_point and problem.m == problem.n >= _FEWEST_TO_OPEN
+        square = problem.Q.is_point and problem.m == problem.n > FEW_COLUMNS
         special = problem.is_affine or problem.sparsity is not None or problem.split is not None
         if not square or special or self != TrustRegion():
             return None
-        return opening.run(problem, Anderson()._bind(problem), start, needed)
+        most = jnp.minimum(max_steps, _OPENING_STEPS * problem.n)
+        found = opening.run(problem, start, most, _OPENING_GAIN, needed)
+        if problem.tol is not None:  # It may be the answer.
+            found = found._replace(at=found.at._replace(g=problem.evaluate(found.at.x).g))
+        return found._replace(steps=jnp.minimum(found.steps, 1))
 
     def _algebra(self, problem: Problem) -> str:
         return choose(self.model, problem, self.matrix_free, self.scaling).algebra
