@@ -266,16 +266,13 @@ class KKTSystem:
         return jnp.concatenate([a, self.on_x.weigh(b), self.on_y.weigh(c)])
 
     def equations(
-        self, nlp: NLP, product: Map | None = None, damping: Array | None = None
+        self, nlp: NLP, product: Map | None = None, shifts: tuple[Array, Array] | None = None
     ) -> LinearSystem:
-        """`damping` is added to the Hessian."""
-        inverse = self._inverse(nlp, 0.0 if damping is None else damping)
+        """The first of the `shifts` is added to the Hessian, and the second to it in the factors."""
+        inverse, n = self._inverse(nlp, shifts[1] if shifts else 0.0), self.units.size
 
         def damped(z: Array) -> Array:
-            n = self.units.size
-            return (
-                self.product(z) if damping is None else self.product(z).at[:n].add(damping * z[:n])
-            )
+            return self.product(z).at[:n].add(shifts[0] * z[:n]) if shifts else self.product(z)
 
         def correct(r: Array) -> Array:
             a, b, c = self.parts(r)

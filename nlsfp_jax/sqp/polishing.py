@@ -28,6 +28,9 @@ _MOST_STEPS = 60  # At a minimum as flat as x⁴, each gains only a third of the
 _PATIENCE, _PROGRESS = 5, 0.8  # The step or the residual must fall to this share in so many steps.
 _WORSE = 1e3  # A step that raises the residual by this factor has failed.
 _VANISHED = 1e-4  # A variable that creeps to this share of its first size is tried at zero.
+# Under a damping of √eps, rounding errors move x too little to spoil it. That may hold back a real
+# step, so it falls by this factor at each, which leaves it positive to the last.
+_EASING = 0.4
 _OVERSHOOT, _LEAST_PIVOT = 1.001, 1e-12  # A pivot goes a little past the limit that it meets.
 
 
@@ -66,7 +69,7 @@ class _State(NamedTuple):
     first_error: Array
     idle: Array
     running: Array
-    damp: Array
+    damp: Array  # the least damping, or zero while the steps are not damped
 
 
 def polish(
@@ -83,6 +86,7 @@ def polish(
     If it is to be `brief`, it takes only one step.
     """
     keeps_hessian = has_costly_hessian(nlp)
+    least_damping = jnp.asarray(nlp.problem.eps**0.5, at.x.dtype)
 
     def advance(state: _State) -> _State:
         here, steps = state.point, state.result.steps
@@ -124,15 +128,17 @@ def polish(
             first_error=first_error,
             idle=idle,
             running=running,
-            damp=state.damp,
+            damp=jnp.where(found.damped, _EASING * state.damp, state.damp),
         )
         failed = ~found.newton.solved | spoilt | ~running
         if nlp.problem.has_boxes:  # A pivot mends any other failure.
             failed = ~jnp.isfinite(largest(found.newton.first))
-        again = failed & ~found.accurate & ~state.damp & may_move & (not brief)
+        again = failed & ~found.accurate & (state.damp == 0) & may_move & (not brief)
         # The start has been examined before, so its noise may be measured at once.
         before = start.before._replace(error=0 * at.p)
-        anew = start._replace(result=result, damp=again, before=before, first_error=first_error)
+        anew = start._replace(
+            result=result, damp=least_damping, before=before, first_error=first_error
+        )
         new = select(again, anew, new)
         noisy = state._replace(before=state.before._replace(noise=found.noise))
         return select(jnp.any(found.noise > 0), noisy, new)
@@ -146,7 +152,7 @@ def polish(
         first_error=jnp.zeros((), at.x.dtype),
         idle=none,
         running=needed,
-        damp=none > 0,
+        damp=0 * least_damping,
     )
     return while_loop(lambda state: state.running, advance, start).result
 

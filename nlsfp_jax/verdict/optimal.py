@@ -3,7 +3,8 @@
 1. each output is within a few roundings of Q, or within a stated `tol`, and one that has a
    multiplier is that near to the bound that the multiplier belongs to,
 2. each entry of the Lagrangian's gradient is within a few roundings of its own terms,
-3. the Newton step, with no ridge in it, is negligible, or has stopped shrinking, and
+3. the Newton step, with no ridge in it, is negligible, has stopped shrinking, or meets no
+   curvature beyond rounding, and
 4. the slopes that make all this look like rounding are not those of a pole.
 
 Such a point is a minimum unless a lower one is seen nearby (`nearby.py`).
@@ -112,7 +113,8 @@ class _Errors(NamedTuple):
 def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTCheck:
     """The four conditions at a point, and the Newton step from it.
 
-    If `damp`, a point that fails condition 1 or 2 gets a damped step. No other does.
+    If `damp` is positive, a point that fails condition 1 or 2 gets a step with at least that damping.
+    No other step is damped.
     """
     problem, (x, held, multipliers) = nlp.problem, point
     C, Q, n, inside = problem.C, problem.Q, problem.n, problem.inside(point.x)
@@ -159,21 +161,24 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
     on_q += 0 if problem.tol is None else rows * problem.tol
     aim = jnp.concatenate([in_gradient, on_c, on_q])
     left = aim * jnp.where(met, NOISES, jnp.ones_like(error))
-    damping = jnp.where(damp & ~met, _DAMPING * divide(error, largest(x / units) + error), 0)
+    shift = jnp.where(damp > 0, _DAMPING * divide(error, largest(x / units) + error), 0)
+    damping = jnp.where(met | (damp == 0), 0, jnp.maximum(shift, damp))
     left = jnp.maximum(left, jnp.where(damping > 0, _ROUGH * error, 0))
     # Along a curved set that is more than conditions 1 and 2 allow across it.
     stuck = ~met & jnp.all(jnp.abs(system.weigh(residual)) <= left) & (not problem.has_boxes)
     came = largest(before.step / units)  # A long step leaves the rounding errors of its own length.
     inexact = first | ((came < jnp.inf) & (ROUNDINGS * came > largest(x / units)))
     forced = stuck | (inexact & (problem.tol is None))
-    newton = _newton(nlp, system, residual, (jnp.where(met, aim, left), left), forced, damping)
+    limits = (jnp.where(met, aim, left), left)
+    newton = _newton(nlp, system, residual, limits, forced, (damping, jnp.maximum(shift, damping)))
 
     length, active = jnp.abs(newton.z[:n]), jnp.where(multipliers != 0, rounding.outputs, 0)
     blur = rounding.x + rounding.terms + rounding.bent + system.derivatives.reach_back(active)
     across = jnp.where(system.on_y.on_bound, jnp.abs(system.derivatives.push(newton.z[:n])), 0)
     across -= problem.eps * largest(newton.z)  # Where all terms are zero, its own error would show.
     blur = jnp.where(first, jnp.maximum(rounding.x, _USUAL * blur), blur)
-    negligible = jnp.all(length <= GAP * blur) & jnp.all(across <= GAP * on_q)
+    negligible = jnp.all(length <= GAP * blur) | _is_flat(system, newton.z[:n], problem.eps)
+    negligible &= jnp.all(across <= GAP * on_q)
     negligible |= jnp.max(length) >= _STOPPED * came
     plausible = met & newton.solved & negligible
 
@@ -216,6 +221,19 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
     )
 
 
+def _is_flat(system: KKTSystem, s: Array, eps: float) -> Array:
+    """Whether the curvature along s cancels to rounding, as along a symmetry.
+
+    Then the Hessian is singular, and the length of the step is that of one error over another.
+    """
+    k = system.derivatives
+    plain = ~jnp.any(system.on_x.active & ~system.on_x.on_bound)
+    plain &= ~jnp.any(system.on_y.active & ~system.on_y.on_bound)
+    return plain & (
+        jnp.abs(s @ k.hvp(s)) < ROUNDINGS * eps * jnp.abs(s) @ k.hessian_reach(jnp.abs(s))
+    )
+
+
 def _is_each_feasible(
     problem: Problem, system: KKTSystem, at: Iterate, known: _Errors, noise: Array
 ) -> Array | bool:
@@ -249,11 +267,12 @@ def _newton(
     residual: Array,
     limits: tuple[Array, Array],
     forced: Array,
-    damping: Array,
+    shifts: tuple[Array, Array],
 ) -> Refined:
     """The step that brings the residual within the second limit. Unless `forced`, it may be none.
 
     Distances are brought within the first if that is cheap, so that a good point is not spoilt.
+    `shifts` are as in `KKTSystem.equations`.
     """
     aim, left = limits
 
@@ -266,7 +285,7 @@ def _newton(
         return allowed, jnp.where(forced, 0, left / NOISES) + jnp.where(system.is_distance, 0, own)
 
     def solve(_: Refined) -> Refined:
-        return refine(system.equations(nlp, damping=damping), -residual, bounds, count(forced))
+        return refine(system.equations(nlp, shifts=shifts), -residual, bounds, count(forced))
 
     needless = jnp.all(jnp.abs(system.weigh(residual)) <= left) & ~forced
     zeros = jnp.zeros_like(residual)
