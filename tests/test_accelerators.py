@@ -22,7 +22,6 @@ CALLS = {
     "nearest": lambda F, x: nl.nearest(F, x, nl.Ball(), BELOW),
     "minimize": lambda F, x: nl.minimize(jnp.sum, F, x, nl.Simplex(), BELOW),
 }
-MOST_LOOPS = dict(zip(CALLS, (4, 6, 4, 5, 10, 11), strict=True))
 BATCHED = {  # whether cuSOLVER takes all lanes at once, for matrices of this shape
     "geqrf": lambda rows, columns: True,
     "potrf": lambda rows, columns: True,
@@ -53,7 +52,7 @@ def test_a_dense_batch_stays_on_the_device(call, shape):
         warnings.filterwarnings("error", "nlsfp_jax cannot call the host")
         batch, p = jax.jit(jax.vmap(one)), np.ones((300, len(A)), "float32")
         text = jax.export.export(batch, platforms=["cuda"])(p).mlir_module()
-    assert uncounted_loops(batch.trace(p).jaxpr) <= MOST_LOOPS[call]
+    assert uncounted_loops(batch.trace(p).jaxpr) <= 4
     for name, rows, columns in re.findall(
         r"@cusolver_(\w+)_ffi.*? : \(tensor<\d+x(\d+)x(\d+)x", text
     ):
@@ -106,3 +105,21 @@ def test_a_pool_of_projections_with_restarts_and_failures(monkeypatch):
     assert sol.status.tolist() == np.where(met, 0, int(nl.Status.STATIONARY)).tolist()
     lengths = np.linalg.norm(z[:, :2], axis=1, keepdims=True)
     assert_allclose(sol.x[met, :2], (z[:, :2] * np.minimum(0.5 / lengths, 1))[met])
+
+
+def test_a_pool_pauses_long_inner_loops_and_gets_the_same_steps(monkeypatch):
+    """Most of these QPs take several trips. At the flat minimum, polishing takes many rounds."""
+    monkeypatch.setattr("nlsfp_jax.batch.plan._ACCELERATOR_POOL", (2**25, 4))
+
+    def least(p):
+        def objective(x):
+            return -jnp.prod(x[:3]) + p[3] * (x[3] - 1) ** 2 + (x[3] - 1) ** 4
+
+        return nl.minimize(objective, lambda x: x[:3] ** 2 @ p[:3] - 3, np.full(4, 0.3), BOX, BELOW)
+
+    p = np.random.default_rng(3).uniform(1, 3, (11, 4))
+    p[::3, 3] = 0
+    pooled, alone = jax.vmap(least)(p), jax.lax.map(least, p)
+    assert pooled.success.all() and np.abs(pooled.steps - alone.steps).max() <= 1
+    assert_allclose(np.abs(pooled.x[:, :3]), p[:, :3] ** -0.5, rtol=1e-12)
+    assert_allclose(pooled.x[:, 3], 1, atol=1e-4)

@@ -1,6 +1,7 @@
 """Works through a queue of minimisations, in a pool of lanes like that of `pool.py`.
 
 A run of SQP goes on from its own memory after the verdict, so here a lane holds a whole attempt.
+A lane whose QP or whose polishing takes long goes on with it next time, and holds up no other.
 """
 
 import dataclasses
@@ -41,18 +42,22 @@ class _Progress(NamedTuple):
 
 
 def solve_queue(search: Callable[[Job], Search], queue: Queue, plan: Plan, shard: Shard) -> Minimum:
-    """A CPU takes the problems one at a time. The steps have inner loops of very unequal length,
-    and lanes that wait for the longest can be ten times slower there.
+    """A CPU takes the problems one at a time. Lanes that wait for one another's inner loops would
+    gain little there, and compile for twice as long.
     """
     queue = _with_guesses(search, queue)
     first = search(queue.job(queue.take(jnp.int32(0))))
+
+    def lane(own: list[Any]) -> Search:
+        return search(queue.job(own, in_lanes=not plan.on_cpu))
+
     if plan.on_cpu and first.job.guess is not None and suits_range_space(first.nlp):
-        results = _from_guesses(lambda own: search(queue.job(own)), queue)
+        results = _from_guesses(lane, queue)
     elif plan.on_cpu and not plan.stop_at_first:
-        results = jax.lax.map(lambda own: search(queue.job(own)).solve(), queue.own)
+        results = jax.lax.map(lambda own: lane(own).solve(), queue.own)
     else:
         plan = dataclasses.replace(plan, width=1 if plan.on_cpu else plan.width, lanes_last=False)
-        results = _Pool(lambda own: search(queue.job(own)), queue, plan, shard).run()
+        results = _Pool(lane, queue, plan, shard).run()
     if plan.settings.progress:
         show_batch(jnp.sum(results.outcome.success), queue.size, shard.offset, False)
     return results

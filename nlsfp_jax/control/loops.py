@@ -80,6 +80,20 @@ def short_loop(
     return fori_loop(trips, lambda _, c: if_any(cond(c), lambda: body(c), c), init, like)
 
 
+def resumed_loop(trips: int, body: Callable[[Any], Any], init: Any, pending: Any | None) -> Any:
+    """A loop that lasts while its state is `running`, and need not hold up the other lanes.
+
+    With a `pending` state it pauses after so many trips, and goes on from that if it is running.
+    The caller then keeps nothing but the state, and calls again with the same values.
+    """
+    if pending is None:
+        return while_loop(lambda state: state.running, body, init)
+    start = (jnp.int32(0), select(pending.running, pending, init))
+    return short_loop(
+        trips, lambda c: c[1].running & (c[0] < trips), lambda c: (c[0] + 1, body(c[1])), start
+    )[1]
+
+
 def when(needed: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `needed`, else `value`.
 

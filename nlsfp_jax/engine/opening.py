@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import count, select, while_loop
+from nlsfp_jax.control.loops import count, select, short_loop
 from nlsfp_jax.control.turns import seldom
 from nlsfp_jax.engine.outcome import Outcome
 from nlsfp_jax.engine.stepper import Opening
@@ -25,6 +25,7 @@ _PROGRESS, _PATIENCE = 0.25, 10  # p must fall to this share in so many steps.
 _PROBE, _FURTHEST = 1e-2, 32.0
 _UPHILL = 10.0  # A step may raise p to this many times the value at which it last fell enough.
 _CUT = 0.25  # of β, after a step that gives no secant
+_ON_AN_ACCELERATOR = 100  # steps at most. Nearly all that arrive have done so by then.
 _VECTORS = 4  # that a lane holds
 
 
@@ -99,7 +100,7 @@ def _steps(problem: Problem, start: Iterate, max_steps: Array) -> _State:
 
     none, inf = jnp.int32(0), start.p
     first = _State(start, none > 0, start.x, inf, inf, inf, none, none, none == 0)
-    return while_loop(lambda now: now.going, advance, first)
+    return short_loop(_ON_AN_ACCELERATOR, lambda now: now.going, advance, first)
 
 
 def applied(problem: Problem, opening: Opening, unstarted: Outcome) -> Outcome:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlsfp_jax.control.compiled import compiled
-from nlsfp_jax.control.loops import count, in_every_lane, select, while_loop
+from nlsfp_jax.control.loops import count, in_every_lane, select, short_loop, while_loop
 from nlsfp_jax.control.mapping import gathering
 from nlsfp_jax.control.trees import PyTree
 from nlsfp_jax.control.turns import seldom
@@ -148,7 +148,8 @@ def _minimum(settings: Settings, job: Job) -> Outcome:
     blank = first._replace(status=count(RUNNING))
     start = _Round(job.x0, blank, jnp.bool_(True), count(0), count(0), count(0))
     start = in_every_lane(start, jax.tree.leaves(job))
-    return while_loop(lambda now: now.going, advance, start).outcome
+    loop = functools.partial(short_loop, _MOST_ROUNDS + 1) if draws is None else while_loop
+    return loop(lambda now: now.going, advance, start).outcome
 
 
 def _examined(spec: Spec, outcome: Outcome, needed: Array) -> tuple[Outcome, Array]:

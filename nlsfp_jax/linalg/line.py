@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import while_loop
+from nlsfp_jax.control.loops import short_loop
 
-_NARROWEST = 1e-14
+_HALVINGS = 46  # They leave a width of 1e-14.
 
 
 def line_minimum(derivative: Callable[[Array], Array], allowed: Array) -> Array:
@@ -20,4 +20,6 @@ def line_minimum(derivative: Callable[[Array], Array], allowed: Array) -> Array:
         return jnp.where(done, t, t - jnp.sign(value) * width), width / 2, done
 
     start = (jnp.ones_like(allowed), jnp.full_like(allowed, 0.5), jnp.bool_(False))
-    return while_loop(lambda c: ~c[2] & (c[1] > _NARROWEST), bisect, start, allowed)[0]
+    return short_loop(
+        _HALVINGS, lambda c: ~c[2] & (c[1] > 0.5 ** (_HALVINGS + 1)), bisect, start, allowed
+    )[0]

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import select, while_loop
+from nlsfp_jax.control.loops import select, short_loop, while_loop
 from nlsfp_jax.linalg.numerics import norm
 from nlsfp_jax.models.base import Face, LocalModel, ModelPoint, Region
 
-_SHRINK = 0.25  # of a step that its projection made worse
-_SHORTEST = 1e-4
+_SHRINK, _LENGTHS = 0.25, 7  # of a step that its projection made worse, and how many are tried
 _AS_PREDICTED = 0.01  # A face that foretells the model this well is the right one.
 _RESOLUTION = 1e-8  # Changes below this share of p are not worth a pass.
 
@@ -86,6 +85,6 @@ def _project_back(
         return ModelPoint(u, z, change, image), length
 
     def is_worse(carry: tuple[ModelPoint, Array]) -> Array:
-        return ~(carry[0].change < current.change) & (_SHRINK * carry[1] > _SHORTEST)
+        return ~(carry[0].change < current.change) & (carry[1] > _SHRINK ** (_LENGTHS - 1))
 
-    return while_loop(is_worse, shorten, (current, jnp.full_like(expected, 1 / _SHRINK)))
+    return short_loop(_LENGTHS, is_worse, shorten, (current, jnp.full_like(expected, 1 / _SHRINK)))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import select, while_loop
+from nlsfp_jax.control.loops import select, short_loop
 from nlsfp_jax.engine.stepper import Trial
 from nlsfp_jax.linalg.dense import damped_least_squares, damping_floor, semidefinite_root
 from nlsfp_jax.linalg.elimination import factorise_and_solve
@@ -124,4 +124,4 @@ class GaussNewton(Model):
             v = factorise_and_solve(At, b, guess == 0)[0]
             newton = (v, jnp.zeros_like(first), jnp.int32(0), jnp.bool_(True))
             start = select((guess == 0) & (norm(v) <= radius), newton, start)
-        return while_loop(lambda c: ~c[3] & (c[2] < _MOST_FITS), refine, start)[:2]
+        return short_loop(_MOST_FITS, lambda c: ~c[3] & (c[2] < _MOST_FITS), refine, start)[:2]

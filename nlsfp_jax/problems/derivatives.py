@@ -1,6 +1,7 @@
 """The derivatives of a minimisation problem at one point, held as matrices or as products."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import fori_loop, while_loop
+from nlsfp_jax.control.loops import select, short_loop
 from nlsfp_jax.linalg.dense import INVERSE_ITERATIONS, SHIFTS, cholesky, cholesky_solve
 from nlsfp_jax.linalg.equilibration import Norms
 from nlsfp_jax.linalg.krylov import Truncated, reach_of_rows, row_norms, truncated_cg
@@ -113,20 +114,25 @@ class Derivatives:
             # The residual cannot fall this far while it has a part that curves downwards.
             found = self._iterate(penalty, ridge, b, rtol=0.1 / b.size**0.5)
             return jnp.where(found.curved, found.direction, found.w)
-        K, eye = self._matrix(penalty, ridge), identity(b)
+        K, eye, least = self._matrix(penalty, ridge), identity(b), epsilon(b) ** 0.75
+        most = math.ceil(-math.log(epsilon(b) * least, SHIFTS))
 
-        def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            shift = jnp.maximum(SHIFTS * carry[0], epsilon(b) ** 0.75)
-            return shift, cholesky(K + carry[0] * eye)
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """Shift number 0 is none. After that and the least, it bisects the numbers."""
+            low, high, _ = carry
+            k = jnp.where(low < 1, low + 1, (low + high) // 2)
+            shift = jnp.where(k > 0, least * SHIFTS ** (k - 1).astype(b.dtype), 0)
+            factor = cholesky(K + shift * eye)
+            return select(jnp.isnan(factor[-1, -1]), (k, *carry[1:]), (low, k, factor))
 
-        shift, factor = while_loop(
-            lambda carry: jnp.isnan(carry[1][-1, -1]) & (carry[0] < 1 / epsilon(b)),
-            attempt,
-            (0 * b[0], jnp.full_like(K, jnp.nan)),
-            K,
-        )
-        trips = jnp.where(shift > epsilon(b) ** 0.75, INVERSE_ITERATIONS, 1).astype(jnp.int32)
-        return fori_loop(trips, lambda _, s: cholesky_solve(factor, s / largest(s)), b, K)
+        def solve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            return carry[0] - 1, cholesky_solve(factor, carry[1] / largest(carry[1]))
+
+        start = (jnp.int32(-1), jnp.int32(most + 1), jnp.full_like(K, jnp.nan))
+        tries = most.bit_length() + 2
+        _, high, factor = short_loop(tries, lambda c: c[0] + 1 < c[1], attempt, start, K)
+        solves = jnp.where(high > 0, INVERSE_ITERATIONS, 1).astype(jnp.int32)
+        return short_loop(INVERSE_ITERATIONS, lambda c: c[0] > 0, solve, (solves, b), K)[1]
 
     def penalised(self, penalty: Penalty, s: Array) -> Array:
         """Ks, with no ridge."""

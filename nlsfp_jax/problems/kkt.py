@@ -268,7 +268,7 @@ class KKTSystem:
     def equations(
         self, nlp: NLP, product: Map | None = None, shifts: tuple[Array, Array] | None = None
     ) -> LinearSystem:
-        """The first of the `shifts` is added to the Hessian, and the second to it in the factors."""
+        """`shifts` are added to the Hessian: the first in products, the second in the factors."""
         inverse, n = self._inverse(nlp, shifts[1] if shifts else 0.0), self.units.size
 
         def damped(z: Array) -> Array:

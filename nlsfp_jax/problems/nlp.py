@@ -56,10 +56,9 @@ class NLP:
         return int(np.sum(~self.problem.Q.equations(m))) ** 2 + _VECTORS * (n + m)
 
     @property
-    def may_call_host(self) -> bool:
-        """Dense lanes on an accelerator do not, since the host would take them one at a time."""
-        stays = self.algebra == "dense" and self.problem.in_lanes
-        return not stays or jax.default_backend() == "cpu"
+    def is_pooled(self) -> bool:
+        """Dense lanes pause their inner loops, and call no host, which would take them singly."""
+        return self.algebra == "dense" and self.problem.in_lanes
 
     @property
     def is_interior(self) -> bool:
@@ -70,7 +69,7 @@ class NLP:
         """
         problem = self.problem
         large = self.algebra == "dense" and self.target is None and problem.n > FEWEST_UNKNOWNS
-        return (large or self.algebra == "sparse") and problem.has_boxes and self.may_call_host
+        return (large or self.algebra == "sparse") and problem.has_boxes and not self.is_pooled
 
     def slope(self, x: Array) -> Array:
         return jax.grad(self.objective)(x) if self.target is None else x - self.target

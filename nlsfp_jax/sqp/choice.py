@@ -73,7 +73,7 @@ def suits_conic(nlp: NLP) -> bool:
     It corrects the inertia as it goes, where Clarabel needs a model that is convex everywhere.
     """
     problem = nlp.problem
-    if nlp.algebra == "quasi-newton" or not nlp.may_call_host:
+    if nlp.algebra == "quasi-newton" or nlp.is_pooled:
         return False
     if problem.has_boxes:
         return nlp.algebra == "sparse" and nlp.is_quadratic

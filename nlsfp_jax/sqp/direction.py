@@ -13,7 +13,7 @@ from nlsfp_jax.sqp import choice, conic, dual, interior, optimality, subproblem
 from nlsfp_jax.sqp.funnel import Prediction
 from nlsfp_jax.sqp.optimality import Optimality
 from nlsfp_jax.sqp.scaling import Evaluation, ScaledModel, scaled_model
-from nlsfp_jax.sqp.subproblem import QP, QPSolution, ShiftedSet
+from nlsfp_jax.sqp.subproblem import QP, Iteration, QPSolution, ShiftedSet
 
 # The first penalty, relative to the curvature, is 1/eps to these powers: for boxes, whose
 # residuals are exact; and for other sets, or conjugate gradients, which it must not swamp.
@@ -46,7 +46,7 @@ class Regularisation(NamedTuple):
     along: Array  # the curvature along the last step, with what was added for convexity
     stiffness: Array  # the penalty on the constraints, relative to the typical curvature
     rows: Array  # the norms of the rows of J when it was last raised
-    convexity: Array  # what was added to make the last QP convex, relative to the same
+    convexity: Array  # what made the last QP convex in the end, and at most, relative to the same
 
 
 class Direction(NamedTuple):
@@ -66,15 +66,17 @@ class Direction(NamedTuple):
     first_gradient: Array  # the size of the gradient when the run began
     final: Array  # whether the step ends as near to a minimum as its solver can come
     wait: Array  # steps until a final one may be sought
+    pending: Iteration | None  # in a pool. While it is running, the rest means nothing.
 
     @classmethod
     def none(cls, nlp: NLP, x: Array) -> "Direction":
         zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.bool_(False)
         m = nlp.problem.m
+        blank = QPSolution(zeros, jnp.zeros(x.size + m, x.dtype), zero)
         return cls(
             step=zeros,
             image=jnp.zeros(m, x.dtype),
-            duals=jnp.zeros(x.size + m, x.dtype),
+            duals=blank.duals,
             pull=zeros,
             prediction=Prediction(zero, zero, zero),
             optimality=Optimality(
@@ -87,10 +89,13 @@ class Direction(NamedTuple):
             feasible=no,
             restoring=no,
             weights=jnp.ones(m, x.dtype),
-            regularisation=Regularisation(zero, zero, zero, jnp.zeros(m, x.dtype), zero),
+            regularisation=Regularisation(
+                zero, zero, zero, jnp.zeros(m, x.dtype), jnp.zeros(2, x.dtype)
+            ),
             first_gradient=zero,
             final=no,
             wait=count(choice.first_wait(nlp)),
+            pending=Iteration.of(blank, no) if nlp.is_pooled else None,
         )
 
 
@@ -130,7 +135,7 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
         convex=~last.saddle,
         may_finish=last.wait <= 0,
     )
-    solution, final = _solve(nlp, qp, request)
+    solution, final, end = _solve(nlp, qp, request, last.pending)
     s = solution.s + solution.duals[: problem.n] / qp.penalty[: problem.n]
     step = problem.C.project(at.x + model.units * s) - at.x
 
@@ -163,11 +168,12 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
             along=divide(jnp.abs(s @ hs), s @ s) + solution.extra,
             stiffness=jnp.where(unmet, harder, kept),
             rows=jnp.where(unmet, values.rows, last.regularisation.rows),
-            convexity=solution.extra / typical,
+            convexity=jnp.stack([solution.extra, jnp.maximum(solution.extra, end.peak)]) / typical,
         ),
         first_gradient=first_gradient,
         final=final,
         wait=jnp.where(arrived, choice.next_wait(nlp), wait),
+        pending=last.pending and end,
     )
 
 
@@ -217,7 +223,7 @@ def _qp(
     curvatures: tuple[Array, ...],
 ) -> QP:
     """`weights` are those of p. `curvatures` is the ridge, the stiffness, the typical one, and the
-    share of that which the last QP needed for convexity.
+    shares of that which the last QP needed for convexity.
     """
     problem, (ridge, stiffness, typical, convexity) = nlp.problem, curvatures
     # The penalties set the rounding error. While restoring only C has one, and that of a box adds
@@ -256,7 +262,9 @@ class _Request(NamedTuple):
     may_finish: Array  # whether `Direction.wait` is over
 
 
-def _solve(nlp: NLP, qp: QP, request: _Request) -> tuple[QPSolution, Array]:
+def _solve(
+    nlp: NLP, qp: QP, request: _Request, pending: Iteration | None
+) -> tuple[QPSolution, Array, Iteration]:
     """The step of the first solver that suits the QP and succeeds, and whether it is final."""
     solution, needed, final = QPSolution.none(qp), request.needed, jnp.bool_(False)
     if choice.suits_dual(nlp):
@@ -276,7 +284,8 @@ def _solve(nlp: NLP, qp: QP, request: _Request) -> tuple[QPSolution, Array]:
         final |= last & request.may_finish & ~request.restoring & ~request.probing
     if choice.is_solved_by_one_qp(nlp):
         final = needed & request.may_finish & ~request.restoring & ~request.probing
-    return select(needed, subproblem.solve(qp, needed, request.probing), solution), final
+    end = subproblem.solve(qp, needed, request.probing, pending)
+    return select(needed, end.result, solution), final, end
 
 
 def _linearised_violation(

@@ -33,17 +33,20 @@ class _Round(NamedTuple):
     running: Array
 
 
+def need_units(problem: Problem) -> bool:
+    """A stated tolerance is in the user's."""
+    return problem.has_matrices and problem.tol is None
+
+
 def polish_in_units(
     nlp: NLP, at: Iterate, point: KKTPoint, needed: Array, may_move: Array
 ) -> Polished:
     problem = nlp.problem
-    if problem.tol is not None or not problem.has_matrices:  # A tolerance is in the user's units.
-        return polish(nlp, at, point, needed, may_move)
 
     def advance(now: _Round) -> _Round:
         (x, held, multipliers), units = now.point, now.units
         scaled = KKTPoint(x / units.x, held * units.x, multipliers * units.y)
-        new = polish(units.nlp(nlp), at, scaled, needed, may_move, now.settled)
+        new = polish(units.nlp(nlp), at, scaled, needed, may_move, now.settled).result
         # If polishing fails, other units may let it succeed from the same point.
         last = select(new.accurate, KKTPoint(new.at.x, new.blocked, new.multipliers), scaled)
         x, forces = last.x * units.x, (last.held / units.x, last.multipliers / units.y)

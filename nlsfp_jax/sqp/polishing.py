@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import select, while_loop
+from nlsfp_jax.control.loops import resumed_loop, select
 from nlsfp_jax.linalg.numerics import largest, tiny
 from nlsfp_jax.problems.hessian import KeptHessian
 from nlsfp_jax.problems.kkt import LinearisedSet
@@ -26,6 +26,7 @@ from nlsfp_jax.verdict.rounding import ROUNDINGS, cancelled
 
 _MOST_STEPS = 60  # At a minimum as flat as x⁴, each gains only a third of the way.
 _PATIENCE, _PROGRESS = 5, 0.8  # The step or the residual must fall to this share in so many steps.
+_IN_A_ROUND = 3  # steps, for which the lanes of a pool wait. Most candidates need no more.
 _WORSE = 1e3  # A step that raises the residual by this factor has failed.
 _VANISHED = 1e-4  # A variable that creeps to this share of its first size is tried at zero.
 # Under a damping of √eps, rounding errors move x too little to spoil it. That may hold back a real
@@ -61,7 +62,7 @@ class Polished(NamedTuple):
         )
 
 
-class _State(NamedTuple):
+class Polishing(NamedTuple):
     point: KKTPoint
     before: Previous
     result: Polished
@@ -70,6 +71,22 @@ class _State(NamedTuple):
     idle: Array
     running: Array
     damp: Array  # the least damping, or zero while the steps are not damped
+
+    @classmethod
+    def of(
+        cls, nlp: NLP, at: Iterate, point: KKTPoint, running: Array, settled: Array | bool = False
+    ) -> "Polishing":
+        zero = jnp.zeros((), at.x.dtype)
+        return cls(
+            point=point,
+            before=Previous.none(at.x, at.y.size, has_costly_hessian(nlp), settled),
+            result=Polished.none(at, point),
+            marks=jnp.full(2, jnp.inf, at.x.dtype),
+            first_error=zero,
+            idle=jnp.int32(0),
+            running=running,
+            damp=zero,
+        )
 
 
 def polish(
@@ -80,15 +97,16 @@ def polish(
     may_move: Array,
     settled: Array | bool = False,
     brief: bool = False,
-) -> Polished:
+    pending: Polishing | None = None,
+) -> Polishing:
     """A `settled` point is within rounding of one whose Newton step was negligible.
 
-    If it is to be `brief`, it takes only one step.
+    If it is to be `brief`, it takes only one step. `pending` is as in `resumed_loop`.
     """
-    keeps_hessian = has_costly_hessian(nlp)
+    start = Polishing.of(nlp, at, point, needed, settled)
     least_damping = jnp.asarray(nlp.problem.eps**0.5, at.x.dtype)
 
-    def advance(state: _State) -> _State:
+    def advance(state: Polishing) -> Polishing:
         here, steps = state.point, state.result.steps
         found = examine(nlp, here, state.before, state.damp)
         result = Polished(
@@ -119,8 +137,8 @@ def polish(
         repeated = (found.error == state.before.error) & (sizes[0] == 0) & ~changed
         running &= ~repeated | found.newton.solved
         marks = jnp.minimum(sizes, state.marks)
-        hessian = _hessian(here, found) if keeps_hessian else None
-        new = _State(
+        hessian = _hessian(here, found) if has_costly_hessian(nlp) else None
+        new = Polishing(
             point=select(may_move, onward, here),
             before=Previous(last, found.error, hessian, start.before.noise),
             result=result,
@@ -143,18 +161,7 @@ def polish(
         noisy = state._replace(before=state.before._replace(noise=found.noise))
         return select(jnp.any(found.noise > 0), noisy, new)
 
-    none = jnp.int32(0)
-    start = _State(
-        point=point,
-        before=Previous.none(at.x, at.y.size, keeps_hessian, settled),
-        result=Polished.none(at, point),
-        marks=jnp.full(2, jnp.inf, at.x.dtype),
-        first_error=jnp.zeros((), at.x.dtype),
-        idle=none,
-        running=needed,
-        damp=0 * least_damping,
-    )
-    return while_loop(lambda state: state.running, advance, start).result
+    return resumed_loop(_IN_A_ROUND, advance, start, pending)
 
 
 def _hessian(point: KKTPoint, found: KKTCheck) -> KeptHessian:

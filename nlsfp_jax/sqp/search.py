@@ -16,9 +16,9 @@ from nlsfp_jax.engine.loop import Loop, State
 from nlsfp_jax.engine.outcome import Outcome, unstarted
 from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.nlp import NLP
-from nlsfp_jax.sqp.matrices import polish_in_units
+from nlsfp_jax.sqp.matrices import need_units, polish_in_units
 from nlsfp_jax.sqp.opening import opened
-from nlsfp_jax.sqp.polishing import Polished, polish
+from nlsfp_jax.sqp.polishing import Polished, Polishing, polish
 from nlsfp_jax.sqp.stepper import SQP, SQPPolicy
 from nlsfp_jax.status import CANDIDATE, DIVERGING, RUNNING, UNMET, Status, code
 from nlsfp_jax.verdict import failure
@@ -54,6 +54,7 @@ class Attempt(NamedTuple):
     found: Minimum  # by the last run; RUNNING until the search is over
     refusals: Array
     kept: Minimum | None  # the best of the earlier starts, if there may be any
+    polishing: Polishing | None  # in a pool, where it may take several rounds
 
     @property
     def is_over(self) -> Array:
@@ -104,7 +105,7 @@ class Search:
 
         def confirmed(_: Minimum) -> Minimum:
             point = _offered(now.state)
-            found = polish(self.unguarded, outcome.best, point, near, near, brief=True)
+            found = polish(self.unguarded, outcome.best, point, near, near, brief=True).result
             accurate = found.accurate & self.is_sure(found.at.x, found.multipliers)
             new = _polished(outcome, found, accurate)
             return Minimum(new, found.blocked, found.multipliers, found.optimality)
@@ -112,12 +113,33 @@ class Search:
         return seldom(near, confirmed, now.found, self.nlp.entries)
 
     def step(self, now: Attempt) -> State:
-        """The verdict needs the last direction of a run that has ended, so that is held still."""
-        return select(now.state.running, self._loop(now).step(now.state), now.state)
+        """In a pool. A lane stays where it is while its QP is pending.
+
+        So does one whose run has ended, since the verdict needs its last direction.
+        """
+        old, new = now.state, self._loop(now).step(now.state)
+        pending = select(old.running, new.memory.direction.pending, old.memory.direction.pending)
+        state = select(old.running & (pending is None or ~pending.running), new, old)
+        return state._replace(memory=state.memory.holding(pending))
 
     def judged(self, now: Attempt) -> Attempt:
-        """After the verdict on the run that has ended: ready for the next, or over."""
-        now = self._examined(now)
+        """After the verdict on the run that has ended: ready for the next, or over.
+
+        In a pool the verdict may be pending instead.
+        """
+        outcome, point = now.state.outcome, _offered(now.state)
+        nlp = dataclasses.replace(self.unguarded, far=self._far(now.origin))
+        needed = jnp.isin(outcome.status, count([CANDIDATE, Status.STALLED, Status.MAX_STEPS]))
+        request = (nlp, outcome.best, point, needed, outcome.steps < now.max_steps)
+        if need_units(nlp.problem):
+            return self._restarted(self._examined(now, polish_in_units(*request)))
+        end = polish(*request, pending=now.polishing)
+        if now.polishing is None:
+            return self._restarted(self._examined(now, end.result))
+        now = now._replace(polishing=end)
+        return select(end.running, now, self._restarted(self._examined(now, end.result)))
+
+    def _restarted(self, now: Attempt) -> Attempt:
         if self.job.restarts is None or now.kept is None:
             return now
         problem, new, last = self.nlp.problem, now.found.outcome, now.kept.outcome
@@ -142,7 +164,11 @@ class Search:
             state = state._replace(memory=state.memory.warmed(multipliers))
         found = Minimum.none(outcome)
         kept = None if self.job.restarts is None else found
-        return Attempt(none, outcome.best.x, jnp.asarray(max_steps), state, found, none, kept)
+        polishing = None
+        if self.nlp.is_pooled:
+            polishing = Polishing.of(self.nlp, outcome.best, _offered(state), none > 0)
+        budget = jnp.asarray(max_steps)
+        return Attempt(none, outcome.best.x, budget, state, found, none, kept, polishing)
 
     def _loop(self, now: Attempt) -> Loop:
         problem, strictness = self.nlp.problem, jnp.maximum(now.state.memory.monitor.strictness, 1)
@@ -159,9 +185,9 @@ class Search:
         at = SQP(self.nlp).evaluate(problem.C.project(target))[0]
         return jnp.where(within(problem, at, candidates.threshold(problem, at)), target, x0)
 
-    def _examined(self, now: Attempt) -> Attempt:
+    def _examined(self, now: Attempt, polished: Polished) -> Attempt:
         end = now.state
-        found, beaten, lower = self._submit(end, now.origin, now.max_steps)
+        found, beaten = self._verdict(end, now.origin, polished)
         offered = (end.outcome.status == CANDIDATE) | beaten
         if convex.is_suited(self.nlp.problem):
             found = found._replace(outcome=self._unless_infeasible(found.outcome))
@@ -175,7 +201,7 @@ class Search:
         x, C = end.outcome.best.x, self.nlp.problem.C
         stuck = offered & (status == RUNNING) & (refusals > 1)
         stuck &= jnp.all(x == now.found.outcome.best.x) & ~beaten
-        x, ended = jnp.where(beaten, lower, x), code(beaten, RUNNING, end.outcome.status)
+        x, ended = jnp.where(beaten, polished.lower, x), code(beaten, RUNNING, end.outcome.status)
         state = end._replace(
             outcome=found.outcome,
             trial=when(stuck, lambda x: jumps.jump(C, x, refusals * 0, refusals), x),
@@ -184,21 +210,13 @@ class Search:
         )
         return now._replace(state=state, found=found, refusals=refusals)
 
-    def _submit(self, end: State, origin: Array, max_steps: Array) -> tuple[Minimum, Array, Array]:
+    def _verdict(self, end: State, origin: Array, polished: Polished) -> tuple[Minimum, Array]:
         """FEASIBLE or UNBOUNDED if the verdict says so, and else the status that the run gave.
 
-        Also whether the point met the KKT conditions but was beaten, and by which point.
+        Also whether the point met the KKT conditions but was beaten.
         """
         outcome, status = end.outcome, end.outcome.status
-        x, blocked, multipliers = point = _offered(end)
-        ended = (status == int(Status.STALLED)) | (status == int(Status.MAX_STEPS))
-        polished = polish_in_units(
-            dataclasses.replace(self.unguarded, far=self._far(origin)),
-            outcome.best,
-            point,
-            needed=(status == CANDIDATE) | ended,
-            may_move=outcome.steps < max_steps,
-        )
+        x, blocked, multipliers = _offered(end)
         beaten = polished.accurate & jnp.any(polished.lower != polished.at.x)
         accurate = polished.accurate & ~beaten & self.is_sure(polished.at.x, polished.multipliers)
         unbounded = self._is_unbounded(x, origin, status == DIVERGING)
@@ -206,7 +224,7 @@ class Search:
         outcome = _polished(outcome._replace(status=status), polished, accurate)
         verified = (polished.blocked, polished.multipliers, polished.optimality)
         estimated = (blocked, multipliers, end.memory.direction.optimality.residual)
-        return Minimum(outcome, *select(accurate, verified, estimated)), beaten, polished.lower
+        return Minimum(outcome, *select(accurate, verified, estimated)), beaten
 
     def _is_unbounded(self, x: Array, origin: Array, needed: Array) -> Array | bool:
         nlp, way = self.nlp, x - origin

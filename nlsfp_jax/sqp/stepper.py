@@ -22,6 +22,7 @@ from nlsfp_jax.sqp.direction import Arrival, Direction, compute
 from nlsfp_jax.sqp.monitor import LineSearch, Monitor, decide
 from nlsfp_jax.sqp.quasi_newton import Secants
 from nlsfp_jax.sqp.scaling import Evaluation, sizes_of
+from nlsfp_jax.sqp.subproblem import Iteration
 from nlsfp_jax.status import CANDIDATE, RUNNING, UNMET, Status, code
 
 _BACKTRACK = 0.4
@@ -40,6 +41,9 @@ class SQPMemory(NamedTuple):
     peaks: Array  # the largest norm that each row of J has had
     monitor: Monitor
     secants: Secants | None
+
+    def holding(self, pending: Iteration | None) -> "SQPMemory":
+        return self._replace(direction=self.direction._replace(pending=pending))
 
     def warmed(self, multipliers: Array) -> "SQPMemory":
         """As if a step had just found these multipliers."""

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlsfp_jax.control.loops import count, select, when, while_loop
+from nlsfp_jax.control.loops import count, resumed_loop, select, when
 from nlsfp_jax.linalg.line import line_minimum
 from nlsfp_jax.linalg.numerics import divide, epsilon, jitter, largest
 from nlsfp_jax.problems.derivatives import Derivatives, Penalty
 from nlsfp_jax.sets.base import Map, Projector
 
 _FULL_STEPS = 12
+_IN_A_TRIP = 6  # iterations, for which the lanes of a pool wait. Most steps need fewer.
 # Along a chain of nearly dependent rows, each iteration settles about one row at every stage. So a
 # small problem with boxes gets as many iterations as this many operations pay for, within limits.
 _MOST_WORK, _ITERATIONS = 3e10, (200, 3000)
@@ -30,6 +31,7 @@ _AS_PREDICTED = 1e-3  # Multipliers this near to their linear forecast show the 
 _SLIGHT_RIDGE, _FAST, _SLOW = 1e-3, 100.0, 2.0
 # An active set that is met on the way may need far more of it than the last one does, and the step
 # would crawl. So once the step is found, the ridge is lowered by this for as long as K allows.
+# If the last step needed next to none in the end, that is tried first.
 _EASING = 4.0
 # After a step of this share of x, the verdict's own Newton steps can finish. Clarabel finds a
 # minimiser no more closely.
@@ -74,7 +76,7 @@ class QP(NamedTuple):
     stiffness: Array  # the penalty relative to `typical`
     typical: Array  # the typical curvature
     reach: Array  # the size of x
-    expected: Array  # the ridge that convexity is likely to need, if it needs any
+    expected: Array  # the ridges that convexity is likely to need: at the end, and at most
 
     def is_last(self, solution: "QPSolution") -> Array:
         """Whether the step is short, and not because of the ridge."""
@@ -112,7 +114,7 @@ class QPSolution(NamedTuple):
         return cls(jnp.zeros_like(qp.g), qp.duals, jnp.zeros_like(qp.ridge))
 
 
-class _Iteration(NamedTuple):
+class Iteration(NamedTuple):
     solution: QPSolution
     shift: Array  # the duals of the last stage
     softness: Array  # the share of the penalty in use
@@ -122,15 +124,40 @@ class _Iteration(NamedTuple):
     found: QPSolution  # the last that was complete, if the ridge is being lowered
     easing: Array
     refused: Array  # the ridge that was too small for the present active set
+    peak: Array  # the largest so far
+
+    @classmethod
+    def of(cls, solution: QPSolution, running: Array) -> "Iteration":
+        return cls(
+            solution=solution,
+            shift=solution.duals,
+            softness=solution.extra + 1,
+            full_steps=count(_FULL_STEPS),
+            iterations=count(False),
+            running=running,
+            found=solution,
+            easing=jnp.bool_(False),
+            refused=solution.extra,
+            peak=solution.extra,
+        )
+
+    @property
+    def result(self) -> QPSolution:
+        return select(self.easing, self.found, self.solution)
 
 
-def solve(qp: QP, needed: Array, probing: Array) -> QPSolution:
-    """If only `probing`, the step is of no use, and `extra` tells whether this is a saddle."""
+def solve(qp: QP, needed: Array, probing: Array, pending: Iteration | None) -> Iteration:
+    """If only `probing`, the step is of no use, and `extra` tells whether this is a saddle.
+
+    `pending` is as in `resumed_loop`.
+    """
     n, eps, derivatives = qp.g.size, epsilon(qp.g), qp.derivatives
     rows = jnp.concatenate([jnp.ones_like(qp.g), derivatives.rows])
     least = jnp.minimum(100 * eps * qp.stiffness, _SLIGHT_RIDGE) * qp.typical  # of the extra ridge
+    cheap = derivatives.H is not None and all(shifted.S.is_box for shifted in qp.sets)
+    most = int(np.clip(_MOST_WORK / (rows.size * n**2) if cheap else 0, *_ITERATIONS))
 
-    def advance(state: _Iteration) -> _Iteration:
+    def advance(state: Iteration) -> Iteration:
         s, _, extra = state.solution
         penalty, ridge = state.softness * qp.penalty, qp.ridge + extra
         move = qp.image(s) + divide(state.shift, penalty)
@@ -164,8 +191,10 @@ def solve(qp: QP, needed: Array, probing: Array) -> QPSolution:
         shift = jnp.where(settled, forecast, state.shift)
         solution = QPSolution(jnp.where(retreat, 0, s + length * d), shift, extra)
         softness = jnp.where(settled, _STAGE * state.softness, state.softness)
-        moved = _Iteration(
-            solution=solution._replace(extra=jnp.where(ease, extra / _EASING, extra)),
+        hopeful = ~state.easing & (qp.expected[0] <= least * _EASING)
+        eased = jnp.where(hopeful, jnp.minimum(least, extra / _EASING), extra / _EASING)
+        moved = Iteration(
+            solution=solution._replace(extra=jnp.where(ease, eased, extra)),
             shift=shift,
             softness=jnp.minimum(jnp.where(retreat, _SOFTEST / qp.stiffness, softness), 1),
             full_steps=state.full_steps - 1,
@@ -174,33 +203,23 @@ def solve(qp: QP, needed: Array, probing: Array) -> QPSolution:
             found=select(done, solution, state.found),
             easing=state.easing | ease,
             refused=0 * extra,
+            peak=jnp.maximum(state.peak, extra),
         )
         grown = extra * jnp.where(
             extra < _SLIGHT_RIDGE * qp.typical / _SLOW, _FAST, jnp.full_like(extra, _SLOW)
         )
-        grown = jnp.where((extra == 0) & ~probing, qp.expected / _SLOW, grown)
+        grown = jnp.where((extra == 0) & ~probing, qp.expected[1] / _SLOW, grown)
+        gentler = state.found._replace(extra=state.found.extra / _EASING)
         again = state._replace(
-            solution=state.solution._replace(extra=jnp.maximum(grown, least)),
+            solution=select(
+                state.easing, gentler, state.solution._replace(extra=jnp.maximum(grown, least))
+            ),
+            shift=jnp.where(state.easing, gentler.duals, state.shift),
             iterations=state.iterations + 1,
-            running=~state.easing,
+            running=~state.easing | (extra < gentler.extra),
             refused=extra,
         )
-        return select(convex, moved, again)
+        new = select(convex, moved, again)
+        return new._replace(running=new.running & (new.iterations < most))
 
-    zero = jnp.zeros_like(qp.ridge)
-    none, full_steps = QPSolution.none(qp), jnp.asarray(_FULL_STEPS, jnp.int32)
-    start = _Iteration(
-        solution=none,
-        shift=qp.duals,
-        softness=zero + 1,
-        full_steps=full_steps,
-        iterations=count(False),
-        running=needed,
-        found=none,
-        easing=jnp.bool_(False),
-        refused=zero,
-    )
-    cheap = derivatives.H is not None and all(shifted.S.is_box for shifted in qp.sets)
-    most = int(np.clip(_MOST_WORK / (rows.size * n**2) if cheap else 0, *_ITERATIONS))
-    end = while_loop(lambda state: state.running & (state.iterations < most), advance, start)
-    return select(end.easing, end.found, end.solution)
+    return resumed_loop(_IN_A_TRIP, advance, Iteration.of(QPSolution.none(qp), needed), pending)

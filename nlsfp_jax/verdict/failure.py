@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import count, fori_loop, when
+from nlsfp_jax.control.loops import fori_loop, if_any, when
 from nlsfp_jax.linalg.numerics import divide, jitter, largest
 from nlsfp_jax.problems.congruence import Congruence, sizes_at
 from nlsfp_jax.problems.problem import Iterate, Problem
@@ -103,5 +103,5 @@ def is_unbounded(problem: Problem, objective: Map, x: Array, ray: Array, needed:
         )
 
     start = (jnp.zeros((), x.dtype), jnp.zeros((), x.dtype), needed, jnp.bool_(False))
-    *_, falling, fallen = fori_loop((_RAY + 1) * count(needed), onward, start, x)
+    *_, falling, fallen = if_any(needed, lambda: fori_loop(_RAY + 1, onward, start, x), start)
     return falling | fallen

@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import count, select, when
+from nlsfp_jax.control.loops import count, over_lanes, select, when
+from nlsfp_jax.linalg.dense import damped_least_squares
 from nlsfp_jax.linalg.krylov import solve_gram
-from nlsfp_jax.linalg.numerics import divide, jitter, largest, norm
+from nlsfp_jax.linalg.numerics import divide, identity, jitter, largest, norm
 from nlsfp_jax.problems.kkt import KKTSystem, LinearisedSet
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.sets.base import Projector
@@ -33,6 +34,7 @@ _FIRM = 0.3  # Curvature above eps to this power leaves no flat direction to loo
 _DIRECTIONS, _ITERATED_DIRECTIONS = 8, 2
 _NEARER = 0.8  # of the length of x
 _CORRECTIONS = 12  # Gauss-Newton steps back onto the constraints
+_RETURNED = 0.01  # A way is blocked if they leave only this share of a stride, as at a vertex.
 _ROUGH = 0.05  # of the gap, which each may leave. The rest would lead far along a curved boundary.
 
 
@@ -131,9 +133,12 @@ class Neighbourhood:
         # A point that looks lower, but is not feasible, is moved back onto the constraints.
         tempting = corrected | (there < walk.value - blur) | self._is_nearer(point)
         tempting &= ~at_x & ~feasible & jnp.isfinite(there) & (walk.corrections < _CORRECTIONS)
+        left, whole = (v / self.system.units for v in (point - self.x, walk.length * walk.way.move))
+        blocked = corrected & (left @ left < _RETURNED**2 * (whole @ whole)) & ~walk.beaten
+        tempting &= ~blocked
         if self.nlp.problem.Q.is_whole:
-            tempting = jnp.bool_(False)
-        walk = select(tempting, walk, self._stride(walk, there, feasible, ~tempting))
+            tempting = blocked = jnp.bool_(False)
+        walk = select(tempting, walk, self._stride(walk, there, feasible, blocked, ~tempting))
 
         ahead = self.x + walk.length * walk.way.move
         if not self.nlp.problem.Q.is_whole:
@@ -141,7 +146,9 @@ class Neighbourhood:
         corrections = jnp.where(tempting, walk.corrections + 1, 0)
         return walk._replace(point=self._in_c(ahead), corrections=corrections)
 
-    def _stride(self, walk: Walk, there: Array, feasible: Array, needed: Array) -> Walk:
+    def _stride(
+        self, walk: Walk, there: Array, feasible: Array, blocked: Array, needed: Array
+    ) -> Walk:
         """Judge the point, and go further, or back the other way, or along a new direction."""
         value, size = walk.value, jnp.abs(self.x / self.system.units)
         most_noise = self.nlp.problem.eps * size @ self.system.derivatives.hessian_reach(size)
@@ -152,12 +159,15 @@ class Neighbourhood:
             ~walk.beaten & self._is_nearer(walk.point) & feasible & (there <= value + walk.blur)
         )
         beaten, length = walk.beaten | lower, _STRIDE * walk.length
-        onward = jnp.where(beaten, lower, ~trend.rises()) & (jnp.abs(length) <= 1) & (walk.ways > 0)
+        onward = jnp.where(beaten, lower, ~trend.rises() & ~blocked)
+        onward &= (jnp.abs(length) <= 1) & (walk.ways > 0)
 
         turns = ~onward & ~beaten & (length > 0)
         anew = ~onward & ~beaten & ~turns & ~walk.way.is_last & walk.going & needed
-        way = when(anew, lambda _: self._way(walk.ways, walk.noise), walk.way)
-        return walk._replace(
+        # A direction costs many probes, so the lanes of a batch wait, and choose theirs together.
+        waits = anew & over_lanes(walk.going & needed & (onward | turns))
+        way = when(anew & ~waits, lambda _: self._way(walk.ways, walk.noise), walk.way)
+        new = walk._replace(
             going=onward | turns | (anew & way.matters),
             ways=walk.ways + count(anew),
             way=way,
@@ -166,6 +176,7 @@ class Neighbourhood:
             lowest=jnp.where(lower, walk.point, walk.lowest),
             beaten=beaten,
         )
+        return select(waits, walk, new)
 
     def _way(self, k: Array, noise: Array) -> _Way:
         nlp, x, system, eps = self.nlp, self.x, self.system, self.nlp.problem.eps
@@ -228,9 +239,15 @@ class Neighbourhood:
         def pull(u: Array) -> Array:
             return system.on_x.tangent(k.pull(across(u)))
 
+        def push(s: Array) -> Array:
+            return across(k.push(system.on_x.tangent(s)))
+
+        if self.nlp.algebra == "dense" and problem.is_small:
+            damping = jnp.asarray(problem.eps**0.5 if problem.has_boxes else _ROUGH**2, gap.dtype)
+            At = jax.vmap(push)(identity(self.x))
+            return system.units * damped_least_squares(At, gap, damping, problem.in_lanes)[0]
         enough = 0.0 if problem.has_boxes else _ROUGH * largest(gap)
-        dual = solve_gram(lambda s: across(k.push(system.on_x.tangent(s))), pull, gap, enough)
-        return system.units * pull(dual)
+        return system.units * pull(solve_gram(push, pull, gap, enough))
 
 
 def _pressed(S: Projector, constraint: LinearisedSet, point: Array) -> Array:

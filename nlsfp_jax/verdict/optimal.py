@@ -113,8 +113,8 @@ class _Errors(NamedTuple):
 def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTCheck:
     """The four conditions at a point, and the Newton step from it.
 
-    If `damp` is positive, a point that fails condition 1 or 2 gets a step with at least that damping.
-    No other step is damped.
+    If `damp` is positive, a point that fails condition 1 or 2 gets a step with at least that
+    damping. No other step is damped.
     """
     problem, (x, held, multipliers) = nlp.problem, point
     C, Q, n, inside = problem.C, problem.Q, problem.n, problem.inside(point.x)
