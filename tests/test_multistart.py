@@ -108,4 +108,5 @@ def test_minima_under_a_symmetry_end_soon():
     starts = tetrahedron + 0.05 * np.random.default_rng(0).normal(size=(40, 4, 3))
     found = nl.multistart(None, starts, objective=energy).all
     assert found.success.all() and found.steps.mean() < 20
+    assert (found.evaluations - found.steps).max() <= 5  # Polishing does not wander.
     assert_allclose(found.objective, -6, rtol=1e-14)

@@ -26,7 +26,7 @@ _TOGETHER = 3  # terms between tests, which cost more than a small product
 
 class _Sum(NamedTuple):
     total: Array
-    sizes: Array  # the sum of the magnitudes
+    sizes: Array  # the sum of the magnitudes of those that were tested
     term: Array
     terms: Array
 

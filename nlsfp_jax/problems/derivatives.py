@@ -131,7 +131,7 @@ class Derivatives:
         start = (jnp.int32(-1), jnp.int32(most + 1), jnp.full_like(K, jnp.nan))
         tries = most.bit_length() + 2
         _, high, factor = short_loop(tries, lambda c: c[0] + 1 < c[1], attempt, start, K)
-        solves = jnp.where(high > 0, INVERSE_ITERATIONS, 1).astype(jnp.int32)
+        solves = jnp.where(high > 1, INVERSE_ITERATIONS, 1).astype(jnp.int32)
         return short_loop(INVERSE_ITERATIONS, lambda c: c[0] > 0, solve, (solves, b), K)[1]
 
     def penalised(self, penalty: Penalty, s: Array) -> Array:

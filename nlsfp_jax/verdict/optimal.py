@@ -191,7 +191,8 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
     surveys = {"noise": _noise(problem, system, x, values, error + rounding.x, doubtful)}
     if problem.tol is None:
         plausible &= _is_each_feasible(problem, system, at, rounding, noise[n:])
-        surveys["crossing"] = _crossing(problem, system, at, rounding, noise[n:], plausible)
+        if not problem.is_affine:  # Else its slopes are its values.
+            surveys["crossing"] = _crossing(problem, system, at, rounding, noise[n:], plausible)
     if not nlp.is_quadratic:
         surveys["pole"] = _pole(nlp, system, x, blocked, values, rounding, plausible)
     if not nlp.is_convex or nlp.far is not None:
