@@ -1,5 +1,7 @@
 """Solves inside other people's code: ODE solvers, modules, meshes and JAX's strict modes."""
 
+import gc
+
 import diffrax
 import equinox as eqx
 import jax
@@ -161,7 +163,9 @@ def test_explicit_meshes(kind):
 
 
 @pytest.mark.parametrize("kind", ["solve", "batch", "nearest", "fit"])
-def test_no_tracer_leaks(kind, monkeypatch):
+def test_no_tracer_leaks(kind, monkeypatch, request):
+    gc.freeze()  # JAX looks for a leak among all objects, at the end of every trace.
+    request.addfinalizer(gc.unfreeze)
     monkeypatch.setattr("nlsfp_jax.control.turns._SMALL", 0)  # as for a larger system
     with jax.checking_leaks():
         slopes = jax.eval_shape(jax.grad(lambda p: ROOTS[kind](p).sum()), jnp.ones(4))
