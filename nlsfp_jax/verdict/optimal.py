@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.control.loops import count, fori_loop, when
+from nlsfp_jax.control.loops import count, fori_loop, if_any, when
 from nlsfp_jax.linalg.numerics import divide, jitter, largest
 from nlsfp_jax.linalg.refinement import PLAIN_STEPS, Refined, refine
 from nlsfp_jax.problems.derivatives import Derivatives
@@ -177,7 +177,10 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
     across = jnp.where(system.on_y.on_bound, jnp.abs(system.derivatives.push(newton.z[:n])), 0)
     across -= problem.eps * largest(newton.z)  # Where all terms are zero, its own error would show.
     blur = jnp.where(first, jnp.maximum(rounding.x, _USUAL * blur), blur)
-    negligible = jnp.all(length <= GAP * blur) | _is_flat(system, newton.z[:n], problem.eps)
+    negligible = jnp.all(length <= GAP * blur)
+    if not nlp.is_linear_projection:
+        flat = functools.partial(_is_flat, system, newton.z[:n], problem.eps)
+        negligible = if_any(met & ~negligible, flat, negligible)
     negligible &= jnp.all(across <= GAP * on_q)
     negligible |= jnp.max(length) >= _STOPPED * came
     plausible = met & newton.solved & negligible
