@@ -8,9 +8,9 @@ MOST = {  # loops, and copies of F
     "its gradient": (17, 8),
     "a batch": (8, 2),
     "ProjectedNewton with a tol": (3, 1),
-    "nearest": (26, 8),
-    "the gradient of nearest": (32, 14),
-    "minimize": (30, 9),
+    "nearest": (25, 8),
+    "the gradient of nearest": (31, 14),
+    "minimize": (29, 9),
 }
 
 
