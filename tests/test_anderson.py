@@ -129,7 +129,7 @@ def test_the_opening_counts_its_steps(dtype):
     matrices = np.array([turning, real, turning], dtype)
     sol = jax.jit(jax.vmap(solved))(matrices, np.array([99, 99, 4]))
     assert sol.status.tolist() == [0, 0, Status.MAX_STEPS] and (sol.violation[:2] <= 1e-5).all()
-    assert sol.steps[0] == sol.evaluations[0] - 1 <= 22 and sol.steps[1] <= 14 and sol.steps[2] == 4
+    assert sol.steps.tolist() == [19, 11, 4] and sol.evaluations[0] == 20
 
 
 def test_the_derivative_where_the_map_contracts_and_where_it_does_not():

@@ -1,9 +1,9 @@
-"""Spectral residual steps x ← P_C(x + βF(x)), with which the search for a square root opens.
+"""Spectral residual steps x ← P_C(x + βF(x)), which open the search on a square system.
 
 β is Barzilai and Borwein's, from the last step, as in La Cruz, Martínez and Raydan's method. So a
 step costs little more than F. They serve where the eigenvalues of J have one sign and are of like
 size, as at an equilibrium. They last while they converge fast, and never raise p above its first
-value, so they cannot leave a root that they start near.
+value, so they seldom leave a root that they start near.
 """
 
 from typing import NamedTuple

@@ -7,7 +7,7 @@ from jax import Array
 
 from nlsfp_jax.control.loops import short_loop
 
-_HALVINGS = 46  # They leave a width of 1e-14.
+_HALVINGS = 46  # They leave a width below 1e-14.
 
 
 def line_minimum(derivative: Callable[[Array], Array], allowed: Array) -> Array:

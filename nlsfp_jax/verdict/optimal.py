@@ -162,7 +162,7 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
     aim = jnp.concatenate([in_gradient, on_c, on_q])
     left = aim * jnp.where(met, NOISES, jnp.ones_like(error))
     shift = jnp.where(damp > 0, _DAMPING * divide(error, largest(x / units) + error), 0)
-    damping = jnp.where(met | (damp == 0), 0, jnp.maximum(shift, damp))
+    damping = jnp.where(met, 0, jnp.maximum(shift, damp))
     left = jnp.maximum(left, jnp.where(damping > 0, _ROUGH * error, 0))
     # Along a curved set that is more than conditions 1 and 2 allow across it.
     stuck = ~met & jnp.all(jnp.abs(system.weigh(residual)) <= left) & (not problem.has_boxes)
