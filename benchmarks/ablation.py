@@ -34,6 +34,7 @@ OF_SOLVE = {
     "The undamped retry": (jumps, "UNDAMPED_STEPS", 0),
     "Moved starts": (next_run, "_MOVED", 0),
     "Ending probes that return": (jumps, "RETURNING", 0.0),
+    "Ending retries that settle behind": (runs, "_BEHIND", 0.0),
 }
 OF_OTHER_METHODS = {
     "Ending at a standstill": (runs, "_STANDSTILL", -1.0),

@@ -29,6 +29,8 @@ _SPARSE_PATIENCE = 4  # The same, where the conic solver can follow. It costs a 
 # The last run has converged if it gains less than this share of p. That halves the steps of CQ on
 # an inconsistent problem.
 _STANDSTILL = 1e-10
+# A retry that is behind the best point ends at a Newton step that promises less than this share.
+_BEHIND = 1e-4
 # The verdict on a large problem takes a linear solve. It is asked for only if the violation is
 # below eps to this power times |J||x|, at the largest x so far.
 _PLAUSIBLE = 0.25
@@ -132,7 +134,10 @@ class Runs:
         if traits.persists:  # A probe ends once it is on its way back, or is stuck behind.
             back = proposal.decrease < jumps.RETURNING * (at.p - least)
             back |= jumps.is_back(now.best.x, at.x, proposal.x)
-            over |= back & ~notes.leads & monotone
+            back &= monotone
+            if traits.brisk:
+                back |= proposal.decrease < jnp.where(monotone, jumps.FLAT, _BEHIND) * at.p
+            over |= back & ~notes.leads
         spent = now.steps - tally.began >= self.max_steps
         found = code(settles, Standing.STATIONARY, Standing.UNFINISHED)
         found = code(over | StepMode.HASTY.holds(tally.mode), found, Standing.SLOW)

@@ -41,6 +41,9 @@ _RESOLVED = 1 / 64  # and each step changes r by more than this share of that er
 # rounding presses on it, it gives way by this factor, so an ill-conditioned fit loses no digits.
 _EASING = 0.01
 _MOST_PASSES = 30  # Each changes the face, and small problems have few.
+# Equations get this many until F is seen to be linear. More would only refine a model that is
+# wrong, while all lanes of a pool wait. The kinks of inequalities do need more.
+_ROUGH_PASSES = 2
 _PLATEAU = 1e-3  # A step ends on one if the slope there accounts for less of its gain than this.
 _SWAMPED = 0.01  # Terms below this share of what a step may add to them say nothing of their units.
 _NEAR = 0.01  # A step that leaves less than this share of p has come near a root.
@@ -112,8 +115,7 @@ class Damped:
         seen = at if correction is None else valley.shifted(self.problem, correction, at)
         region, radius, floor = self._region(memory, seen, active)
         problem, scale, damping = region.problem, region.scale, (1 / radius) ** 2 + floor
-        passes = jnp.where(hasty, 1, min(problem.n + 3, _MOST_PASSES))
-        step, notes = determine(region, point.Jt, damping, passes)
+        step, notes = determine(region, point.Jt, damping, self._most_passes(memory))
         x, gain, slope = step.z, -2 * step.change, region.at.g @ (at.x - step.z)
         span = jnp.fmin(norm(scale * (x - at.x)) / jnp.sqrt(slope), radius)
 
@@ -205,6 +207,13 @@ class Damped:
             correction=correction,
         )
         return Acceptance(accepted, memory, ratio, smooth=smooth)
+
+    def _most_passes(self, memory: _Memory) -> Array:
+        problem = self.problem
+        exact = (memory.radius > 0) & (jnp.abs(memory.ratio - 1) < _EXACT)
+        exact |= problem.is_affine or not problem.Q.is_point
+        passes = jnp.where(exact, min(problem.n + 3, _MOST_PASSES), _ROUGH_PASSES)
+        return jnp.where(StepMode.HASTY.holds(memory.mode), 1, passes)
 
     def _measured(self, last: _Point, trial: Trial, left: Array) -> _Point:
         problem, at, Jt, fresh = self.problem, trial.new, trial.extra, trial.fresh
