@@ -18,47 +18,63 @@ from nlsfp_jax.problems.problem import Problem
 
 
 def tangent(
-    problem: Problem, push: Callable, u: Array, inward: Array, t: Array, du0: Array, needed: Array
+    problem: Problem,
+    push: Callable,
+    x: Array,
+    inward: Array,
+    outside: tuple[Array, Array] | None,
+    dx0: Array,
+    needed: Array,
 ) -> Array:
-    """That of the root u of ∇p(P_C(u)) + (u − P_C(u))/t, which is nearest to du0."""
+    """That of x = P_C(u), for the root u of ∇p(P_C(u)) + (u − P_C(u))/t, which is nearest to dx0.
+
+    `outside` is u and t. In a box any u beyond the bounds that hold x will do, and any t.
+    """
+    C, y = problem.C, problem.F(x + inward)
 
     def pressure(p: Problem, y: Array) -> Array:
         return p.weigh(p.weigh(p.Q.residual(y)))
 
-    force = pressure(problem, problem.F(problem.C.project(u) + inward))
+    def local(p: Problem, x: Array) -> tuple[Array, Array]:
+        """y, and ∇p at a fixed pressure. Its Jacobians are J and S."""
+        found, pull = jax.vjp(p.F, x + inward)
+        return p.Q.mask_free(found), pull(force)[0]
 
-    def parts(p: Problem, u: Array, offset: Array = inward) -> tuple[Array, ...]:
-        """y, and three terms. The condition changes by Jᵀ times the first, plus the other two."""
-        x = p.C.project(u)
-        y, pull = jax.vjp(p.F, x + offset)
-        return p.Q.mask_free(y), pressure(p, y), pull(force)[0], (u - x) / t
+    force, press = jax.linearize(functools.partial(pressure, problem), y)
+    slope = lax.stop_gradient(local(problem, x)[1])
+    beyond = jnp.sign(slope) * jnp.maximum(jnp.abs(lax.stop_gradient(x)), 1)
+    u = outside[0] if outside else x - jnp.where(C.holds_back(x, -slope), beyond, 0)
+    face = C.derivative(u)
+    carried = face(dx0) + push(lambda p: p.C.project(u))
 
-    (y, _, slope, held), both = jax.linearize(functools.partial(parts, problem), u, inward)
-    zero = jnp.zeros_like(u)
-
-    def linear(du: Array) -> tuple[Array, ...]:
-        return both(du, zero)[1:]
-
-    def solve(drift: tuple[Array, Array, Array]) -> Array:
-        Jt = jax.vmap(lambda dx: both(zero, dx)[0])(identity(u))  # of F alone, without P_C
-        pressed, bent, blocked = jax.vmap(linear, out_axes=1)(identity(u))
-        threshold = rank_threshold(
-            slope + held, jnp.abs(Jt @ pressed + bent + blocked) @ jnp.abs(u)
+    def solve(drift: tuple[Array, Array, Array, Array]) -> Array:
+        dy, bend, moved, blocked = drift
+        Jt, St = jax.vmap(lambda v: jax.jvp(lambda x: local(problem, x), (x,), (v,))[1])(
+            identity(x)
         )
-        root = [
-            divide(pressed, problem.weigh(jnp.ones_like(y))[:, None]),
-            jnp.sqrt(t)[:, None] * blocked,
-        ]
-        T = _whitening(*lax.stop_gradient((jnp.concatenate(root), bent, threshold)))
+        P, weights = jax.vmap(face)(identity(x)), problem.weigh(jnp.ones_like(y))
+        faced = jax.vmap(face, 1)
+        pressed, bent = faced(jax.vmap(press)(Jt)), faced(St)
+        curvature = norm(problem.weigh(Jt), 1) ** 2 + norm(St, 1)
+        t = outside[1] if outside else lax.stop_gradient(jnp.where(curvature > 0, 1 / curvature, 1))
+        held, off = (identity(x) - P) / t[:, None], C.residual(u) / t
+        threshold = rank_threshold(
+            slope + off if outside else jnp.where(off == 0, slope, 0),
+            jnp.abs(Jt @ pressed + bent + held) @ jnp.abs(u),
+        )
+        root = jnp.concatenate([divide(pressed, weights[:, None]), jnp.sqrt(t)[:, None] * held])
+        T = _whitening(*lax.stop_gradient((root, bent, threshold)))
 
-        def reduced(pressed: Array, bent: Array, blocked: Array) -> Array:
-            return (T.T @ Jt) @ pressed + T.T @ (bent + blocked)
+        def reduced(pressed: Array, others: Array) -> Array:
+            return (T.T @ Jt) @ pressed + T.T @ others
 
-        A = reduced(pressed @ T, bent @ T, blocked @ T)
-        return T @ apply_inverse(A, checked_pseudoinverse(A, A, threshold)[0], reduced(*drift))
+        A = reduced(pressed @ T, (bent + held) @ T)
+        b = reduced(dy + press(moved @ Jt), bend + moved @ St + blocked / t)
+        return T @ apply_inverse(A, checked_pseudoinverse(A, A, threshold)[0], b)
 
-    drift = jax.tree.map(jnp.add, push(lambda p: parts(p, u)[1:]), linear(du0))
-    return du0 - linear_in_turns(needed, solve, drift, u.size * max(y.size, u.size))
+    dy, bend = push(lambda p: local(p, x))
+    drift = (press(dy) + push(lambda p: pressure(p, y)), bend, carried, dx0 - carried)
+    return carried - face(linear_in_turns(needed, solve, drift, x.size * max(y.size, x.size)))
 
 
 def _whitening(J: Array, S: Array, threshold: Array) -> Array:

@@ -1,6 +1,7 @@
 """The tangent of a constrained minimum and its multipliers, from the KKT conditions."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -74,17 +75,22 @@ def _tangent(
     held = -nlp.slope(x + inward) - nlp.pull(x + inward, multipliers)
     y = problem.Q.mask_free(at.y)
 
-    def conditions(nlp: NLP, z: Array) -> Array:
+    def conditions(nlp: NLP, z: Array, by_matrices: bool = False) -> Array:
         s, more_held, more_pulls = system.parts(z)
         point, force = x + units * s, held + more_held / units
         pulls, inside = multipliers + rows * more_pulls, point + inward
-        image = nlp.problem.Q.mask_free(nlp.problem.F(inside))
         acting = jnp.where(system.on_y.active, pulls, 0)
+        if by_matrices:  # It has the same derivative in z, and compiles no further copy of F.
+            gradient, move = plain.hvp(units * s) + plain.pull(acting), plain.push(units * s)
+            move = nlp.problem.Q.mask_free(move)
+        else:
+            gradient = nlp.slope(inside) + nlp.pull(inside, acting)
+            move = nlp.problem.Q.mask_free(nlp.problem.F(inside)) - y
         return jnp.concatenate(
             [
-                units * (nlp.slope(inside) + nlp.pull(inside, acting) + force),
+                units * (gradient + force),
                 _gap(system.on_x, nlp.problem.C, point - still, force - lax.stop_gradient(held)),
-                _gap(system.on_y, nlp.problem.Q, image - y, pulls - forces[1]),
+                _gap(system.on_y, nlp.problem.Q, move, pulls - forces[1]),
             ]
         )
 
@@ -92,22 +98,26 @@ def _tangent(
     # The force of a bound may change by far more than the others, and that moves nothing.
     absorbed = jnp.pad(system.on_x.on_bound, (0, zeros.size - problem.n))
 
-    def solver(equations: Callable[[NLP, Map], LinearSystem]) -> Callable[[Map, Array], Array]:
-        def solve(product: Map, b: Array) -> Array:
-            def checked(b: Array) -> Array:
-                return _checked(problem, system, equations(fixed, product), b)
+    def solve(transposed: bool, product: Map, b: Array) -> Array:
+        def checked(product: Map, b: Array) -> Array:
+            equations = system.transposed if transposed else system.equations
+            return _checked(problem, system, equations(fixed, product), b)
 
-            if fixed.algebra != "dense":
-                return checked(b)
-            return seldom(needed, checked, b, fixed.entries)
+        def dense(b: Array) -> Array:
+            product = jax.linearize(lambda z: conditions(fixed, z, by_matrices=True), zeros)[1]
+            back = jax.linear_transpose(product, zeros)
+            found = checked((lambda z: back(z)[0]) if transposed else product, b)
+            return jnp.where(plain.is_finite & jnp.isfinite(largest(at.g)), found, jnp.nan)
 
-        return solve
+        if fixed.algebra != "dense":
+            return checked(product, b)
+        return seldom(needed, dense, b, fixed.entries)
 
     dz = lax.custom_linear_solve(
         jax.linearize(lambda z: conditions(nlp, z), zeros)[1],
         jnp.where(absorbed, 0, -push(lambda nlp: conditions(nlp, zeros))),
-        solver(system.equations),
-        solver(system.transposed),
+        functools.partial(solve, False),
+        functools.partial(solve, True),
     )
 
     def lagrangian(nlp: NLP) -> Array:

@@ -4,7 +4,7 @@ They may repeat one another, and then a pseudoinverse gives the derivative. They
 conditioned, and then none may be dropped. Or the root is singular, and has no derivative.
 """
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from nlsfp_jax.control.loops import when
 from nlsfp_jax.linalg.numerics import divide, jitter, largest, norm
-from nlsfp_jax.linalg.pseudo import ROUNDED
+from nlsfp_jax.linalg.pseudo import ROUNDED, Evidence, Inquiry
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import Map
 
@@ -30,50 +30,45 @@ class Neighbourhood(NamedTuple):
     face: Map
     active: Map
 
-    def products(self, moves: Array, v: Array) -> Array:
-        """Av, after each of the moves."""
+    def products(self, moves: Array, vectors: Array) -> Array:
+        """Av for each of the vectors, after its move."""
 
-        def product(move: Array) -> Array:
+        def product(move: Array, v: Array) -> Array:
             point = self.problem.inside(self.problem.C.project(self.x + move))
             return self.active(jax.jvp(self.problem.F, (point,), (self.face(v),))[1])
 
-        return lax.stop_gradient(jax.vmap(product)(moves))
+        return lax.stop_gradient(jax.vmap(product)(moves, vectors))
 
-    def dependence(self, A: Array, gap: Array) -> Callable[[Array, Array], Array]:
-        """The test of whether what an inverse drops shrinks with a step towards the exact root."""
-        A = lax.stop_gradient(A)
+    def inquiry(self, A: Array, J: Array, gap: Array) -> Inquiry:
+        """Rows are dependent if what an inverse drops shrinks with a step towards the exact root.
 
-        def test(inverse: Array, columns: Array) -> Array:
-            v = _in_null_space(A, inverse, columns * jitter(0, columns))
-            found = self.products(jnp.stack([0 * v, -inverse @ gap]), v)
-            before, after = found - found @ inverse.T @ A.T
-            rows = jnp.abs(A) @ columns
-            return largest(divide(after, rows)) <= largest(divide(before, rows)) / 2
-
-        return test
-
-    def singular_rows(self, A: Array, J: Array, inverse: Array, rank: Array) -> Array:
-        """The rows that gain a rank on both sides of x, along the null space."""
-        A, J, inverse = lax.stop_gradient((A, J, inverse))
+        A row is singular if it gains a rank on both sides of x, along the null space.
+        """
+        A, J = lax.stop_gradient((A, J))
         eps, columns = self.problem.eps, norm(A, 0)
-        # A curved face lets a rounding of its normal through, along which J may be far larger.
-        entries = jnp.abs(jnp.where(self.problem.C.in_blocks(self.x.size)[None], J, A))
 
-        def test(_: Array) -> Array:
+        def inquire(inverse: Array, units: Array) -> Evidence:
             sizes = jnp.minimum(divide(largest(columns * self.x), columns), largest(self.x))
             sizes = jnp.where(sizes > 0, sizes, jnp.maximum(jnp.abs(self.x), 1))
-            v = eps**_STEP * _in_null_space(A, inverse, sizes * jitter(0, sizes))
-            changes = self.products(jnp.stack([v, -v]), v) - (A @ v)[None]
+            draws = jnp.stack([units, eps**_STEP * sizes]) * jitter(0, sizes)[None]
+            w, v = jax.vmap(functools.partial(_in_null_space, A, inverse))(draws)
+            moves = jnp.stack([0 * w, -inverse @ gap, v, -v])
+            found = self.products(moves, jnp.stack([w, w, v, v]))
+            changes = found.at[2:].subtract((A @ v)[None])
+            dropped = jnp.abs(changes - changes @ inverse.T @ A.T)
 
-            def leaves(change: Array) -> Array:
-                terms = eps ** (_STEP / 2) * jnp.abs(change)
-                terms += ROUNDED * eps ** (1 + _STEP) * entries @ sizes
-                terms += jnp.abs(A) @ (jnp.abs(inverse) @ terms)
-                return jnp.abs(change - A @ (inverse @ change)) > terms
+            before, after = (largest(divide(row, jnp.abs(A) @ units)) for row in dropped[:2])
+            # A curved face lets a rounding of its normal through, along which J may be far larger.
+            entries = jnp.abs(jnp.where(self.problem.C.in_blocks(self.x.size)[None], J, A))
+            terms = eps ** (_STEP / 2) * jnp.abs(changes[2:])
+            terms += ROUNDED * eps ** (1 + _STEP) * (entries @ sizes)[None]
+            terms += terms @ jnp.abs(inverse.T) @ jnp.abs(A.T)
+            return Evidence(
+                are_dependent=(after <= before / 2) | (not self.problem.has_boxes),
+                singular=jnp.all(dropped[2:] > terms, axis=0),
+            )
 
-            return jnp.all(jax.vmap(leaves)(changes), axis=0)
-
-        return when(rank < min(A.shape), test, jnp.zeros_like(A[:, 0], bool))
+        return inquire
 
     def singular_lines(self, operator: Map) -> Array:
         """The same from products alone, where whole rows and columns of A vanish."""
@@ -83,7 +78,8 @@ class Neighbourhood(NamedTuple):
         v = self.problem.eps**_STEP * v
 
         def test(_: Array) -> Array:
-            return (rows == 0) & jnp.all(jnp.abs(self.products(jnp.stack([v, -v]), v)) > 0, axis=0)
+            found = self.products(jnp.stack([v, -v]), jnp.stack([v, v]))
+            return (rows == 0) & jnp.all(jnp.abs(found) > 0, axis=0)
 
         return when(jnp.any(rows == 0) & jnp.any(columns == 0), test, jnp.zeros_like(rows, bool))
 

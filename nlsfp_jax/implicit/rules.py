@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from nlsfp_jax.control.loops import vary, varying_axes
 from nlsfp_jax.control.turns import linear_in_turns
 from nlsfp_jax.implicit import fit, sparse
 from nlsfp_jax.implicit.active import just_outside, overshot
@@ -89,14 +91,16 @@ def feasible_tangent(root: Root) -> Array:
             inverse, _ = checked_pseudoinverse(A, whole, jnp.asarray(ROUNDED * fixed.eps, A.dtype))
         else:
             threshold = rank_threshold(gap, jnp.abs(J) @ jnp.abs(still))
-            test = near.dependence(A, fixed.weigh(gap)) if fixed.has_boxes else None
-            inverse, rank = checked_pseudoinverse(A, whole, threshold, sizes, test)
-            drift = without_singular(drift, near.singular_rows(A, whole, inverse, rank))
+            inquiry = near.inquiry(A, whole, fixed.weigh(gap))
+            inverse, singular = checked_pseudoinverse(A, whole, threshold, sizes, inquiry)
+            drift = without_singular(drift, singular)
         dx = carried - face(apply_inverse(A, inverse, drift))
-        if not is_fit:
-            return dx
-        bend = jax.jvp(lambda x: pulled(problem, x), (x,), (dx,))[1] + bent
-        return dx - face(inverse @ (face(bend) @ inverse))
+
+        def curved() -> Array:
+            bend = jax.jvp(lambda x: pulled(problem, x), (x,), (dx,))[1] + bent
+            return face(inverse @ (face(bend) @ inverse))
+
+        return dx - _at_next_order(r, curved, dx) if is_fit else dx
 
     # The residual is zero here, but its derivative need not be. So the curvature of F,
     # which it weights, adds nothing to this tangent and does add to the next order.
@@ -107,8 +111,23 @@ def feasible_tangent(root: Root) -> Array:
     def pulled(p: Problem, x: Array) -> Array:
         return jax.vjp(p.F, x + inward)[1](r)[0]
 
-    given = (drift, carried, push(lambda p: pulled(p, x)) if is_fit else None)
-    return linear_in_turns(root.needed, dense, given, problem.m * problem.n)
+    bent = _at_next_order(r, lambda: push(lambda p: pulled(p, x)), x) if is_fit else None
+    return linear_in_turns(root.needed, dense, (drift, carried, bent), problem.m * problem.n)
+
+
+def _at_next_order(factor: Array, term: Callable[[], Array], like: Array) -> Array:
+    """A term whose `factor` is zero. XLA compiles it only if that is being differentiated."""
+    axes = varying_axes((factor, like))
+    branches = (term, lambda: jnp.zeros(like.shape, like.dtype))
+    return lax.cond(_has_tangent(factor), *(lambda f=f: vary(f(), axes) for f in branches))
+
+
+@jax.custom_jvp
+def _has_tangent(value: Array) -> Array:
+    return jnp.bool_(False)
+
+
+_has_tangent.defjvp(lambda *_: (jnp.bool_(True), np.zeros((), jax.dtypes.float0)))
 
 
 def _in_units(root: Root, units: Congruence) -> Root:
@@ -124,6 +143,10 @@ def stationary_tangent(root: Root) -> Array:
     problem, fixed, push, x = root[:4]
     still = lax.stop_gradient(x)
     inward = fixed.inside(still) - still  # On a bound, a power such as x**1.5 has no Hessian.
+    sparse_box = problem.sparsity is not None and problem.C.is_box
+    dense = suits_dense(problem.n, problem.n) and not sparse_box
+    if dense and problem.C.is_box:
+        return fit.tangent(problem, push, x, inward, None, root.dx0, root.needed)
     u, t = x, jnp.ones_like(x)
     if not fixed.C.is_whole:
         # Any t will do. The inverse of the curvature gives both terms the same size.
@@ -135,7 +158,9 @@ def stationary_tangent(root: Root) -> Array:
         # Higher derivatives need that of the multiplier only where C curves.
         u = x - t * (slope if fixed.C.is_box else problem.gradient(x + inward))
 
-    if problem.sparsity is not None and problem.C.is_box:
+    if dense:
+        return fit.tangent(problem, push, x, inward, (u, t), root.dx0, root.needed)
+    if sparse_box:
         face, carried = problem.C.derivative(u), push(lambda p: p.C.project(u))
         hessian = jax.linearize(problem.gradient, x + inward)[1]
         drift = face(hessian(carried) + push(lambda p: p.gradient(x + inward)))
@@ -148,9 +173,6 @@ def stationary_tangent(root: Root) -> Array:
         x = p.C.project(u)
         return p.gradient(x + inward) + (u - x) / t
 
-    if suits_dense(problem.n, problem.n):
-        du = fit.tangent(problem, push, u, inward, t, root.dx0, root.needed)
-    else:
-        drift = push(lambda p: condition(p, u))
-        du = root_tangent(lambda u: condition(problem, u), u, drift, root.dx0, problem.forming)
+    drift = push(lambda p: condition(p, u))
+    du = root_tangent(lambda u: condition(problem, u), u, drift, root.dx0, problem.forming)
     return problem.C.derivative(u)(du) + push(lambda p: p.C.project(u))

@@ -30,63 +30,71 @@ class Inverted(NamedTuple):
     has_gap: Array  # whether that is far below all that it keeps
 
 
+class Evidence(NamedTuple):
+    """What is seen nearby of a matrix that lacks rank."""
+
+    are_dependent: Array  # whether the rows are that an inverse drops. If not, it drops less.
+    singular: Array  # the rows that have lost a rank only here
+
+
+# Gives that from an inverse and the units of the columns.
+Inquiry = Callable[[Array, Array], Evidence]
+
+
 def checked_pseudoinverse(
     A: Array,
     whole: Array,
     threshold: Array,
     block_max: Map = lambda rows: rows,
-    are_dependent: Callable[[Array, Array], Array] | None = None,
+    inquiry: Inquiry | None = None,
 ) -> tuple[Array, Array]:
-    """A⁺ and its rank. It is NaN if the rank is unclear, or a right side that can be met is not.
+    """A⁺, and the rows that the `inquiry` finds singular.
 
-    A is a part of `whole`, whose rows and columns set the units in which its rank is judged.
-    `are_dependent(inverse, columns)` can deny that the rows which an inverse drops are dependent.
-    Then only rounding is dropped.
+    It is NaN if the rank is unclear, or a right side that can be met is not. A is a part of
+    `whole`, whose rows and columns set the units in which its rank is judged.
     """
     fixed, whole, threshold = lax.stop_gradient((A, whole, threshold))
     reach = equilibrate(Norms.of_matrix(whole), jnp.ones_like(whole[0]))[1]
     rows = block_max(norm(whole * reach[None], 1))
 
     def by_rows(_: object = None) -> tuple[Array, Array]:
-        return _checked_inverse(fixed, (rows, reach), threshold, are_dependent)
+        return _checked_inverse(fixed, (rows, reach), threshold, inquiry)
 
     if not _MOST_TINY < len(A) == reach.size:
-        inverse, rank = by_rows()
+        inverse, singular = by_rows()
     else:  # Each column of an inverse tells how far one row is from all the others.
         units = divide(1, rows)
         inverse = jnp.linalg.inv(units[:, None] * fixed * reach[None])
         regular = threshold * largest(norm(inverse, 0)) < 1
-        found = (reach[:, None] * inverse * units[None], jnp.int32(len(A)))
-        inverse, rank = seldom(~regular, by_rows, found, _SLOWER * A.size)
-    return _at_constant_rank(A, inverse), rank
+        found = (reach[:, None] * inverse * units[None], jnp.zeros(len(A), bool))
+        inverse, singular = seldom(~regular, by_rows, found, _SLOWER * A.size)
+    return _at_constant_rank(A, inverse), singular
 
 
 def _checked_inverse(
-    A: Array,
-    scales: tuple[Array, Array],
-    threshold: Array,
-    are_dependent: Callable[[Array, Array], Array] | None,
+    A: Array, scales: tuple[Array, Array], threshold: Array, inquiry: Inquiry | None
 ) -> tuple[Array, Array]:
-    (rows, reach), finest = scales, ROUNDED * epsilon(A)
-    if are_dependent is None:
-        found = _invert(A, rows, reach, threshold)
+    (rows, reach), finest, yes = scales, ROUNDED * epsilon(A), jnp.bool_(True)
+    none = jnp.zeros(len(A), bool)
+    if inquiry is None:
+        found, singular = _invert(A, rows, reach, threshold), none
     else:
 
         def attempt(carry: tuple) -> tuple:
-            found = _invert(A, rows, reach, carry[1])
-            again = found.drops & (carry[1] > finest)
-            again &= ~when(again, lambda _: are_dependent(found.matrix, reach), again)
-            return found, jnp.where(again, finest, carry[1]), again
+            found = _invert(A, rows, reach, carry[2])
+            lacks = found.rank < min(A.shape)
+            seen = when(lacks, lambda _: inquiry(found.matrix, reach), Evidence(yes, none))
+            again = found.drops & (carry[2] > finest) & ~seen.are_dependent
+            return found, seen.singular, jnp.where(again, finest, carry[2]), again
 
-        yes = jnp.bool_(True)
-        start = (Inverted(0 * A.T, jnp.int32(0), yes, yes, yes), threshold, yes)
-        found, threshold, _ = while_loop(lambda carry: carry[2], attempt, start, A)
+        start = (Inverted(0 * A.T, jnp.int32(0), yes, yes, yes), none, threshold, yes)
+        found, singular, threshold, _ = while_loop(lambda carry: carry[3], attempt, start, A)
     b = A @ (reach * jitter(0, reach))
     left = b - A @ apply_inverse(A, found.matrix, b)
     allowed = jnp.maximum(threshold * reach.size, epsilon(A) ** 0.5)
     sound = found.is_regular | jnp.all(jnp.abs(left) <= allowed * rows)
     sound &= found.has_gap | ~found.drops
-    return jnp.where(sound, found.matrix, jnp.nan), found.rank
+    return jnp.where(sound, found.matrix, jnp.nan), singular
 
 
 def rank_threshold(residual: Array, terms: Array) -> Array:

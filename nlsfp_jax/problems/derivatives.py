@@ -38,6 +38,7 @@ class Derivatives:
         Jt, H: The matrices, if they are held.
         rows: The norms of the rows of J, equal within each block of Q.
         size: The size of H.
+        is_finite: Whether the matrix H was. Entries that were not count as zero.
     """
 
     push: Map
@@ -47,6 +48,7 @@ class Derivatives:
     size: Array
     Jt: Array | None = None
     H: Array | None = None
+    is_finite: Array | bool = True
 
     def scaled(self, units: Array, rows: Array) -> "Scaled":
         """For the variables x / units, with J's rows multiplied so that both have size 1."""

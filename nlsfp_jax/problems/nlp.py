@@ -93,15 +93,19 @@ class NLP:
         share, multipliers = weights
         hessian = jax.linearize(lambda x: share * self.slope(x) + self.pull(x, multipliers), x)[1]
 
+        def raw(s: Array) -> Array:
+            return units * hessian(units * s)
+
         def hvp(s: Array) -> Array:
-            return jnp.nan_to_num(units * hessian(units * s), posinf=0, neginf=0)
+            return jnp.nan_to_num(raw(s), posinf=0, neginf=0)
 
         if Jt is not None:
             if self.gram is not None:
                 equations = problem.Q.equations(problem.m)
                 return RangeSpace.of(Jt, self.gram, equations, share, units, jnp.ones_like(at.y))
             At = Jt * units[:, None]
-            H = jax.vmap(hvp)(identity(x)) if kept is None else kept.updated(hvp)
+            found = jax.vmap(raw)(identity(x)) if kept is None else kept.updated(hvp)
+            H = jnp.nan_to_num(found, posinf=0, neginf=0)
             rows = problem.Q.block_max(norm(At, 0))
             return Derivatives(
                 push=lambda s: s @ At,
@@ -111,6 +115,7 @@ class NLP:
                 size=largest(H),
                 Jt=At,
                 H=H,
+                is_finite=jnp.all(jnp.isfinite(found)),
             )
         jacobian = jax.linearize(problem.F, x)[1]
 

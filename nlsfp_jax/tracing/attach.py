@@ -80,7 +80,12 @@ def _attach_jvp(rules: tuple[Rule, ...], primals: tuple, tangents: tuple) -> tup
     )
     for rule, on in zip(rules, applies, strict=True):
         branch = functools.partial(follow, rule, on)
-        part = lax.cond(over_lanes(on), branch, lambda: zeros) if rule.rare else branch()
+        if rule.rare:  # Without a checkpoint, reverse mode fills its residuals even if it is off.
+            part = lax.cond(
+                over_lanes(on), jax.checkpoint(branch, prevent_cse=False), lambda: zeros
+            )
+        else:
+            part = branch()
         total = jax.tree.map(jnp.add, total, part)
     return values, total
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -77,6 +78,14 @@ class Program:
 
     def run(self, x: Array, captured: list, args: list, guard: Guard | None = None) -> list[Any]:
         """The leaves of y and of aux. `captured` is the constants, then the loose literals."""
+        return self._jitted(x, captured, args, guard)
+
+    @functools.cached_property
+    def _jitted(self) -> Callable[..., list[Any]]:
+        """JAX then traces each derivative once, however many parts of a solve take it."""
+        return jax.jit(dataclasses.replace(self)._run, static_argnums=3)  # A copy makes no cycle.
+
+    def _run(self, x: Array, captured: list, args: list, guard: Guard | None) -> list[Any]:
         position = itertools.count()
         loose = dict(zip(self.loose, captured[self.constants :], strict=True))
         inputs = [*captured[: self.constants], *jax.tree.leaves(self.input.unravel(x)), *args]
@@ -119,7 +128,9 @@ def _unchanged(equation: Any, operands: list) -> list:
 
 
 class _TransientProgram(Program, Transient):
-    pass
+    """Its rules close over tracers, which a further `jit` would cut them off from."""
+
+    run = Program._run
 
 
 _programs: Recent[Program] = Recent(2 * MOST_KEPT)
@@ -145,6 +156,7 @@ def intern(closed: Any, input: Layout, output: Layout, aux: Any) -> tuple[Progra
         program = dataclasses.replace(program, loose=tuple(sorted({*changed, *program.loose})))
     # JAX calls a backward rule anew each time, and another function's may since have changed.
     object.__setattr__(program, "equations", equations)
+    vars(program).pop("_jitted", None)
     _programs.put(key, program)
     return program, constants + [found.literals[i] for i in program.loose]
 
