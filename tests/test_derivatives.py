@@ -100,6 +100,18 @@ def test_exact_overdetermined_fit_to_second_order():
     check_jacobian(jax.grad(rate), jnp.exp(0.3 * t), reverse=False)
 
 
+def test_a_long_exact_fit_to_second_order_in_a_parameter_that_moves_its_slopes():
+    t = np.linspace(0, 1, 40)
+
+    def rate(p):
+        def F(x):
+            return x[0] * jnp.exp(x[1] * t) * (1 + p[1] * t**2) - np.exp(t) - p[0] * np.cos(5 * t)
+
+        return nl.solve(F, jnp.array([0.9, 1.1])).x[1]
+
+    check_jacobian(jax.grad(rate), np.zeros(2), reverse=False)
+
+
 @pytest.mark.parametrize("kind", ["redundant root", "bounds", "curved"])
 def test_random_isolated_answers_match_finite_differences(kind):
     A = np.random.default_rng(1).normal(size=(5, 3))

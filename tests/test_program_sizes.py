@@ -5,12 +5,12 @@ import pytest
 
 MOST = {  # loops, and copies of F
     "solve": (7, 2),
-    "its gradient": (17, 8),
+    "its gradient": (15, 7),
     "a batch": (8, 2),
     "ProjectedNewton with a tol": (3, 1),
-    "nearest": (25, 8),
-    "the gradient of nearest": (31, 14),
-    "minimize": (29, 9),
+    "nearest": (23, 6),
+    "the gradient of nearest": (29, 12),
+    "minimize": (27, 7),
 }
 
 

@@ -102,7 +102,7 @@ def explained(problem: Problem, outcome: Outcome, finds_minima: bool) -> Outcome
     """`outcome`, with the reason why a search that has nothing left to try failed."""
     failed = (outcome.status == EXHAUSTED) | (outcome.status == UNEXPLAINED)
     if finds_minima:
-        status, singular = failure.of_solve(problem, outcome.best, failed)
+        status, singular, _ = failure.of_solve(problem, outcome.best, failed)
     else:
         status, singular = failure.at_a_glance(problem, outcome.best), outcome.singular
     status, singular = select(failed, (status, singular), (outcome.status, outcome.singular))

@@ -95,12 +95,10 @@ def feasible_tangent(root: Root) -> Array:
             inverse, singular = checked_pseudoinverse(A, whole, threshold, sizes, inquiry)
             drift = without_singular(drift, singular)
         dx = carried - face(apply_inverse(A, inverse, drift))
-
-        def curved() -> Array:
-            bend = jax.jvp(lambda x: pulled(problem, x), (x,), (dx,))[1] + bent
-            return face(inverse @ (face(bend) @ inverse))
-
-        return dx - _at_next_order(r, curved, dx) if is_fit else dx
+        if not is_fit:
+            return dx
+        bend = _at_next_order(r, lambda: jax.jvp(lambda x: pulled(problem, x), (x,), (dx,))[1], dx)
+        return dx - face(inverse @ (face(bend + bent) @ inverse))
 
     # The residual is zero here, but its derivative need not be. So the curvature of F,
     # which it weights, adds nothing to this tangent and does add to the next order.

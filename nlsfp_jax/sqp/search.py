@@ -256,12 +256,9 @@ class Search:
     def diagnosed(self, found: Minimum) -> Minimum:
         """A search that stalled at an infeasible point gets the status that `solve` would give."""
         problem, best, status = self.nlp.problem, found.outcome.best, found.outcome.status
-        stalled = status == int(Status.STALLED)
-        infeasible = when(stalled, lambda _: failure.is_violated(problem, best), stalled)
-        why, singular = failure.of_solve(
-            problem, best, infeasible | (status == int(Status.NONFINITE))
-        )
-        status = code(infeasible, why, status)
+        stalled, broken = (status == int(end) for end in (Status.STALLED, Status.NONFINITE))
+        why, singular, violated = failure.of_solve(problem, best, stalled | broken)
+        status, singular = code(stalled & violated, why, status), singular & (broken | violated)
         status = code(failure.has_empty_target(problem, best), Status.INVALID_SET, status)
         return found._replace(outcome=found.outcome._replace(status=status, singular=singular))
 

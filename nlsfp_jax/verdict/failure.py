@@ -1,5 +1,7 @@
 """The status of a search that found no answer: what, if anything, the last point shows."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +12,7 @@ from nlsfp_jax.problems.congruence import Congruence, sizes_at
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.sets.base import Map
 from nlsfp_jax.status import Status, code
+from nlsfp_jax.tracing.guards import is_moderate
 from nlsfp_jax.verdict import stationary
 from nlsfp_jax.verdict.feasible import is_nearly_feasible, tolerance, within
 from nlsfp_jax.verdict.linearisation import Linearisation
@@ -21,21 +24,30 @@ _CLEAR, _GROSS = 0.75, 0.5
 _RAY = 6  # points, the last of them near the end of floating point, that test for no bound
 
 
-def of_solve(problem: Problem, at: Iterate, needed: Array) -> tuple[Array, Array]:
-    """The status of a point that is not feasible, and its outputs with no finite derivative."""
+class Diagnosis(NamedTuple):
+    """Of a point that is taken not to be feasible."""
 
-    def examine(_: object) -> tuple[Array, Array]:
-        survey = stationary.survey(problem, at, Linearisation.at(problem, at.x), needed)
-        return after_descent(problem, at, *conduct(problem.probed, at.x, survey))
+    status: Array
+    singular: Array  # the violated outputs that have no finite derivative
+    is_violated: Array  # whether it clearly is not
 
-    return when(needed, examine, (at_a_glance(problem, at), jnp.zeros(problem.m, bool)))
+
+def of_solve(problem: Problem, at: Iterate, needed: Array) -> Diagnosis:
+    def examine(_: Diagnosis) -> Diagnosis:
+        slopes = Linearisation.at(problem, at.x)
+        (descent,) = conduct(problem.probed, at.x, stationary.survey(problem, at, slopes, needed))
+        violated = _is_violated(problem, at, slopes)
+        if problem.has_matrices:  # p may be lost in a shared rounding error.
+            descent = descent._replace(ends=descent.ends & violated)
+        return Diagnosis(*after_descent(problem, at, descent), violated)
+
+    none = jnp.zeros(problem.m, bool)
+    return when(needed, examine, Diagnosis(at_a_glance(problem, at), none, jnp.bool_(False)))
 
 
 def after_descent(problem: Problem, at: Iterate, descent: Descent) -> tuple[Array, Array]:
-    """The same, from a survey that has been conducted."""
+    """The status and the singular outputs, from a survey that has been conducted."""
     least, singular = descent.ends, descent.singular
-    if problem.has_matrices:  # p may be lost in a shared rounding error.
-        least &= is_violated(problem, at)
     if not problem.forward:
         singular = (at.r != 0) & ~jnp.all(jnp.isfinite(at.g))
     elif problem.has_guards:  # They hid those outputs from the survey.
@@ -55,14 +67,15 @@ def at_a_glance(problem: Problem, at: Iterate) -> Array:
     return code(has_empty_target(problem, at), Status.INVALID_SET, status)
 
 
-def is_violated(problem: Problem, at: Iterate) -> Array:
+def _is_violated(problem: Problem, at: Iterate, slopes: Linearisation) -> Array:
     """Whether the point is clearly infeasible. A minimisation may also stall at one that is not.
 
     Rounding in the large outputs and variables can hold the small ones a little off. So unless a
     violation is gross, a clear one must be among the largest.
     """
     reach = problem.C.block_max(jnp.abs(at.x))  # P_C rounds a block alike.
-    terms = problem.scales(at.x, jnp.maximum(reach, problem.eps ** (1 - _CLEAR) * largest(reach)))
+    terms = slopes.reach(jnp.maximum(reach, problem.eps ** (1 - _CLEAR) * largest(reach)))
+    terms = jnp.where(is_moderate(terms), terms, 0)  # A guard's slope would excuse anything.
     sizes = problem.Q.block_max(terms + jnp.abs(problem.Q.mask_free(at.y)))
     clear, gross = (
         jnp.maximum(problem.eps**power * sizes, tolerance(problem, at.y))
