@@ -43,13 +43,13 @@ OF_OTHER_METHODS = {
 }
 OF_MINIMIZE = {
     "Scaling by curvature": (sqp_scaling, "_ALIKE", 1e100),
-    "The first ridge": (direction, "_FIRST_REACH", 1e100),
+    "The first damping": (direction, "_FIRST_STEP", 1e100),
     "The cap on multipliers": (direction, "_MOST_PULL", 1e100),
-    "Raising the penalty": (direction, "_MOST_STIFFNESS", 0.42),
+    "Raising the penalty": (direction, "_MOST_PENALTY", 0.42),
     "Setting it back": (direction, "_OTHER_ROWS", np.inf),
     "Cutting back a step that overshoots": (funnel, "_OVERSHOOT", 1e30),
     "Full steps in the QP": (subproblem, "_FULL_STEPS", 0),
-    "Lowering the QP's ridge": (subproblem, "_EASING", 1e100),
+    "Lowering the QP's damping": (subproblem, "_EASING", 1e100),
     "Jumps from saddles": (monitor, "_MOST_JUMPS", 0),
     "Rollbacks": (monitor, "_MOST_ROLLBACKS", 0),
     "Offering a point where the run idles": (monitor, "_NEAR_PATIENCE", 30),

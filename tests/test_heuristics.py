@@ -85,7 +85,10 @@ def noisy():
 
 @pytest.mark.parametrize(
     ("name", "call"),
-    [("Lowering the QP's ridge", steeply_concave), ("Offering a point where the run idles", noisy)],
+    [
+        ("Lowering the QP's damping", steeply_concave),
+        ("Offering a point where the run idles", noisy),
+    ],
 )
 def test_a_heuristic_of_minimize_saves_steps(name, call):
     on, off = with_and_without(name, call)

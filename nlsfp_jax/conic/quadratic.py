@@ -22,12 +22,12 @@ _FIRST_SHIFT, _SHIFT_GROWTH, _MOST_SHIFTS = 1e-6, 4.0, 30
 
 
 class Objective(NamedTuple):
-    """g·s + ½ sᵀ(H + ridge·I)s, in units where H is about 1 or less."""
+    """g·s + ½ sᵀ(H + damping·I)s, in units where H is about 1 or less."""
 
     H: Any
     g: np.ndarray
-    ridge: float
-    is_exact: bool  # whether it and the constraints are the problem itself, which needs no ridge
+    damping: float
+    is_exact: bool  # whether it and the constraints are the problem itself, which needs no damping
 
 
 class Minimum(NamedTuple):
@@ -47,10 +47,10 @@ def minimum(
         on_y = _movable(model, eps)
         form, factors = ConicForm.stacked([model.on_x, on_y.composed(model.J)]).normalised()
         H, g, shift = _convexified(objective.H, objective.g, form)
-        for ridge in [0.0] * (objective.is_exact and not shift) + [objective.ridge]:
-            found = _solve(form, g, H + (ridge + shift) * eye)
+        for damping in [0.0] * (objective.is_exact and not shift) + [objective.damping]:
+            found = _solve(form, g, H + (damping + shift) * eye)
             if found.finding == Finding.SOLVED:
-                exact = objective.is_exact and ridge + shift == 0
+                exact = objective.is_exact and damping + shift == 0
                 if exact and not H.count_nonzero():
                     found = refined(form, g, found)
                 multipliers = -on_y.G.T @ (factors * found.z)[len(model.on_x.h) :]
@@ -63,7 +63,7 @@ def minimum(
     give = scipy.sparse.diags_array(1 / np.where(roots > 0, roots, 1))
     to_x, to_y = scipy.sparse.eye_array(n, n + m), scipy.sparse.hstack([model.J, -give])
     form = ConicForm.stacked([model.on_x.composed(to_x), model.on_y.composed(to_y)]).normalised()[0]
-    blocks = [objective.H + (objective.ridge + shift) * eye, scipy.sparse.eye_array(m)]
+    blocks = [objective.H + (objective.damping + shift) * eye, scipy.sparse.eye_array(m)]
     found = _solve(form, objective.g, scipy.sparse.block_diag(blocks))
     if found.finding != Finding.SOLVED:
         raise RuntimeError("Clarabel found no step.")

@@ -85,9 +85,9 @@ def least_distance(model: Linearised, weights: np.ndarray, size: float) -> tuple
     """The same with no damping, refined until it settles, and whether a distance remains."""
     start, remains = model.x, False
     for refinement in range(_MOST_REFINEMENTS):
-        reach = max(np.linalg.norm(model.x), size / np.max(weights * row_norms(model.J)))
+        extent = max(np.linalg.norm(model.x), size / np.max(weights * row_norms(model.J)))
         try:
-            s, new = least_squares(model, weights, size, _LEAST_DAMPING / (_UNIT * reach) ** 2)
+            s, new = least_squares(model, weights, size, _LEAST_DAMPING / (_UNIT * extent) ** 2)
         except RuntimeError:
             if not refinement:
                 raise

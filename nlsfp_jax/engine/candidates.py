@@ -13,7 +13,7 @@ from jax import Array
 
 from nlsfp_jax.control.loops import when
 from nlsfp_jax.linalg.dense import suits_dense
-from nlsfp_jax.linalg.krylov import reach_of_rows
+from nlsfp_jax.linalg.krylov import abs_product
 from nlsfp_jax.linalg.numerics import largest
 from nlsfp_jax.problems.problem import Iterate, Problem
 from nlsfp_jax.verdict.feasible import tolerance
@@ -54,7 +54,7 @@ def sized(problem: Problem, at: Iterate) -> Iterate:
     def measure(_: Array) -> Array:
         x = problem.graded(at.x)
         push = jax.linearize(problem.F, at.x)[1]
-        return reach_of_rows(push, jnp.maximum(x, _FAINTEST * jnp.max(x)), few=True)
+        return abs_product(push, jnp.maximum(x, _FAINTEST * jnp.max(x)), few=True)
 
     near = jnp.all(jnp.abs(at.r) <= jnp.maximum(accuracy(problem.y_eps), tolerance(problem, at.y)))
     return at._replace(size=when(near, measure, at.size))

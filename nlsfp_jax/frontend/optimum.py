@@ -173,7 +173,7 @@ def _tangent(
 
     (goal, blocked), x = parameters, known.values.x
     nlp, fixed = _nlp(settings, goal), _nlp(settings, lax.stop_gradient(goal))
-    forces = (blocked, known.multipliers)
-    dx, dmultipliers, dobjective = kkt.tangent(nlp, fixed, along, x, forces, needed)
+    duals = (blocked, known.multipliers)
+    dx, dmultipliers, dobjective = kkt.tangent(nlp, fixed, along, x, duals, needed)
     values = carry_tangent(goal.spec, x, dx, lambda fn: push(lambda p: fn(p[0].spec)))
     return _Known(values, dobjective, dmultipliers)

@@ -17,21 +17,21 @@ _SOLVED = 1e-3  # The factors have no pivoting. Refinement may change a step by 
 
 
 def minimum(
-    qp: BoxQP, saddle: Saddle | DenseSaddle, forces: np.ndarray
+    qp: BoxQP, saddle: Saddle | DenseSaddle, duals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The step and the multipliers of the rows, or None. `forces` is a guess at all multipliers."""
+    """The step and the multipliers of the rows, or None. `duals` is a guess at all multipliers."""
     fixed, changes = qp.lower == qp.upper, np.inf
-    side = np.where(qp.upper <= forces + _NEAR, 1, np.where(qp.lower >= forces - _NEAR, -1, 0))
+    side = np.where(qp.upper <= duals + _NEAR, 1, np.where(qp.lower >= duals - _NEAR, -1, 0))
     side[fixed] = 1
     for _ in range(_MOST_GUESSES):
         if (found := _on_face(qp, saddle, side)) is None:
             break
-        v, forces = found
+        v, duals = found
         excess = np.where(side != 0, 0, v - np.clip(v, qp.lower, qp.upper))
-        released = ~fixed & (side * forces < 0)
+        released = ~fixed & (side * duals < 0)
         changes, before = int(np.count_nonzero((excess != 0) | released)), changes
         if not changes:
-            return v[: len(qp.g)], forces[len(qp.g) :]
+            return v[: len(qp.g)], duals[len(qp.g) :]
         if changes <= _FEW:
             excess[np.abs(excess) < np.abs(excess).max()] = 0
         elif changes > before / 2:
@@ -48,12 +48,12 @@ def _on_face(
     moving, active, Jt = side[:n] == 0, side[n:] != 0, qp.J.T
     softness = np.where(active, np.maximum(qp.softness, LEAST_SOFTNESS), 1)
     J, H = scaled(qp.J, active, moving), scaled(qp.H, moving, moving)
-    solve = saddle.factorise(J, np.where(moving, qp.ridge, 1), softness, H)
+    solve = saddle.factorise(J, np.where(moving, qp.damping, 1), softness, H)
     if not saddle.is_convex():
         return None
 
     def descent(s: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-        return -(qp.g + qp.ridge * s + qp.H @ s + Jt @ multipliers)
+        return -(qp.g + qp.damping * s + qp.H @ s + Jt @ multipliers)
 
     s, multipliers = bound[:n], np.zeros(len(softness))
     for _ in range(2):

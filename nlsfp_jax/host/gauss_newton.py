@@ -9,7 +9,7 @@ from nlsfp_jax.host.factors import Solve, lu, row_norms, scaled
 from nlsfp_jax.host.interior import LEAST_SOFTNESS, BoxQP, iterates
 from nlsfp_jax.host.workspace import Workspace
 
-CAUTION = 0.01  # The damping is this times ‖r‖²/Δ², which keeps a step within five radii.
+DAMPING_SHARE = 0.01  # of ‖r‖²/Δ², which keeps a step within five radii
 _LONGEST_NEWTON = 10  # radii. A Newton step that is any longer says little, even when shortened.
 # A step that leaves this share of the linearised residual will do. The interior-point method
 # stops there, well inside the bounds, which leaves the next steps room to need no such method.
@@ -17,11 +17,11 @@ _MET = 0.03
 _INTERIOR, _GAP = 1e-6, 1e-2  # where it stops if no step is that good
 # Its first slacks and multipliers, relative to the step that ignores the bounds. On power grids
 # these take a quarter of the factorisations that equal sizes do.
-_FIRST_SLACK, _FIRST_FORCE = 0.1, 100.0
+_FIRST_SLACK, _FIRST_DUAL = 0.1, 100.0
 _FAINT_COLUMN = 1e-4  # A variable with less effect on any row is in other units, and is rescaled.
 _REFINEMENTS = 12
 _CONVERGED = 1e-11
-_RIDGE = 1e-10  # of the preconditioner, which must be definite
+_REGULARISATION = 1e-10  # of the preconditioner, which must be definite
 
 
 class BoundedModel(NamedTuple):
@@ -77,7 +77,7 @@ def _damped(workspace: Workspace, J: Any, model: BoundedModel) -> np.ndarray:
         return float(np.linalg.norm(weights * (image - np.clip(image, lower[n:], upper[n:]))))
 
     first = residual(np.zeros(n))
-    softness = CAUTION * (first / model.radius / weights) ** 2
+    softness = DAMPING_SHARE * (first / model.radius / weights) ** 2
     # First suppose that nothing becomes active: the violated rows and the equations decide.
     target = np.clip(0, lower[n:], upper[n:])
     binding = (target != 0) | (lower[n:] == upper[n:])
@@ -86,15 +86,15 @@ def _damped(workspace: Workspace, J: Any, model: BoundedModel) -> np.ndarray:
     unbounded = (lower[n:] == upper[n:]).all() and (np.clip(s, lower[:n], upper[:n]) == s).all()
     if unbounded or residual(s) <= _MET * first:
         return s / scale
-    reach = max(np.abs(s).max(), np.abs(target).max())
+    extent = max(np.abs(s).max(), np.abs(target).max())
 
     def will_do(s: np.ndarray) -> bool:
         return residual(s) <= _MET * first and bool(np.linalg.norm(s / scale) <= model.radius)
 
     def bounded(softness: np.ndarray) -> np.ndarray:
         ones, found = np.ones(n), s
-        qp = BoxQP(J=A, softness=softness, lower=lower, upper=upper, ridge=ones, g=0 * ones)
-        for point in iterates(qp, workspace.saddle, _FIRST_SLACK * reach, _FIRST_FORCE * reach):
+        qp = BoxQP(J=A, softness=softness, lower=lower, upper=upper, damping=ones, g=0 * ones)
+        for point in iterates(qp, workspace.saddle, _FIRST_SLACK * extent, _FIRST_DUAL * extent):
             found, value = point.s, point.s @ point.s + softness @ point.multipliers**2
             if will_do(found) or (point.infeasibility <= _INTERIOR and point.gap <= _GAP * value):
                 break
@@ -134,8 +134,8 @@ def _normal(
 ) -> Solve:
     A = scaled(workspace.jacobian.expand(products), rows, columns)
     squares = np.bincount(A.indices, A.data**2, A.shape[1])
-    ridge = np.where(squares > 0, _RIDGE * squares, squares.max() or 1)
-    return workspace.saddle.factorise(A, ridge, np.ones(len(rows)))
+    damping = np.where(squares > 0, _REGULARISATION * squares, squares.max() or 1)
+    return workspace.saddle.factorise(A, damping, np.ones(len(rows)))
 
 
 def refine(K: Any, solve: Solve, b: np.ndarray, n: int) -> tuple[np.ndarray, bool]:

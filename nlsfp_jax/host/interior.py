@@ -20,7 +20,7 @@ _FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY, _MOST_SHIFTS = 1e-8, 8.0, 4.0, 30
 
 @dataclasses.dataclass(frozen=True)
 class BoxQP:
-    """Minimise g·s + ½ sᵀ(H + diag(ridge))s + ½ Σ (Js − z)²/softness, for (s, z) within bounds.
+    """Minimise g·s + ½ sᵀ(H + diag(damping))s + ½ Σ (Js − z)²/softness, for (s, z) within bounds.
 
     `lower` and `upper` hold the bounds of s, then those of z. The rows of J have length 1 or 0.
     """
@@ -29,7 +29,7 @@ class BoxQP:
     softness: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    ridge: np.ndarray
+    damping: np.ndarray
     g: np.ndarray
     H: Any = None
 
@@ -43,9 +43,9 @@ class InteriorPoint(NamedTuple):
 
 
 def iterates(
-    qp: BoxQP, saddle: Saddle | DenseSaddle, reach: float, force: float
+    qp: BoxQP, saddle: Saddle | DenseSaddle, step_size: float, dual_size: float
 ) -> Iterator[InteriorPoint]:
-    """The path from s = 0. `reach` and `force` are the likely sizes of steps and multipliers."""
+    """The path from s = 0, given the likely sizes of steps and of multipliers."""
     (m, n), fixed = qp.J.shape, qp.lower == qp.upper
     below, above = (np.flatnonzero(np.isfinite(bound) & ~fixed) for bound in (qp.lower, qp.upper))
     where, sign = np.r_[below, above], np.r_[-np.ones(len(below)), np.ones(len(above))]
@@ -56,18 +56,18 @@ def iterates(
     softness = np.where(free, 1, np.maximum(qp.softness, LEAST_SOFTNESS))
 
     v = np.clip(np.zeros(n + m), qp.lower, qp.upper)
-    slack = np.maximum(sign * (bound - v[where]), reach)
-    dual, multipliers, left, shift = force * reach / slack, np.zeros(m), 1.0, 0.0
+    slack = np.maximum(sign * (bound - v[where]), step_size)
+    dual, multipliers, left, shift = dual_size * step_size / slack, np.zeros(m), 1.0, 0.0
 
     for _ in range(_MOST_ITERATIONS):
-        stiffness = np.bincount(where, dual / slack, n + m)
-        give = np.divide(1, stiffness[n:], out=np.zeros(m), where=stiffness[n:] > 0)
-        top = np.where(moving, qp.ridge + stiffness[:n], 1)
+        barrier = np.bincount(where, dual / slack, n + m)
+        give = np.divide(1, barrier[n:], out=np.zeros(m), where=barrier[n:] > 0)
+        top = np.where(moving, qp.damping + barrier[:n], 1)
         solve, shift = _factorise(
             saddle, J, top, softness + give, H, shift / _SHIFT_DECAY if shift > _FIRST_SHIFT else 0
         )
         s, off = v[:n], sign * (v[where] - bound) + slack
-        slope = qp.g + qp.ridge * s + (0 if qp.H is None else qp.H @ s) + Jt @ multipliers
+        slope = qp.g + qp.damping * s + (0 if qp.H is None else qp.H @ s) + Jt @ multipliers
         misfit = qp.J @ s - v[n:] - qp.softness * multipliers
 
         def direction(target: Any) -> tuple[np.ndarray, ...]:

@@ -18,8 +18,8 @@ from nlsfp_jax.linalg.dense import INVERSE_ITERATIONS, SHIFTS
 _FIRST_SLACK = 0.1  # in units where x and the curvature are about 1
 # The multipliers start at this times the gradient. Those of a limit on a second difference are
 # that large. A start that is too high costs a few iterations, and one too low stalls the method.
-_FIRST_FORCE = 1e5
-_LEAST_FORCE = 1e-6
+_FIRST_DUAL = 1e5
+_LEAST_DUAL = 1e-6
 _GAP = 1e-3  # It stops when its gap is this share of the change that the step promises,
 _FINEST = 1e-15  # or of the objective's own scale
 _INTERIOR = 1e-9  # and this share of its first infeasibility remains.
@@ -44,7 +44,7 @@ def sparse_step(
 
 def _step(saddle: Saddle | DenseSaddle, J: Any, H: Any, *data: np.ndarray) -> np.ndarray:
     """The step, the multipliers, the shift for convexity, and whether the active set is exact."""
-    g, ridge, penalty, lower, upper, forces = data
+    g, damping, penalty, lower, upper, duals = data
     n, norms = len(g), row_norms(J)
     ignored = np.append(np.zeros(n, bool), (norms == 0) | (penalty == 0))
     units = np.append(np.ones(n), 1 / np.where(ignored[n:], 1, norms))
@@ -58,17 +58,17 @@ def _step(saddle: Saddle | DenseSaddle, J: Any, H: Any, *data: np.ndarray) -> np
         softness=softness,
         lower=lower,
         upper=upper,
-        ridge=ridge + 0 * g,
+        damping=damping + 0 * g,
         g=g,
         H=H,
     )
-    if (found := active_set.minimum(qp, saddle, forces / units)) is not None:
+    if (found := active_set.minimum(qp, saddle, duals / units)) is not None:
         return np.concatenate([found[0], found[1] * units[n:], [0.0, 1.0]])
-    force, result = max(np.abs(g).max(), _LEAST_FORCE), np.array(np.nan)
-    for point in iterates(qp, saddle, _FIRST_SLACK, _FIRST_FORCE * force):
+    slope, result = max(np.abs(g).max(), _LEAST_DUAL), np.array(np.nan)
+    for point in iterates(qp, saddle, _FIRST_SLACK, _FIRST_DUAL * slope):
         s, result = point.s, np.r_[point.s, point.multipliers * units[n:], point.shift, 0.0]
         promise = abs(g @ s) + abs(s @ (H @ s))
-        if point.infeasibility <= _INTERIOR and point.gap <= _GAP * promise + _FINEST * force * n:
+        if point.infeasibility <= _INTERIOR and point.gap <= _GAP * promise + _FINEST * slope * n:
             break
     return result
 
@@ -126,10 +126,10 @@ class Factors:
             c = c if basis is None else basis.T @ c
             loose = np.where(rows > 0, 0, c)
             tight = -LEAST_SOFTNESS * (c - loose) / np.where(rows > 0, roots, 1)
-            force = a - Jt @ loose
-            v = factors(np.concatenate([force, tight]))
+            top = a - Jt @ loose
+            v = factors(np.concatenate([top, tight]))
             for _ in range(0 if self.of_y or m + n > _MOST_UPDATED else updates):
-                v = factors(np.concatenate([force, tight - LEAST_SOFTNESS * v[n:]]))
+                v = factors(np.concatenate([top, tight - LEAST_SOFTNESS * v[n:]]))
             pulls = roots * v[n:] + loose
             return np.concatenate([v[:n], pulls if basis is None else basis @ pulls])
 

@@ -24,16 +24,16 @@ def just_outside(S: Projector, point: Array, margin: Array | float = 0.0) -> Arr
     if S.is_whole or S.is_point:
         return jnp.zeros_like(point)
     base = S.project(point)
-    reach = _ULPS * epsilon(base) * S.block_max(jnp.abs(base)) + margin + tiny(base) ** 0.5
+    distance = _ULPS * epsilon(base) * S.block_max(jnp.abs(base)) + margin + tiny(base) ** 0.5
 
     def probe(k: Array, normal: Array) -> Array:
         direction = jitter(k // 2, base) * (1 - 2 * (k % 2)).astype(base.dtype)
-        return normal + S.residual(base + reach * direction)
+        return normal + S.residual(base + distance * direction)
 
     if S.blocks:
         normal = fori_loop(_PROBES, probe, jnp.zeros_like(base), base)
     else:
-        normal = S.residual(base + reach) + S.residual(base - reach / 2)
+        normal = S.residual(base + distance) + S.residual(base - distance / 2)
     return lax.stop_gradient(base + normal - point)
 
 

@@ -38,9 +38,9 @@ def tangent(
     def local(p: Problem, x: Array) -> tuple[Array, Array]:
         """y, and ∇p at a fixed pressure. Its Jacobians are J and S."""
         found, pull = jax.vjp(p.F, x + inward)
-        return p.Q.mask_free(found), pull(force)[0]
+        return p.Q.mask_free(found), pull(weighted)[0]
 
-    force, press = jax.linearize(functools.partial(pressure, problem), y)
+    weighted, press = jax.linearize(functools.partial(pressure, problem), y)
     slope = lax.stop_gradient(local(problem, x)[1])
     beyond = jnp.sign(slope) * jnp.maximum(jnp.abs(lax.stop_gradient(x)), 1)
     u = outside[0] if outside else x - jnp.where(C.holds_back(x, -slope), beyond, 0)

@@ -21,12 +21,12 @@ from nlsfp_jax.sets.base import Map, Projector
 # Each entry of the residual must be below eps to this power times its own terms. A curved set
 # rounds more, since its penalty multiplies a difference.
 _ACCURACY = {"boxes": 0.65, "curved": 0.5}
-_AIM = 0.8  # Its equations also mix forces with distances, so the solve aims at this power,
+_AIM = 0.8  # Its equations also mix gradients with distances, so the solve aims at this power,
 _AIMING = 5  # for this many steps.
 _IGNORED = 0.25  # of the aim. Correcting less would only pass rounding errors to other entries.
 # A small residual can hide a large error. So for boxes it must also be as small as that of a direct
 # solve, beside the largest terms. It aims at the first of these many eps, for so many steps or
-# until a correction hardly changes the solution. Then the forces must be within the second.
+# until a correction hardly changes the solution. Then the multipliers must be within the second.
 _STABLE, _STABLE_ENOUGH, _STABILISING = 0.25, 64, 12
 _SETTLED = 8  # eps of each part of the solution: a correction that hardly changes it
 _PROBES = 4  # more of the terms, before giving up. Two can both cancel by chance.
@@ -36,38 +36,38 @@ _SINGULAR, _MARGIN = 0.8, 16
 
 
 def tangent(
-    nlp: NLP, fixed: NLP, push: Callable, x: Array, forces: tuple[Array, Array], needed: Array
+    nlp: NLP, fixed: NLP, push: Callable, x: Array, duals: tuple[Array, Array], needed: Array
 ) -> tuple[Array, ...]:
     """Those of x, the multipliers and the least value.
 
     `fixed` is `nlp` with no derivatives, and `push` differentiates a function of the nlp.
-    `forces` is that of C, which needs no derivative, and the multipliers.
+    `duals` is the multiplier of C, which needs no derivative, and that of Q.
     """
     if not fixed.problem.has_matrices:
-        return _tangent(nlp, fixed, push, x, forces, needed)
+        return _tangent(nlp, fixed, push, x, duals, needed)
     still = lax.stop_gradient(x)
-    units = for_minimum(fixed, still, sizes_at(fixed.problem, still), lax.stop_gradient(forces))[0]
+    units = for_minimum(fixed, still, sizes_at(fixed.problem, still), lax.stop_gradient(duals))[0]
     dx, dmultipliers, dobjective = _tangent(
         units.nlp(nlp),
         units.nlp(fixed),
         lambda fn: push(lambda nlp: fn(units.nlp(nlp))),
         x / units.x,
-        (forces[0] * units.x, forces[1] * units.y),
+        (duals[0] * units.x, duals[1] * units.y),
         needed,
     )
     return units.x * dx, dmultipliers / units.y, dobjective
 
 
 def _tangent(
-    nlp: NLP, fixed: NLP, push: Callable, x: Array, forces: tuple[Array, Array], needed: Array
+    nlp: NLP, fixed: NLP, push: Callable, x: Array, duals: tuple[Array, Array], needed: Array
 ) -> tuple[Array, ...]:
-    problem, multipliers = fixed.problem, forces[1]
-    still, forces = lax.stop_gradient((x, forces))
+    problem, multipliers = fixed.problem, duals[1]
+    still, duals = lax.stop_gradient((x, duals))
     inward = problem.inside(still) - still
-    at, plain = fixed.linearise(still + inward, forces[1])
+    at, plain = fixed.linearise(still + inward, duals[1])
     slope = fixed.slope(still + inward)
-    system = KKTSystem.at(fixed, at._replace(x=still), plain, forces, slope, sharp=True)
-    # At an apex x is zero, and the rounding error of the forces is all that sizes a distance.
+    system = KKTSystem.at(fixed, at._replace(x=still), plain, duals, slope, sharp=True)
+    # At an apex x is zero, and the rounding error of the multipliers is all that sizes a distance.
     system = dataclasses.replace(
         system, compliance=jnp.maximum(system.compliance, problem.eps**0.5)
     )
@@ -77,7 +77,7 @@ def _tangent(
 
     def conditions(nlp: NLP, z: Array, by_matrices: bool = False) -> Array:
         s, more_held, more_pulls = system.parts(z)
-        point, force = x + units * s, held + more_held / units
+        point, multiplier = x + units * s, held + more_held / units
         pulls, inside = multipliers + rows * more_pulls, point + inward
         acting = jnp.where(system.on_y.active, pulls, 0)
         if by_matrices:  # It has the same derivative in z, and compiles no further copy of F.
@@ -88,14 +88,16 @@ def _tangent(
             move = nlp.problem.Q.mask_free(nlp.problem.F(inside)) - y
         return jnp.concatenate(
             [
-                units * (gradient + force),
-                _gap(system.on_x, nlp.problem.C, point - still, force - lax.stop_gradient(held)),
-                _gap(system.on_y, nlp.problem.Q, move, pulls - forces[1]),
+                units * (gradient + multiplier),
+                _gap(
+                    system.on_x, nlp.problem.C, point - still, multiplier - lax.stop_gradient(held)
+                ),
+                _gap(system.on_y, nlp.problem.Q, move, pulls - duals[1]),
             ]
         )
 
     zeros = jnp.zeros_like(jnp.concatenate([still, still, y]))
-    # The force of a bound may change by far more than the others, and that moves nothing.
+    # The multiplier of a bound may change by far more than the others, and that moves nothing.
     absorbed = jnp.pad(system.on_x.on_bound, (0, zeros.size - problem.n))
 
     def solve(transposed: bool, product: Map, b: Array) -> Array:
@@ -125,7 +127,7 @@ def _tangent(
         on_x = nlp.problem.C.project(
             _pressed(system.on_x, x - still, held - lax.stop_gradient(held))
         )
-        on_q = nlp.problem.Q.project(_pressed(system.on_y, image - y, multipliers - forces[1]))
+        on_q = nlp.problem.Q.project(_pressed(system.on_y, image - y, multipliers - duals[1]))
         gap = nlp.problem.Q.mask_free(nlp.problem.F(x + inward) - on_q)
         return nlp.objective(x + inward) - held @ on_x + multipliers @ gap
 
@@ -133,7 +135,7 @@ def _tangent(
     ds, _, dpulls = system.parts(dz)
     dx = units * ds
     if problem.C.limits is not None:
-        # A variable on a bound moves with it exactly. The solve would add the error of its force.
+        # A variable on a bound moves with it exactly. The solve would add its multiplier's error.
         on_bound = system.on_x.on_bound & (system.on_x.pair.side != 0)
         above = system.on_x.pair.side > 0
         moves = push(lambda nlp: jnp.where(above, *nlp.problem.C.bounds(still)[::-1]))
@@ -142,7 +144,7 @@ def _tangent(
 
 
 def _pressed(constraint: LinearisedSet, move: Array, change: Array) -> Array:
-    """The point just outside the set, after the point on it has moved and its force changed."""
+    """The point just outside the set, after the point on it and its multiplier have changed."""
     return (
         constraint.outside
         + move

@@ -125,7 +125,9 @@ def _has_tangent(value: Array) -> Array:
     return jnp.bool_(False)
 
 
-_has_tangent.defjvp(lambda *_: (jnp.bool_(True), np.zeros((), jax.dtypes.float0)))
+@_has_tangent.defjvp
+def _has_tangent_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return jnp.bool_(True), np.zeros((), jax.dtypes.float0)
 
 
 def _in_units(root: Root, units: Congruence) -> Root:

@@ -128,8 +128,8 @@ def _damped_solver(
         stacked = jnp.concatenate([tall, lower])
         if m >= n and m + n > _MOST_ROWS_OF_Q and jax.default_backend() != "cpu":
             pivots = jnp.diagonal(jnp.linalg.qr(stacked, mode="r"))
-            ridge = jnp.asarray(damping, At.dtype)
-            return lambda b: damped_least_squares(At, b, ridge, in_lanes)[0], jnp.min(pivots**2)
+            typed = jnp.asarray(damping, At.dtype)
+            return lambda b: damped_least_squares(At, b, typed, in_lanes)[0], jnp.min(pivots**2)
         Q, R = jnp.linalg.qr(stacked)
         least = jnp.min(jnp.diagonal(R) ** 2)
         if m < n:

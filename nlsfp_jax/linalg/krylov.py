@@ -58,9 +58,9 @@ def truncated_cg(
         direction = z + divide(energy, c.energy) * c.direction
         image = product(direction)
         curvature = direction @ image
-        reach = distance_to_sphere(offset + c.w, direction, radius)
-        interior = (curvature > 0) & (energy < reach * curvature)
-        step = jnp.where(interior, divide(energy, curvature), jnp.where(reach < jnp.inf, reach, 0))
+        sizes = distance_to_sphere(offset + c.w, direction, radius)
+        interior = (curvature > 0) & (energy < sizes * curvature)
+        step = jnp.where(interior, divide(energy, curvature), jnp.where(sizes < jnp.inf, sizes, 0))
         residual = c.residual - step * image
         change = c.change - step * energy + step**2 * curvature / 2
         running = interior & (residual @ residual > target)
@@ -125,22 +125,22 @@ def row_norms(product: Map, like: Array, probes: int = 4) -> Array:
     return jnp.sqrt(fori_loop(probes, add, zeros, like) / (probes * _MEAN_SQUARE))
 
 
-def reach_of_rows(push: Map, reach: Array, few: bool = False) -> Array:
+def abs_product(push: Map, sizes: Array, few: bool = False) -> Array:
     """An estimate from below of |J|·reach, from products with J.
 
     Equal signs suit sums, alternating ones differences, and random ones whatever is left. Among
     a million rows, it takes a dozen probes to be sure that none has cancelled in them all.
     """
-    odd, ones = jnp.arange(reach.size, dtype=jnp.int32) % 2 == 1, jnp.ones_like(reach)
+    odd, ones = jnp.arange(sizes.size, dtype=jnp.int32) % 2 == 1, jnp.ones_like(sizes)
 
     def widen(k: Array, found: Array) -> Array:
         # A constant seed would let XLA hold the random vector through the whole solve.
-        signs = jnp.where(k >= 2, jitter(k, reach), jnp.where(odd & (k == 1), -1, ones))
-        image = jnp.abs(push(signs * reach))
+        signs = jnp.where(k >= 2, jitter(k, sizes), jnp.where(odd & (k == 1), -1, ones))
+        image = jnp.abs(push(signs * sizes))
         return jnp.maximum(found, jnp.where(image * image < jnp.inf, image, 0))
 
-    zeros = jnp.zeros(jax.eval_shape(push, reach).shape, reach.dtype)
-    return fori_loop(_FEW_PROBES if few else _PROBES, widen, zeros, reach)
+    zeros = jnp.zeros(jax.eval_shape(push, sizes).shape, sizes.dtype)
+    return fori_loop(_FEW_PROBES if few else _PROBES, widen, zeros, sizes)
 
 
 class _Normal(NamedTuple):

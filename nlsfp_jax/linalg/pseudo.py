@@ -54,19 +54,19 @@ def checked_pseudoinverse(
     `whole`, whose rows and columns set the units in which its rank is judged.
     """
     fixed, whole, threshold = lax.stop_gradient((A, whole, threshold))
-    reach = equilibrate(Norms.of_matrix(whole), jnp.ones_like(whole[0]))[1]
-    rows = block_max(norm(whole * reach[None], 1))
+    columns = equilibrate(Norms.of_matrix(whole), jnp.ones_like(whole[0]))[1]
+    rows = block_max(norm(whole * columns[None], 1))
 
     def by_rows(_: object = None) -> tuple[Array, Array]:
-        return _checked_inverse(fixed, (rows, reach), threshold, inquiry)
+        return _checked_inverse(fixed, (rows, columns), threshold, inquiry)
 
-    if not _MOST_TINY < len(A) == reach.size:
+    if not _MOST_TINY < len(A) == columns.size:
         inverse, singular = by_rows()
     else:  # Each column of an inverse tells how far one row is from all the others.
         units = divide(1, rows)
-        inverse = jnp.linalg.inv(units[:, None] * fixed * reach[None])
+        inverse = jnp.linalg.inv(units[:, None] * fixed * columns[None])
         regular = threshold * largest(norm(inverse, 0)) < 1
-        found = (reach[:, None] * inverse * units[None], jnp.zeros(len(A), bool))
+        found = (columns[:, None] * inverse * units[None], jnp.zeros(len(A), bool))
         inverse, singular = seldom(~regular, by_rows, found, _SLOWER * A.size)
     return _at_constant_rank(A, inverse), singular
 
@@ -74,24 +74,24 @@ def checked_pseudoinverse(
 def _checked_inverse(
     A: Array, scales: tuple[Array, Array], threshold: Array, inquiry: Inquiry | None
 ) -> tuple[Array, Array]:
-    (rows, reach), finest, yes = scales, ROUNDED * epsilon(A), jnp.bool_(True)
+    (rows, columns), finest, yes = scales, ROUNDED * epsilon(A), jnp.bool_(True)
     none = jnp.zeros(len(A), bool)
     if inquiry is None:
-        found, singular = _invert(A, rows, reach, threshold), none
+        found, singular = _invert(A, rows, columns, threshold), none
     else:
 
         def attempt(carry: tuple) -> tuple:
-            found = _invert(A, rows, reach, carry[2])
+            found = _invert(A, rows, columns, carry[2])
             lacks = found.rank < min(A.shape)
-            seen = when(lacks, lambda _: inquiry(found.matrix, reach), Evidence(yes, none))
+            seen = when(lacks, lambda _: inquiry(found.matrix, columns), Evidence(yes, none))
             again = found.drops & (carry[2] > finest) & ~seen.are_dependent
             return found, seen.singular, jnp.where(again, finest, carry[2]), again
 
         start = (Inverted(0 * A.T, jnp.int32(0), yes, yes, yes), none, threshold, yes)
         found, singular, threshold, _ = while_loop(lambda carry: carry[3], attempt, start, A)
-    b = A @ (reach * jitter(0, reach))
+    b = A @ (columns * jitter(0, columns))
     left = b - A @ apply_inverse(A, found.matrix, b)
-    allowed = jnp.maximum(threshold * reach.size, epsilon(A) ** 0.5)
+    allowed = jnp.maximum(threshold * columns.size, epsilon(A) ** 0.5)
     sound = found.is_regular | jnp.all(jnp.abs(left) <= allowed * rows)
     sound &= found.has_gap | ~found.drops
     return jnp.where(sound, found.matrix, jnp.nan), singular
@@ -109,17 +109,17 @@ def apply_inverse(A: Array, inverse: Array, b: Array) -> Array:
     return x + inverse @ (b - A @ x)
 
 
-def pseudoinverse(A: Array, rows: Array, reach: Array, threshold: Array | float) -> Array:
+def pseudoinverse(A: Array, rows: Array, columns: Array, threshold: Array | float) -> Array:
     """A⁺, differentiable at constant rank.
 
     A row counts as dependent on others when what is left of it, with its columns multiplied
-    by `reach`, is below `threshold` times its entry of `rows`.
+    by `columns`, is below `threshold` times its entry of `rows`.
     """
-    fixed = lax.stop_gradient((A, rows, reach, jnp.asarray(threshold, A.dtype)))
+    fixed = lax.stop_gradient((A, rows, columns, jnp.asarray(threshold, A.dtype)))
     return _at_constant_rank(A, _invert(*fixed).matrix)
 
 
-def _invert(A: Array, rows: Array, reach: Array, threshold: Array) -> Inverted:
+def _invert(A: Array, rows: Array, columns: Array, threshold: Array) -> Inverted:
     rank, units = min(A.shape), divide(1, rows)
     B = A * units[:, None]
 
@@ -137,14 +137,14 @@ def _invert(A: Array, rows: Array, reach: Array, threshold: Array) -> Inverted:
         return rest, balanced.at[k].set(row), basis.at[k].set(own), weakest
 
     blank = jnp.zeros((rank, A.shape[1]), A.dtype)
-    start = (B * reach[None], blank, blank, jnp.full((), jnp.inf, A.dtype))
+    start = (B * columns[None], blank, blank, jnp.full((), jnp.inf, A.dtype))
     rest, balanced, basis, weakest = fori_loop(rank, take_row, start)
     found = jnp.sum(jnp.any(balanced != 0, axis=1), dtype=jnp.int32)
     # Independent columns leave no choice of solution, so they may keep their scaling.
     unique = found == jnp.sum(jnp.any(B != 0, axis=0), dtype=jnp.int32)
-    basis = jnp.where(unique, balanced * reach[None], basis)
+    basis = jnp.where(unique, balanced * columns[None], basis)
     # Likewise, independent rows can all be met.
-    independent = found == jnp.sum(norm(B * reach[None], 1) > threshold, dtype=jnp.int32)
+    independent = found == jnp.sum(norm(B * columns[None], 1) > threshold, dtype=jnp.int32)
     units = jnp.where(independent, units, 1)
     # Orthogonalise the columns of A·basisᵀ, applying each operation to the basis as well.
     stacked = jnp.concatenate([basis @ A.T * units[None], basis], axis=1)

@@ -34,9 +34,9 @@ def search(region: Region, model: LocalModel, k: Constants, guess: Array) -> Arc
     """
     at, scale, radius = region.at, region.scale, region.radius
     blur = region.blur if model.minimise else None
-    reach = divide(radius, norm(at.g / scale))
-    longest = k.nu1 * reach  # P_C is nonexpansive, so ‖d(t)‖ <= ν₁Δ up to here.
-    long_enough = jnp.minimum(k.nu3 * reach, k.nu4)
+    to_radius = divide(radius, norm(at.g / scale))
+    longest = k.nu1 * to_radius  # P_C is nonexpansive, so ‖d(t)‖ <= ν₁Δ up to here.
+    long_enough = jnp.minimum(k.nu3 * to_radius, k.nu4)
 
     def advance(arc: Arc) -> Arc:
         t = arc.t_next

@@ -138,6 +138,6 @@ class _Adaptive(_Gradient):
             jnp.clip(_AIM * allowed, t / _MOST_CUT, _LEAST_CUT * t),
         )
         following = jnp.where(jnp.isnan(following), t / 4, following)
-        reach = jnp.maximum(norm(trial.x), 1)
-        first = jnp.minimum(divide(2 * trial.p, trial.g @ trial.g), divide(reach, norm(trial.g)))
+        extent = jnp.maximum(norm(trial.x), 1)
+        first = jnp.minimum(divide(2 * trial.p, trial.g @ trial.g), divide(extent, norm(trial.g)))
         return Acceptance(fresh | accepted, jnp.where(fresh, first, following))

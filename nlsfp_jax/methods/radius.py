@@ -23,7 +23,7 @@ def first(trial: Trial, scale: Array, model: Model, given: float | None) -> Arra
     size = norm(scale * at.x)
     distance = divide(2 * at.p, norm(at.g / scale))
     size = jnp.maximum(jnp.where(size > 0, size, 1), _VISIBLE * eps * distance)
-    radius = model.first_reach * jnp.clip(distance, size, _WIDEST_FIRST * size)
+    radius = model.first_radius * jnp.clip(distance, size, _WIDEST_FIRST * size)
     if given is not None:
         radius = jnp.full_like(radius, given)
     radius = jnp.where(StepMode.SHORT.holds(mode), _SHORT_FIRST * size, radius)

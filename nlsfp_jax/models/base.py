@@ -95,7 +95,7 @@ class Model:
     problem: Problem
     evaluates_f: ClassVar[bool] = False  # whether each value of the model is one of F
     algebra: ClassVar[str] = "matrix-free"  # how it holds the Jacobian
-    first_reach: ClassVar[float] = 1.0  # multiplies the usual Δ₀
+    first_radius: ClassVar[float] = 1.0  # multiplies the usual Δ₀
     worth_retrying: ClassVar[bool] = False  # whether whole runs are cheap enough to repeat
 
     @property

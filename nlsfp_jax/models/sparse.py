@@ -8,7 +8,7 @@ from jax import Array
 
 from nlsfp_jax.conic import step
 from nlsfp_jax.control.loops import select, when
-from nlsfp_jax.host.gauss_newton import CAUTION
+from nlsfp_jax.host.gauss_newton import DAMPING_SHARE
 from nlsfp_jax.host.jacobian import Jacobian
 from nlsfp_jax.host.workspace import Workspace
 from nlsfp_jax.linalg.numerics import norm
@@ -32,7 +32,7 @@ class SparseGaussNewton(MatrixFreeGaussNewton):
 
     scaled: bool = False  # The host sees J itself, and scales it better than estimates can.
     algebra = "sparse"
-    first_reach = 1e3  # Factorised steps are Newton's, and a first one that is cut short is wasted.
+    first_radius = 1e3  # Factorised steps are Newton's, and a first one that is cut is wasted.
 
     def around(self, region: Region, data: Estimates) -> LocalModel:
         problem, at, structure = self.problem, region.at, self.problem.sparsity
@@ -92,7 +92,7 @@ def _host_step(region: Region, jacobian: Jacobian, needed: Array) -> tuple[Array
 
     def conic_step(workspace: Workspace, products: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
         J, (sets, weights, (size,), (radius,)) = workspace.jacobian.expand(products), arrays
-        s = step.least_squares(unpack(sets, J), weights, size, CAUTION / radius**2)[0]
+        s = step.least_squares(unpack(sets, J), weights, size, DAMPING_SHARE / radius**2)[0]
         s *= min(1, radius / np.linalg.norm(s))
         return np.r_[s, J @ s]
 

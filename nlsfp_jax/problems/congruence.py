@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.linalg.krylov import reach_of_rows
+from nlsfp_jax.linalg.krylov import abs_product
 from nlsfp_jax.linalg.numerics import divide, epsilon, largest, tiny
 from nlsfp_jax.problems.nlp import NLP
 from nlsfp_jax.problems.problem import Problem
@@ -23,7 +23,7 @@ Pair = tuple[Array, Array]  # for x and for F(x)
 # The unit of a row is the square root of its diagonal entry, over the largest in its matrix.
 _ALIKE = 16  # Units within this factor of each other count as the same.
 _LEAST = 0.2  # No unit is below the least float to this power, or squares of J would overflow.
-_SHARE = 1e-2  # Scaling a row may leave its force as low as this share of the largest.
+_SHARE = 1e-2  # Scaling a row may leave its multiplier as low as this share of the largest.
 _RESIDUE = 64  # ulps of the largest entry, which rounding may leave in a row of zeros
 
 
@@ -80,7 +80,7 @@ def sizes_at(problem: Problem, x: Array) -> Pair:
     if not problem.Q.matrices:
         return jnp.abs(x), jnp.zeros(problem.m, x.dtype)
     y, push = jax.linearize(lambda x: problem.Q.mask_free(problem.F(x)), x)
-    return jnp.abs(x), reach_of_rows(push, jnp.abs(x)) + jnp.abs(y)
+    return jnp.abs(x), abs_product(push, jnp.abs(x)) + jnp.abs(y)
 
 
 def for_root(problem: Problem, x: Array) -> Congruence:
@@ -97,21 +97,21 @@ def for_root(problem: Problem, x: Array) -> Congruence:
     return Congruence.of_outputs(problem, (of_x, sizes))
 
 
-def for_minimum(nlp: NLP, x: Array, sizes: Pair, forces: Pair) -> tuple[Congruence, Array]:
-    """The units for a minimum, and the largest product of a size and its force.
+def for_minimum(nlp: NLP, x: Array, sizes: Pair, duals: Pair) -> tuple[Congruence, Array]:
+    """The units for a minimum, and the largest product of a size and its multiplier.
 
-    A row gets a small unit only as far as its force is large, or that unit would hide the force.
+    A row gets a small unit only as far as its multiplier is large, or that unit would hide it.
     The distance to a target measures all entries of x in one unit, so they keep it.
     """
     slope, bend = jax.jvp(nlp.slope, (nlp.problem.inside(x),), (x,))
-    forces = jnp.abs(forces[0]) + jnp.abs(slope) + jnp.abs(bend), jnp.abs(forces[1])
-    work = largest(jnp.concatenate(sizes) * jnp.concatenate(forces))
+    duals = jnp.abs(duals[0]) + jnp.abs(slope) + jnp.abs(bend), jnp.abs(duals[1])
+    work = largest(jnp.concatenate(sizes) * jnp.concatenate(duals))
 
-    def units(S: Projector, size: Array, force: Array) -> Array:
-        least = jnp.fmin(_SHARE * work / force, S.block_max(size))
-        return _units(S, size, jnp.where(size > 0, least, divide(work, force)))
+    def units(S: Projector, size: Array, multiplier: Array) -> Array:
+        least = jnp.fmin(_SHARE * work / multiplier, S.block_max(size))
+        return _units(S, size, jnp.where(size > 0, least, divide(work, multiplier)))
 
-    on_x, on_y = map(units, (nlp.problem.C, nlp.problem.Q), sizes, forces)
+    on_x, on_y = map(units, (nlp.problem.C, nlp.problem.Q), sizes, duals)
     return Congruence(on_x if nlp.target is None else jnp.ones_like(x), on_y), work
 
 

@@ -12,7 +12,7 @@ from jax import Array
 from nlsfp_jax.control.loops import select, short_loop
 from nlsfp_jax.linalg.dense import INVERSE_ITERATIONS, SHIFTS, cholesky, cholesky_solve
 from nlsfp_jax.linalg.equilibration import Norms
-from nlsfp_jax.linalg.krylov import Truncated, reach_of_rows, row_norms, truncated_cg
+from nlsfp_jax.linalg.krylov import Truncated, abs_product, row_norms, truncated_cg
 from nlsfp_jax.linalg.numerics import divide, epsilon, identity, largest
 from nlsfp_jax.sets.base import Map, Projector
 
@@ -83,40 +83,40 @@ class Derivatives:
 
     # |J|v, |Jᵀ|v and |H|v, or estimates from below.
 
-    def reach(self, v: Array) -> Array:
-        return reach_of_rows(self.push, v) if self.Jt is None else v @ jnp.abs(self.Jt)
+    def abs_push(self, v: Array) -> Array:
+        return abs_product(self.push, v) if self.Jt is None else v @ jnp.abs(self.Jt)
 
-    def reach_back(self, v: Array) -> Array:
-        return reach_of_rows(self.pull, v) if self.Jt is None else jnp.abs(self.Jt) @ v
+    def abs_pull(self, v: Array) -> Array:
+        return abs_product(self.pull, v) if self.Jt is None else jnp.abs(self.Jt) @ v
 
-    def hessian_reach(self, v: Array) -> Array:
-        return reach_of_rows(self.hvp, v) if self.H is None else jnp.abs(self.H) @ v
+    def abs_hvp(self, v: Array) -> Array:
+        return abs_product(self.hvp, v) if self.H is None else jnp.abs(self.H) @ v
 
-    def factorise(self, penalty: Penalty, ridge: Array) -> Inverse:
+    def factorise(self, penalty: Penalty, damping: Array) -> Inverse:
         """Maps (a, c) to the s with Ks = a − Jᵀc, and tells whether K is positive definite.
 
-        K is H + ridge·I + on_x + Jᵀ on_y J.
+        K is H + damping·I + on_x + Jᵀ on_y J.
         """
         if self.Jt is None or self.H is None:
 
             def iterate(a: Array, c: Array) -> tuple[Array, Array]:
-                found = self._iterate(penalty, ridge, a - self.pull(c))
+                found = self._iterate(penalty, damping, a - self.pull(c))
                 return found.w, ~found.curved
 
             return iterate
-        factor = cholesky(self._matrix(penalty, ridge))
+        factor = cholesky(self._matrix(penalty, damping))
         return lambda a, c: (cholesky_solve(factor, a - self.pull(c)), jnp.isfinite(factor[-1, -1]))
 
-    def softest(self, penalty: Penalty, ridge: Array, b: Array) -> Array:
+    def softest(self, penalty: Penalty, damping: Array, b: Array) -> Array:
         """A direction, drawn by b, in which K curves least, or downwards if it does anywhere.
 
         It is found by inverse iteration, with about the least shift that makes K definite.
         """
         if self.Jt is None or self.H is None:
             # The residual cannot fall this far while it has a part that curves downwards.
-            found = self._iterate(penalty, ridge, b, rtol=0.1 / b.size**0.5)
+            found = self._iterate(penalty, damping, b, rtol=0.1 / b.size**0.5)
             return jnp.where(found.curved, found.direction, found.w)
-        K, eye, least = self._matrix(penalty, ridge), identity(b), epsilon(b) ** 0.75
+        K, eye, least = self._matrix(penalty, damping), identity(b), epsilon(b) ** 0.75
         most = math.ceil(-math.log(epsilon(b) * least, SHIFTS))
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -137,12 +137,12 @@ class Derivatives:
         return short_loop(INVERSE_ITERATIONS, lambda c: c[0] > 0, solve, (solves, b), K)[1]
 
     def penalised(self, penalty: Penalty, s: Array) -> Array:
-        """Ks, with no ridge."""
+        """Ks, with no damping."""
         return self.hvp(s) + penalty.on_x(s) + self.pull(penalty.on_y(self.push(s)))
 
-    def inverse(self, penalty: Penalty, ridge: Array) -> Inverse:
+    def inverse(self, penalty: Penalty, damping: Array) -> Inverse:
         """Maps (a, c) to the same s, and the multipliers c + on_y J s."""
-        factors = self.factorise(penalty, ridge)
+        factors = self.factorise(penalty, damping)
 
         def solve(a: Array, c: Array) -> tuple[Array, Array]:
             s = factors(a, c)[0]
@@ -157,8 +157,8 @@ class Derivatives:
         """
         penalty = on_y(jnp.ones_like(self.rows))
 
-        def image(force: Array) -> Array:
-            return jnp.where(penalty > 0, self.push(resolvent(force)), 0)
+        def image(multiplier: Array) -> Array:
+            return jnp.where(penalty > 0, self.push(resolvent(multiplier)), 0)
 
         def solve(a: Array, c: Array) -> tuple[Array, Array]:
             # A multiplier has no large part to cancel if c counts as a move of its row.
@@ -169,18 +169,18 @@ class Derivatives:
 
         return solve
 
-    def _matrix(self, penalty: Penalty, ridge: Array) -> Array:
+    def _matrix(self, penalty: Penalty, damping: Array) -> Array:
         assert self.Jt is not None and self.H is not None
-        diagonal = jax.vmap(lambda e: ridge * e + penalty.on_x(e))(identity(self.H[0]))
+        diagonal = jax.vmap(lambda e: damping * e + penalty.on_x(e))(identity(self.H[0]))
         return self.H + diagonal + jax.vmap(penalty.on_y)(self.Jt) @ self.Jt.T
 
     def _iterate(
-        self, penalty: Penalty, ridge: Array, b: Array, rtol: float | None = None
+        self, penalty: Penalty, damping: Array, b: Array, rtol: float | None = None
     ) -> Truncated:
         # Bounds put huge entries on the diagonal. A set of another kind gets a constant here.
-        diagonal = self.size + ridge + jnp.abs(penalty.on_x(jnp.ones_like(b)))
+        diagonal = self.size + damping + jnp.abs(penalty.on_x(jnp.ones_like(b)))
         return _conjugate_gradients(
-            lambda s: self.penalised(penalty, s) + ridge * s,
+            lambda s: self.penalised(penalty, s) + damping * s,
             b,
             penalty.resolvent or (lambda v: v / diagonal),
             rtol,
@@ -214,14 +214,14 @@ class Scaled(Derivatives):
             lambda v: rows * norms.rows(units * v), lambda u: units * norms.columns(rows * u)
         )
 
-    def reach(self, v: Array) -> Array:
+    def abs_push(self, v: Array) -> Array:
         plain, units, rows = self.origin
-        return rows * plain.reach(units * v)
+        return rows * plain.abs_push(units * v)
 
-    def reach_back(self, v: Array) -> Array:
+    def abs_pull(self, v: Array) -> Array:
         plain, units, rows = self.origin
-        return units * plain.reach_back(rows * v)
+        return units * plain.abs_pull(rows * v)
 
-    def hessian_reach(self, v: Array) -> Array:
+    def abs_hvp(self, v: Array) -> Array:
         plain, units, _ = self.origin
-        return units * plain.hessian_reach(units * v)
+        return units * plain.abs_hvp(units * v)

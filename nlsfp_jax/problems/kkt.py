@@ -1,7 +1,7 @@
 """The linearised KKT conditions, equilibrated. The verdict and the derivatives solve with them.
 
-The multiplier of a set is called its *force*: ν for C and λ for Q. Each lies in the normal cone of
-its set. The unknowns are the changes of x, of ν and of λ, and the equations
+The multipliers are ν for C and λ for Q. Each lies in the normal cone of its set.
+The unknowns are the changes of x, of ν and of λ, and the equations
 
     H dx + dν + Jᵀdλ = a,    dν − ρN(dx + dν/ρ) = b,    dλ − ρN(J dx + dλ/ρ) = c.
 
@@ -28,7 +28,7 @@ from nlsfp_jax.sets.base import Map, Projector
 
 # The penalty is 1/eps to this power. It trades the rate of the corrections against their rounding,
 # and conjugate gradients and curved sets bear less of it.
-_STIFFNESS = {"dense": 0.45, "sparse": 0.45, "matrix-free": 0.3, "curved": 0.3}
+_PENALTY = {"dense": 0.45, "sparse": 0.45, "matrix-free": 0.3, "curved": 0.3}
 # The curvature of a set is blurred by the penalty times the rounding of the point. For a derivative
 # that may be eps to this power, unless the penalty would then fall below the least.
 _BLUR, _LEAST_PENALTY = 0.5, 4.0
@@ -42,33 +42,35 @@ _FAINTEST = 1e-4  # or for a variable with no slope, this share of the least one
 
 
 class PrimalDualPair(NamedTuple):
-    """A point of a set, and a force in the normal cone there."""
+    """A point of a set, and a multiplier in the normal cone there."""
 
     point: Array
-    force: Array
+    multiplier: Array
     side: Array  # points out of the set at each constraint that counts as active
 
     @classmethod
-    def of(cls, S: Projector, point: Array, force: Array, scale: Array) -> "PrimalDualPair":
+    def of(cls, S: Projector, point: Array, multiplier: Array, scale: Array) -> "PrimalDualPair":
         """The pair nearest to the given one, where a point is multiplied by `scale`.
 
-        A bound is active if it has a force, or if the point lies beyond it.
+        A bound is active if it has a multiplier, or if the point lies beyond it.
         """
         (lower, upper), bounded = S.bounds(point), S.bounded(point)
-        bound = jnp.where(force > 0, upper, lower)
-        leans = (force != 0) & jnp.isfinite(bound)
+        bound = jnp.where(multiplier > 0, upper, lower)
+        leans = (multiplier != 0) & jnp.isfinite(bound)
         pressed = (
-            point if S.is_box else point + jnp.where(bounded, 0, S.mask_free(force) / scale / scale)
+            point
+            if S.is_box
+            else point + jnp.where(bounded, 0, S.mask_free(multiplier) / scale / scale)
         )
         pressed = stored(pressed)  # The penalty would magnify any difference between two roundings.
         on = stored(S.project(pressed))
         side = pressed - on
-        if S.blocks:  # Under a large force `on` is off the boundary by the force's rounding error.
+        if S.blocks:  # `on` is off the boundary by the rounding error of a large multiplier.
             far = S.block_max(jnp.abs(side))
             share = jnp.minimum(divide(S.block_max(jnp.abs(on)), far), 1)
             on = stored(S.project(on + share * side))
-        normal = jnp.where(leans, force, jnp.where(bounded, 0, side * scale * scale))
-        return cls(jnp.where(leans, bound, on), normal, jnp.where(leans, force, side))
+        normal = jnp.where(leans, multiplier, jnp.where(bounded, 0, side * scale * scale))
+        return cls(jnp.where(leans, bound, on), normal, jnp.where(leans, multiplier, side))
 
 
 def _outside(S: Projector, point: Array, side: Array, distance: Array | float, eps: float) -> Array:
@@ -77,9 +79,9 @@ def _outside(S: Projector, point: Array, side: Array, distance: Array | float, e
     return point + jnp.maximum(distance, least) * divide(side, S.block_max(jnp.abs(side)))
 
 
-def _active(S: Projector, point: Array, force: Array, eps: float) -> Array:
-    """The entries that have a force, that lie outside S, or that an equation fixes."""
-    side = S.residual(point) + S.mask_free(force)
+def _active(S: Projector, point: Array, multiplier: Array, eps: float) -> Array:
+    """The entries that have a multiplier, that lie outside S, or that an equation fixes."""
+    side = S.residual(point) + S.mask_free(multiplier)
     if S.is_box:
         return (side != 0) | jnp.equal(*S.bounds(point))
     probe = jitter(0, point)
@@ -88,11 +90,11 @@ def _active(S: Projector, point: Array, force: Array, eps: float) -> Array:
 
 
 class LinearisedSet(NamedTuple):
-    """A set in the equilibrated variables, linearised at a point and its force."""
+    """A set in the equilibrated variables, linearised at a point and its multiplier."""
 
     pair: PrimalDualPair
     active: Array
-    on_bound: Array  # the active entries of boxes, whose equations hold no force
+    on_bound: Array  # the active entries of boxes, whose equations hold no multiplier
     scale: Array
     penalty: Array
     outside: Array
@@ -102,13 +104,13 @@ class LinearisedSet(NamedTuple):
     def of(
         cls, S: Projector, pair: PrimalDualPair, active: Array, scale: Array, nlp: NLP, sharp: bool
     ) -> "LinearisedSet":
-        eps, size = nlp.problem.eps, S.block_max(jnp.abs(pair.force / scale))
-        penalty = jnp.full_like(size, eps ** -_STIFFNESS[nlp.algebra])
+        eps, size = nlp.problem.eps, S.block_max(jnp.abs(pair.multiplier / scale))
+        penalty = jnp.full_like(size, eps ** -_PENALTY[nlp.algebra])
         if not S.is_box:
-            # The distance force/ρ must span many ulps, or the curvature would be lost in them.
+            # The distance multiplier/ρ must span many ulps, or the curvature would be lost in them.
             ulps = divide(size, eps * (S.block_max(jnp.abs(scale * pair.point)) + size))
             ulps = jnp.where(size > 0, ulps, 1 / eps)
-            curved = jnp.maximum(jnp.minimum(ulps ** _STIFFNESS["curved"], ulps / _ULPS), 1)
+            curved = jnp.maximum(jnp.minimum(ulps ** _PENALTY["curved"], ulps / _ULPS), 1)
             if sharp:
                 curved = jnp.minimum(curved, jnp.maximum(eps**_BLUR * ulps, _LEAST_PENALTY))
             penalty = jnp.where(S.bounded(size), penalty, curved)
@@ -125,11 +127,11 @@ class LinearisedSet(NamedTuple):
             tangent=lambda v: jnp.where(active, tangent(v), v),
         )
 
-    def stiffness(self, v: Array) -> Array:
+    def penalised(self, v: Array) -> Array:
         return self.penalty * (v - self.tangent(v))
 
-    def upper_stiffness(self, v: Array) -> Array:
-        """`stiffness` shows a curvature κ of the set as κ − κ²/ρ, and this as about κ + κ²/ρ.
+    def upper_penalised(self, v: Array) -> Array:
+        """`penalised` shows a curvature κ of the set as κ − κ²/ρ, and this as about κ + κ²/ρ.
 
         The first makes the matrix indefinite at a minimum that is not isolated.
         """
@@ -139,11 +141,11 @@ class LinearisedSet(NamedTuple):
     def resolvent(self, S: Projector, h: Array | float) -> Map:
         """Nearly (h + ρN)⁻¹, for an h that is equal within each active block.
 
-        It comes from the Jacobian of the projection, at the distance force/h.
+        It comes from the Jacobian of the projection, at the distance multiplier/h.
         """
         tangent = self.tangent
         if S.blocks:
-            distance = S.block_max(jnp.abs(self.pair.force / self.scale)) / self.scale / h
+            distance = S.block_max(jnp.abs(self.pair.multiplier / self.scale)) / self.scale / h
             tangent = S.fixed_derivative(
                 _outside(S, self.pair.point, self.pair.side, distance, epsilon(distance))
             )
@@ -154,28 +156,32 @@ class LinearisedSet(NamedTuple):
 
         return solve
 
-    def equation(self, move: Array, force: Array) -> Array:
-        return self.tangent(force) - self.stiffness(move)
+    def equation(self, move: Array, multiplier: Array) -> Array:
+        return self.tangent(multiplier) - self.penalised(move)
 
     def weigh(self, r: Array) -> Array:
-        """The residual of `equation` as a force along the set, and a distance across it."""
+        """The residual of `equation` as a gradient along the set, and a distance across it."""
         along = self.tangent(r)
         return along + (r - along) / self.penalty
 
-    def residual(self, point: Array, force: Array) -> Array:
-        """Of `equation`, for a point and a force in the user's units."""
-        move, change = stored(point - self.pair.point), force - self.pair.force
+    def residual(self, point: Array, multiplier: Array) -> Array:
+        """Of `equation`, for a point and a multiplier in the user's units."""
+        move, change = stored(point - self.pair.point), multiplier - self.pair.multiplier
         return self.equation(self.scale * move, change / self.scale)
 
     def turning(self, S: Projector) -> Array:
-        """How far the rounding error of the force moves the point along a curved boundary."""
-        force = self.pair.force / self.scale
-        return jnp.where(S.bounded(force), 0, epsilon(force) * S.block_max(jnp.abs(force)))
+        """How far the rounding error of the multiplier moves the point along a curved boundary."""
+        multiplier = self.pair.multiplier / self.scale
+        return jnp.where(
+            S.bounded(multiplier), 0, epsilon(multiplier) * S.block_max(jnp.abs(multiplier))
+        )
 
-    def touches(self, S: Projector, point: Array, force: Array, allowed: Array) -> Array:
-        """Complementarity: whether the point is within `allowed` of where the force is normal."""
+    def touches(self, S: Projector, point: Array, multiplier: Array, allowed: Array) -> Array:
+        """Complementarity: whether the point is within `allowed` of where that is a normal."""
         allowed += _ULPS * self.turning(S) / self.scale
-        whole = jnp.where(S.bounded(point), self.pair.force, S.mask_free(force)) == force
+        whole = (
+            jnp.where(S.bounded(point), self.pair.multiplier, S.mask_free(multiplier)) == multiplier
+        )
         return jnp.all(whole & (jnp.abs(point - self.pair.point) <= allowed))
 
 
@@ -183,8 +189,8 @@ class LinearisedSet(NamedTuple):
 class KKTSystem:
     """x moves by `units` times its unknown, and row i of J is multiplied by `on_y.scale[i]`.
 
-    The units come from the curvature. So if the objective is nearly linear, forces are far larger
-    than distances, and must not set their errors. `compliance` is their ratio, or at most 1.
+    The units come from the curvature. So if the objective is nearly linear, multipliers are far
+    larger than distances, and must not set their errors. `compliance` is their ratio, or at most 1.
     """
 
     units: Array
@@ -200,20 +206,20 @@ class KKTSystem:
         nlp: NLP,
         at: Iterate,
         plain: Derivatives,
-        forces: tuple[Array, Array],
+        duals: tuple[Array, Array],
         slope: Array,
         sharp: bool = False,
     ) -> "KKTSystem":
-        """`plain` is in the user's units. `forces` is ν and λ, which are zero where slack.
+        """`plain` is in the user's units. `duals` is ν and λ, which are zero where slack.
 
         If `sharp`, the curvature of the sets is as accurate as a derivative needs.
         """
-        problem, (held, multipliers) = nlp.problem, forces
+        problem, (held, multipliers) = nlp.problem, duals
         C, Q, y = problem.C, problem.Q, problem.Q.mask_free(at.y)
         active = _active(C, at.x, held, problem.eps), _active(Q, y, multipliers, problem.eps)
         most = _largest_units(at.x, slope, problem.eps)
         units, rows = scales(problem, plain, active, jnp.ones_like(at.x), most=most)
-        if C.blocks or Q.blocks:  # A curved set is measured with the force as a distance.
+        if C.blocks or Q.blocks:  # A curved set is measured with the multiplier as a distance.
             size = largest(at.x / units)
             if sharp:
                 size = _bent_within(Q, y, rows, _bent_within(C, at.x, 1 / units, size))
@@ -225,9 +231,11 @@ class KKTSystem:
                     ratio *= jnp.min(S.allowed_share(ratio * distance))
             units, rows = units * ratio**0.5, rows * ratio**-0.5
         on_x, on_y = (
-            LinearisedSet.of(S, PrimalDualPair.of(S, point, force, scale), flags, scale, nlp, sharp)
-            for S, point, force, scale, flags in zip(
-                (C, Q), (at.x, y), forces, (1 / units, rows), active, strict=True
+            LinearisedSet.of(
+                S, PrimalDualPair.of(S, point, multiplier, scale), flags, scale, nlp, sharp
+            )
+            for S, point, multiplier, scale, flags in zip(
+                (C, Q), (at.x, y), duals, (1 / units, rows), active, strict=True
             )
         )
         compliance = largest(at.x / units) / largest(units * slope)
@@ -242,14 +250,14 @@ class KKTSystem:
 
     @property
     def is_distance(self) -> Array:
-        """For each equation. The others balance forces."""
+        """For each equation. The others balance gradients."""
         never = jnp.zeros(self.units.size, bool)
         return jnp.concatenate([never, self.on_x.on_bound, self.on_y.on_bound])
 
-    def sizes(self, z: Array, force: Array) -> Array:
-        """For each equation, the size of its kind of term at z, where that of a force is given."""
-        distance = largest(self.parts(z)[0]) + self.compliance * force
-        return jnp.where(self.is_distance, distance, force)
+    def sizes(self, z: Array, multiplier: Array) -> Array:
+        """For each equation, the size of its kind of term at z, given that of a multiplier."""
+        distance = largest(self.parts(z)[0]) + self.compliance * multiplier
+        return jnp.where(self.is_distance, distance, multiplier)
 
     def parts(self, z: Array) -> list[Array]:
         return jnp.split(z, [self.units.size, 2 * self.units.size])
@@ -277,7 +285,7 @@ class KKTSystem:
         def correct(r: Array) -> Array:
             a, b, c = self.parts(r)
             s, pulls = inverse(a - b, c)
-            return jnp.concatenate([s, b + self.on_x.stiffness(s), pulls])
+            return jnp.concatenate([s, b + self.on_x.penalised(s), pulls])
 
         problem = nlp.problem
         coupled = [
@@ -292,7 +300,7 @@ class KKTSystem:
 
         def correct(r: Array) -> Array:
             a, b, c = self.parts(r)
-            t, pulls = inverse(a + self.on_x.stiffness(b), -on_y.stiffness(c))
+            t, pulls = inverse(a + self.on_x.penalised(b), -on_y.penalised(c))
             image = jnp.where(on_y.active, self.derivatives.push(t), 0)
             last = on_y.tangent(c - image) - pulls / on_y.penalty
             return jnp.concatenate([t, b - t, last])
@@ -304,35 +312,37 @@ class KKTSystem:
         problem, k = nlp.problem, self.derivatives
         if nlp.algebra == "matrix-free" and nlp.is_linear_projection and problem.Q.is_box:
             return k.range_space_inverse(
-                self.on_x.resolvent(problem.C, self.units**2 + damping), self.on_y.stiffness
+                self.on_x.resolvent(problem.C, self.units**2 + damping), self.on_y.penalised
             )
-        penalty, ridge = self._penalised(nlp)
+        penalty, regularisation = self._penalties(nlp)
         if nlp.algebra == "sparse":
-            return sparse_kkt.inverse(problem, k, penalty, ridge + damping)
+            return sparse_kkt.inverse(problem, k, penalty, regularisation + damping)
         # It would slow the refinement of a derivative, whose penalty is low, and cost a cone much.
         if nlp.algebra == "dense" and not self.sharp and not problem.has_matrices:
-            on_x = self.on_x.upper_stiffness if problem.C.blocks else penalty.on_x
-            on_y = self.on_y.upper_stiffness if problem.Q.blocks else penalty.on_y
+            on_x = self.on_x.upper_penalised if problem.C.blocks else penalty.on_x
+            on_y = self.on_y.upper_penalised if problem.Q.blocks else penalty.on_y
             penalty = Penalty(on_x, on_y)
-        return k.inverse(penalty, ridge + damping)
+        return k.inverse(penalty, regularisation + damping)
 
     def softest(self, nlp: NLP, held: Array, b: Array) -> tuple[Array, Array]:
         """A direction of least curvature along the active constraints, and that curvature.
 
         It is drawn by b, and leaves the variables that are `held` where they are.
         """
-        k, (penalty, ridge) = self.derivatives, self._penalised(nlp)
-        ridge += jnp.where(held, nlp.problem.eps ** -_STIFFNESS[nlp.algebra] + 0 * ridge, 0)
+        k, (penalty, regularisation) = self.derivatives, self._penalties(nlp)
+        regularisation += jnp.where(
+            held, nlp.problem.eps ** -_PENALTY[nlp.algebra] + 0 * regularisation, 0
+        )
         b = jnp.where(held, 0, self.on_x.tangent(b))
         if nlp.algebra == "sparse":
-            s = sparse_kkt.softest(nlp.problem, k, penalty, ridge, b)
+            s = sparse_kkt.softest(nlp.problem, k, penalty, regularisation, b)
         else:
-            s = k.softest(penalty, ridge, b)
+            s = k.softest(penalty, regularisation, b)
         s = divide(s, largest(s))
         return s, jnp.where(s @ s == 0, jnp.inf, divide(s @ k.penalised(penalty, s), s @ s))
 
-    def _penalised(self, nlp: NLP) -> tuple[Penalty, Array]:
-        """The penalties, and a ridge that covers the rounding error of each diagonal entry."""
+    def _penalties(self, nlp: NLP) -> tuple[Penalty, Array]:
+        """The penalties, and a regularisation that covers the rounding of each diagonal entry."""
         problem = nlp.problem
         iterates = problem.C.blocks and nlp.algebra != "dense"
         soften = self.on_x.resolvent(problem.C, 1.0) if iterates else None
@@ -341,9 +351,9 @@ class KKTSystem:
         )
         if problem.C.blocks:
             load += jnp.sqrt(jnp.where(problem.C.bounded(load), 0, self.on_x.penalty))
-        ridge = 8 * (1 + load**2 * (1 if problem.has_boxes else _BLOCK_ERROR))
+        regularisation = 8 * (1 + load**2 * (1 if problem.has_boxes else _BLOCK_ERROR))
         eps = 2.0**-52 if nlp.algebra == "sparse" else problem.eps  # The host works in float64.
-        return Penalty(self.on_x.stiffness, self.on_y.stiffness, soften), eps * ridge
+        return Penalty(self.on_x.penalised, self.on_y.penalised, soften), eps * regularisation
 
 
 def _bent_within(S: Projector, point: Array, scale: Array, size: Array) -> Array:

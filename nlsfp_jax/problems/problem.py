@@ -11,7 +11,7 @@ from jax import Array
 from nlsfp_jax.control.loops import stored
 from nlsfp_jax.linalg.dense import FEW_COLUMNS, suits_dense
 from nlsfp_jax.linalg.forming import Forming
-from nlsfp_jax.linalg.krylov import reach_of_rows
+from nlsfp_jax.linalg.krylov import abs_product
 from nlsfp_jax.linalg.numerics import identity, largest
 from nlsfp_jax.sets.base import Map, Projector
 from nlsfp_jax.tracing.guards import is_moderate
@@ -182,7 +182,7 @@ class Problem:
         `sizes` stands in for |x|.
         """
         F, sizes = self.probed, jnp.abs(x) if sizes is None else sizes
-        return reach_of_rows(lambda v: self.Q.mask_free(jax.jvp(F, (x,), (v,))[1]), sizes, few=True)
+        return abs_product(lambda v: self.Q.mask_free(jax.jvp(F, (x,), (v,))[1]), sizes, few=True)
 
     def graded(self, x: Array) -> Array:
         """|x|, enlarged where an entry is held more coarsely than others."""
@@ -215,6 +215,6 @@ class Problem:
         if self.C.is_box:
             return jnp.where(self.C.holds_back(at.x, -at.g), -at.g, 0)
         size = self.C.block_max(jnp.abs(at.g))
-        reach = self.eps**0.5 * jnp.maximum(self.C.block_max(jnp.abs(at.x)), 1e-3)
-        t = reach * self.C.allowed_share(reach) / jnp.where(size > 0, size, 1)
+        distance = self.eps**0.5 * jnp.maximum(self.C.block_max(jnp.abs(at.x)), 1e-3)
+        t = distance * self.C.allowed_share(distance) / jnp.where(size > 0, size, 1)
         return self.C.residual(at.x - t * at.g) / t

@@ -67,23 +67,25 @@ class RangeSpace(Scaled):
     def hessian_norms(self, v: Array) -> Array:
         return jnp.abs(self.hvp(v))
 
-    def hessian_reach(self, v: Array) -> Array:
+    def abs_hvp(self, v: Array) -> Array:
         return self.hvp(v)
 
-    def factorise(self, penalty: Penalty, ridge: Array) -> Inverse:
-        solve, is_definite = self._solver(penalty, ridge, np.zeros_like(self.equations))
+    def factorise(self, penalty: Penalty, damping: Array) -> Inverse:
+        solve, is_definite = self._solver(penalty, damping, np.zeros_like(self.equations))
         return lambda a, c: (solve(a, c)[0], is_definite)
 
-    def inverse(self, penalty: Penalty, ridge: Array) -> Inverse:
+    def inverse(self, penalty: Penalty, damping: Array) -> Inverse:
         """It need not be exact, so all lanes take the least of their penalties on an equation."""
-        return self._solver(penalty, ridge, self.equations)[0]
+        return self._solver(penalty, damping, self.equations)[0]
 
-    def _solver(self, penalty: Penalty, ridge: Array, always: np.ndarray) -> tuple[Inverse, Array]:
-        """The least of the ridges, in the units of x, stands for them all."""
+    def _solver(
+        self, penalty: Penalty, damping: Array, always: np.ndarray
+    ) -> tuple[Inverse, Array]:
+        """The least damping, in the units of x, stands for them all."""
         plain, units, rows = self.origin
-        d = plain.size + jnp.min(ridge / units**2)
-        stiffness = rows * penalty.on_y(jnp.ones_like(rows))
-        active, give = stiffness > 0, divide(d, stiffness)
+        d = plain.size + jnp.min(damping / units**2)
+        weights = rows * penalty.on_y(jnp.ones_like(rows))
+        active, give = weights > 0, divide(d, weights)
         shift = give / rows + _ROUNDINGS * epsilon(rows) * jnp.diagonal(self.gram)
         on_active, is_definite = _factorised(self.gram, shift, active, always)
 

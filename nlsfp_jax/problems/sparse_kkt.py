@@ -35,36 +35,36 @@ def compressed(
     return when(needed, compress, (jacobian, hessian))
 
 
-def inverse(problem: Problem, derivatives: Scaled, penalty: Penalty, ridge: Array) -> Inverse:
+def inverse(problem: Problem, derivatives: Scaled, penalty: Penalty, damping: Array) -> Inverse:
     """As `Derivatives.inverse`, which it falls back on."""
-    on_host = _with_factors(kkt.solve, problem, derivatives, penalty, ridge)
+    on_host = _with_factors(kkt.solve, problem, derivatives, penalty, damping)
 
     def solve(a: Array, c: Array) -> tuple[Array, Array]:
         v, found = on_host(a.size + c.size, a, c)
         given = v[: a.size], v[a.size :]
-        return when(~found, lambda _: derivatives.inverse(penalty, ridge)(a, c), given)
+        return when(~found, lambda _: derivatives.inverse(penalty, damping)(a, c), given)
 
     return solve
 
 
 def softest(
-    problem: Problem, derivatives: Scaled, penalty: Penalty, ridge: Array, b: Array
+    problem: Problem, derivatives: Scaled, penalty: Penalty, damping: Array, b: Array
 ) -> Array:
     """As `Derivatives.softest`, which it falls back on."""
-    on_host = _with_factors(kkt.softest, problem, derivatives, penalty, ridge)
+    on_host = _with_factors(kkt.softest, problem, derivatives, penalty, damping)
     s, found = on_host(b.size, b, jnp.zeros_like(derivatives.rows))
-    return when(~found, lambda _: derivatives.softest(penalty, ridge, b), s)
+    return when(~found, lambda _: derivatives.softest(penalty, damping, b), s)
 
 
 def _with_factors(
-    fn: Callable, problem: Problem, derivatives: Scaled, penalty: Penalty, ridge: Array
+    fn: Callable, problem: Problem, derivatives: Scaled, penalty: Penalty, damping: Array
 ) -> Callable[..., tuple[Array, Array]]:
     """Calls `fn` on the host, with K and two vectors, for a result of a given size."""
-    structure, like, (plain, units, rows) = problem.sparsity, ridge, derivatives.origin
+    structure, like, (plain, units, rows) = problem.sparsity, damping, derivatives.origin
     # Equilibration magnifies entries that are only rounding errors, so the host tests the patterns
     # before it scales the matrices.
     matrices = (*compressed(structure, plain, like, True), units, rows)
-    on_x = _columns(problem.C, lambda v: ridge * v + penalty.on_x(v), like)
+    on_x = _columns(problem.C, lambda v: damping * v + penalty.on_x(v), like)
     on_y = _columns(problem.Q, penalty.on_y, derivatives.rows)
     fn = functools.partial(fn, kkt.Factors(problem.C.blocks, problem.Q.blocks))
     return lambda size, a, c: in_workspace(structure, fn, size, True, *matrices, on_x, on_y, a, c)

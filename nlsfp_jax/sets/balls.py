@@ -45,11 +45,11 @@ class Ball(ConvexSet):
             offset = v - center
             length = norm(offset) if self.ord == 2 else jnp.sum(jnp.abs(offset))
             inside = (length <= radius) & (radius > 0)
-            reach = jnp.where(inside, 1, radius)  # Keeps an infinite radius out of derivatives.
+            finite = jnp.where(inside, 1, radius)  # Keeps an infinite radius out of derivatives.
             if self.ord == 2:
-                return jnp.where(inside, v, center + reach * divide(offset, length))
+                return jnp.where(inside, v, center + finite * divide(offset, length))
             return jnp.where(
-                inside, v, center + jnp.sign(offset) * project_simplex(abs(offset), reach)
+                inside, v, center + jnp.sign(offset) * project_simplex(abs(offset), finite)
             )
 
         def sampler(uniforms: Array, like: Array) -> Array:

@@ -24,17 +24,17 @@ def solve(nlp: NLP, qp: QP, restoring: Array, needed: Array) -> tuple[QPSolution
             J, H = (scipy.sparse.csr_array(matrix.reshape(n, -1).T) for matrix in (J, H))
         else:
             J, H = structure.jacobian.expand_whole(J), structure.hessian.expand_whole(H)
-        units, g, penalty, (ridge,), (soft,) = data
+        units, g, penalty, (damping,), (soft,) = data
         model = unpack(sets, J)
         model = model._replace(on_x=model.on_x.composed(scipy.sparse.diags_array(units)))
-        objective = quadratic.Objective(H=H, g=g, ridge=ridge, is_exact=nlp.is_quadratic)
+        objective = quadratic.Objective(H=H, g=g, damping=damping, is_exact=nlp.is_quadratic)
         return np.hstack(quadratic.minimum(model, objective, penalty, soft > 0, problem.eps))
 
     Jt, H = derivatives.Jt, derivatives.H
     if structure is not None:
         Jt, H = compressed(structure, derivatives, qp.g, needed)
     assert Jt is not None and H is not None
-    scaled = [v / qp.typical for v in (qp.g, qp.penalty[n:], qp.ridge)]
+    scaled = [v / qp.typical for v in (qp.g, qp.penalty[n:], qp.damping)]
     data = (jnp.asarray(on_c.units), *scaled, restoring)
     result, found = on_host(minimise, n + m + 3, needed, Jt, H / qp.typical, sets, *data)
     s, multipliers, (shift, met, exact) = result[:n], qp.typical * result[n:-3], result[-3:]

@@ -17,34 +17,34 @@ from nlsfp_jax.sqp.subproblem import QP, Iteration, QPSolution, ShiftedSet
 
 # The first penalty, relative to the curvature, is 1/eps to these powers: for boxes, whose
 # residuals are exact; and for other sets, or conjugate gradients, which it must not swamp.
-_FIRST_STIFFNESS, _GENTLE_STIFFNESS, _MOST_STIFFNESS = 0.42, 0.28, 0.7
+_FIRST_PENALTY, _GENTLE_PENALTY, _MOST_PENALTY = 0.42, 0.28, 0.7
 # C's penalty over Q's, so that the outputs give way in a conflict. It falls with the precision, or
-# the force of a bound, which is its penalty times a distance, would lose even its sign to rounding.
+# a bound's multiplier, its penalty times a distance, would lose even its sign to rounding.
 _HARDER_BOUNDS = 1e3
 _MET = 0.1  # A step that leaves over this share of the linearised violation needs more penalty.
 # It then rises by the first factor. It is set back once a row of J has changed by the second: left
-# high after an early conflict, it would hide the sign of a bound's force for the rest of the run.
-_STIFFER, _OTHER_ROWS = 10.0, 2.0
-# The first ridge keeps a step down a plain slope within this times |x|. A longer one throws many
+# high after an early conflict, it would hide the sign of a bound's multiplier from then on.
+_RAISE, _OTHER_ROWS = 10.0, 2.0
+# The first damping keeps a step down a plain slope within this times |x|. A longer one throws many
 # variables onto their bounds, where they often stay, in a poor local minimum.
-_FIRST_REACH = 2.0
-_RELAX = 10.0  # The ridge falls by this after a full step,
+_FIRST_STEP = 2.0
+_RELAX = 10.0  # The damping falls by this after a full step,
 _SHORT = 0.3  # and rises after one that the line search cut below this share.
 _FAILED = 1e-2  # After a conic step that was cut to this share, a small problem waits again.
-_LEAST_RIDGE = 1e-3  # times the rounding error of the penalised Hessian
+_LEAST_DAMPING = 1e-3  # times the rounding error of the penalised Hessian
 # At a minimum Jᵀλ is as large as the objective's gradient. Multipliers that make it over this many
-# times larger come from the ridge. They would inflate H, call for a larger ridge, and run away.
+# times larger come from the damping. They would inflate H, call for a larger damping, and run away.
 _MOST_PULL = 10.0  # At 3, optimal power flow takes twice the steps.
-_CALM = 8.0  # ulps of the Hessian: the least ridge where no penalty adds to its rounding error
+_CALM = 8.0  # ulps of the Hessian: the least damping where no penalty adds to its rounding error
 _SADDLE = 1e-4  # Negative curvature below this share of the typical one is rounding.
 
 
 class Regularisation(NamedTuple):
     """What keeps the QP well posed. It adapts from step to step."""
 
-    ridge: Array  # added to the Hessian. Like a trust region, it limits the step.
+    damping: Array  # added to the Hessian. Like a trust region, it limits the step.
     along: Array  # the curvature along the last step, with what was added for convexity
-    stiffness: Array  # the penalty on the constraints, relative to the typical curvature
+    penalty_ratio: Array  # the penalty on the constraints, relative to the typical curvature
     rows: Array  # the norms of the rows of J when it was last raised
     convexity: Array  # what made the last QP convex in the end, and at most, relative to the same
 
@@ -113,8 +113,8 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
     model = scaled_model(
         nlp, at, values, restoring, lambda units: _estimates(at, values, last, restoring, units)
     )
-    ridge, typical = _ridge(nlp, model, last.regularisation, last.weights, how)
-    first_gradient = jnp.where(how.anew, model.incline * model.reach, last.first_gradient)
+    damping, typical = _damping(nlp, model, last.regularisation, last.weights, how)
+    first_gradient = jnp.where(how.anew, model.incline * model.extent, last.first_gradient)
     near = optimality.measure(nlp, at, model, (typical, first_gradient), restoring)
     arrived = last.final & ~how.anew & (how.length == 1)
     near = near._replace(error=jnp.where(arrived, 0, near.error))
@@ -125,8 +125,13 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
 
     # At a point that looks optimal, the QP is only factorised, to tell a minimum from a saddle.
     probing = (near.error <= 1) & (how.feasible | restoring)
-    stiffness = jnp.maximum(last.regularisation.stiffness, _first_stiffness(nlp))
-    curvatures = (jnp.where(probing, 0, ridge), stiffness, typical, last.regularisation.convexity)
+    penalty_ratio = jnp.maximum(last.regularisation.penalty_ratio, _first_penalty(nlp))
+    curvatures = (
+        jnp.where(probing, 0, damping),
+        penalty_ratio,
+        typical,
+        last.regularisation.convexity,
+    )
     qp = _qp(nlp, at, model, near, restoring, last.weights, curvatures)
     request = _Request(
         needed=~arrived | last.saddle,
@@ -146,13 +151,13 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
     failed = (last.wait < 0) & (how.length < _FAILED) & ~how.anew
     wait = jnp.where(failed, choice.first_wait(nlp), last.wait - 1)
     hs = model.derivatives.hvp(s)
-    harder = jnp.minimum(_STIFFER * stiffness, problem.eps**-_MOST_STIFFNESS)
-    kept = jnp.where(_differ(values.rows, last.regularisation.rows), 0, stiffness)
+    harder = jnp.minimum(_RAISE * penalty_ratio, problem.eps**-_MOST_PENALTY)
+    kept = jnp.where(_differ(values.rows, last.regularisation.rows), 0, penalty_ratio)
     return Direction(
         step=step,
         image=image,
         duals=jnp.where(conflicting, 0, solution.duals),
-        pull=(model.g + hs + (qp.ridge + solution.extra) * s) / model.units,
+        pull=(model.g + hs + (qp.damping + solution.extra) * s) / model.units,
         prediction=Prediction(
             decrease=-model.slope @ s,
             noise=_noise(nlp, at, values, model, restoring, last.weights),
@@ -164,9 +169,9 @@ def compute(nlp: NLP, at: Iterate, values: Evaluation, last: Direction, how: Arr
         restoring=restoring,
         weights=last.weights,
         regularisation=Regularisation(
-            ridge=ridge,
+            damping=damping,
             along=divide(jnp.abs(s @ hs), s @ s) + solution.extra,
-            stiffness=jnp.where(unmet, harder, kept),
+            penalty_ratio=jnp.where(unmet, harder, kept),
             rows=jnp.where(unmet, values.rows, last.regularisation.rows),
             convexity=jnp.stack([solution.extra, jnp.maximum(solution.extra, end.peak)]) / typical,
         ),
@@ -187,30 +192,30 @@ def _estimates(
     return jnp.where(restoring, last.weights**2 * at.r, previous)
 
 
-def _ridge(
+def _damping(
     nlp: NLP, model: ScaledModel, last: Regularisation, weights: Array, how: Arrival
 ) -> tuple[Array, Array]:
-    """The ridge, and the typical curvature of the QP, against which its penalties are set."""
-    raised = jnp.maximum(last.ridge, last.along / 2) / jnp.sqrt(how.length)
-    ridge = jnp.where(how.length < _SHORT, raised, last.ridge / (_RELAX * how.length**2))
+    """The damping, and the typical curvature of the QP, against which its penalties are set."""
+    raised = jnp.maximum(last.damping, last.along / 2) / jnp.sqrt(how.length)
+    damping = jnp.where(how.length < _SHORT, raised, last.damping / (_RELAX * how.length**2))
     if nlp.target is None:
-        first = model.incline / _FIRST_REACH
+        first = model.incline / _FIRST_STEP
     else:  # A projection is strongly convex.
         first = jnp.where(how.restoring, model.incline, 0)
-    ridge = jnp.where(how.anew, first, ridge)
+    damping = jnp.where(how.anew, first, damping)
     steepest = jnp.max(weights * model.derivatives.rows)
     least = jnp.where(how.restoring, steepest**2, model.incline)
-    typical = jnp.maximum(jnp.maximum(model.derivatives.size, ridge), least)
-    return ridge, jnp.where(typical > tiny(typical) ** 0.5, typical, 1)
+    typical = jnp.maximum(jnp.maximum(model.derivatives.size, damping), least)
+    return damping, jnp.where(typical > tiny(typical) ** 0.5, typical, 1)
 
 
 def _differ(rows: Array, others: Array) -> Array:
     return jnp.any(jnp.maximum(rows, others) / _OTHER_ROWS > jnp.minimum(rows, others))
 
 
-def _first_stiffness(nlp: NLP) -> float:
+def _first_penalty(nlp: NLP) -> float:
     exact = nlp.problem.has_boxes and nlp.algebra != "matrix-free"
-    return nlp.problem.eps ** -(_FIRST_STIFFNESS if exact else _GENTLE_STIFFNESS)
+    return nlp.problem.eps ** -(_FIRST_PENALTY if exact else _GENTLE_PENALTY)
 
 
 def _qp(
@@ -222,32 +227,34 @@ def _qp(
     weights: Array,
     curvatures: tuple[Array, ...],
 ) -> QP:
-    """`weights` are those of p. `curvatures` is the ridge, the stiffness, the typical one, and the
-    shares of that which the last QP needed for convexity.
+    """`weights` are those of p. `curvatures` is the damping, the penalty ratio, the typical one,
+    and the shares of that which the last QP needed for convexity.
     """
-    problem, (ridge, stiffness, typical, convexity) = nlp.problem, curvatures
+    problem, (damping, penalty_ratio, typical, convexity) = nlp.problem, curvatures
     # The penalties set the rounding error. While restoring only C has one, and that of a box adds
     # to the diagonal alone, which rounds nothing else.
-    share = jnp.where(restoring & problem.C.is_box, _CALM, _LEAST_RIDGE * stiffness)
+    share = jnp.where(restoring & problem.C.is_box, _CALM, _LEAST_DAMPING * penalty_ratio)
     if nlp.is_interior:  # The host restores feasibility with no penalty at all.
-        share = jnp.where(restoring, _LEAST_RIDGE, share)
+        share = jnp.where(restoring, _LEAST_DAMPING, share)
     over_q = _HARDER_BOUNDS ** share_of_digits(at.x) if problem.C.is_box else 1
-    on_x = jnp.full(problem.n, stiffness * typical * over_q)
-    on_y = jnp.where(restoring, weights**2, divide(stiffness * typical, model.derivatives.rows**2))
+    on_x = jnp.full(problem.n, penalty_ratio * typical * over_q)
+    on_y = jnp.where(
+        restoring, weights**2, divide(penalty_ratio * typical, model.derivatives.rows**2)
+    )
     duals = [near.blocked * model.units, jnp.where(restoring, 0, model.multipliers)]
     return QP(
         derivatives=model.derivatives,
         g=model.g,
-        ridge=ridge + share * problem.eps * typical,
+        damping=damping + share * problem.eps * typical,
         sets=(
             ShiftedSet(problem.C, at.x, model.units),
             ShiftedSet(problem.Q, problem.Q.mask_free(at.y)),
         ),
         penalty=jnp.concatenate([on_x, on_y]),
         duals=jnp.concatenate(duals),
-        stiffness=stiffness,
+        penalty_ratio=penalty_ratio,
         typical=typical,
-        reach=model.reach,
+        extent=model.extent,
         expected=convexity * typical,
     )
 
@@ -298,7 +305,7 @@ def _linearised_violation(
     weights = divide(1, model.derivatives.rows)
     left = norm(weights * qp.sets[1].residual(image))
     unmet = (left > _MET * norm(weights * at.r)) & ~how.feasible & ~how.restoring
-    return unmet, unmet & (left > nlp.problem.eps**0.25 * model.reach)
+    return unmet, unmet & (left > nlp.problem.eps**0.25 * model.extent)
 
 
 def _noise(

@@ -22,7 +22,7 @@ def solve(structure: Structure | None, qp: QP, needed: Array) -> tuple[QPSolutio
     shift = divide(qp.duals, qp.penalty).at[:n].set(0)
     data = (
         qp.g / qp.typical,
-        qp.ridge / qp.typical,
+        qp.damping / qp.typical,
         qp.penalty[n:] / qp.typical,
         lower - shift,
         upper - shift,

@@ -49,10 +49,10 @@ def polish_in_units(
         new = polish(units.nlp(nlp), at, scaled, needed, may_move, now.settled).result
         # If polishing fails, other units may let it succeed from the same point.
         last = select(new.accurate, KKTPoint(new.at.x, new.blocked, new.multipliers), scaled)
-        x, forces = last.x * units.x, (last.held / units.x, last.multipliers / units.y)
+        x, duals = last.x * units.x, (last.held / units.x, last.multipliers / units.y)
         reached, sizes = problem.evaluate(x).unsized(), sizes_at(problem, x)
-        fitting, work = for_minimum(nlp, x, sizes, forces)
-        unfit = matrices.hides_gap(problem, reached, forces, work) | ~fitting.is_like(units)
+        fitting, work = for_minimum(nlp, x, sizes, duals)
+        unfit = matrices.hides_gap(problem, reached, duals, work) | ~fitting.is_like(units)
         hidden = matrices.hides_violation(problem, x, sizes, new.accurate & ~unfit)
         again = jnp.where(new.accurate, hidden | unfit, may_move & ~fitting.is_like(units))
         onward, settled = when(
@@ -64,14 +64,14 @@ def polish_in_units(
             accurate=new.accurate & ~again,
             lower=new.lower * units.x,
             at=reached,
-            blocked=forces[0],
-            multipliers=forces[1],
+            blocked=duals[0],
+            multipliers=duals[1],
             allowed=problem.Q.block_max(new.allowed * units.y),
             steps=now.result.steps + new.steps,
         )
         return _Round(
             result=result,
-            point=KKTPoint(units.x * onward, *forces),
+            point=KKTPoint(units.x * onward, *duals),
             units=select(unfit, fitting, units),
             settled=settled,
             number=now.number + 1,

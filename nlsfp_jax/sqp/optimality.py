@@ -39,8 +39,8 @@ def measure(
         terms, bends = jnp.abs(derivatives.pull(estimates)), jnp.abs(derivatives.hvp(x))
     else:
         terms, bends = (
-            derivatives.reach_back(jnp.abs(estimates)),
-            derivatives.hessian_reach(jnp.abs(x)),
+            derivatives.abs_pull(jnp.abs(estimates)),
+            derivatives.abs_hvp(jnp.abs(x)),
         )
     terms, moving = (
         terms + jnp.abs(g),
@@ -57,9 +57,9 @@ def measure(
     # its distance and its multiplier is negligible.
     idle = precision * work if nlp.is_interior and nlp.target is None else None
 
-    stiffness = divide(typical, derivatives.rows**2)
+    penalty = divide(typical, derivatives.rows**2)
     on_q = ShiftedSet(problem.Q, problem.Q.mask_free(problem.Q.project(at.y)))
-    multipliers = jnp.where(restoring, estimates, _normal_part(on_q, estimates, stiffness, idle))
+    multipliers = jnp.where(restoring, estimates, _normal_part(on_q, estimates, penalty, idle))
     descent = -g - derivatives.pull(multipliers)
     on_c = ShiftedSet(problem.C, at.x, units)
     blocked = _normal_part(on_c, descent, typical, idle)
@@ -67,7 +67,7 @@ def measure(
     residual = descent - blocked
     error = jnp.maximum(largest(_share(residual, allowed)), _share(dropped, jnp.max(allowed)))
     if idle is not None:  # The multiplier of a far bound comes from the barrier, and is dropped.
-        binding = restoring | (_normal_part(on_q, multipliers, stiffness, None) != 0)
+        binding = restoring | (_normal_part(on_q, multipliers, penalty, None) != 0)
         multipliers = jnp.where(binding, multipliers, 0)
         blocked = jnp.where(_normal_part(on_c, blocked, typical, None) != 0, blocked, 0)
     return Optimality(
@@ -82,13 +82,15 @@ def _share(value: Array, allowed: Array) -> Array:
     return jnp.where(value == 0, 0, value / allowed)
 
 
-def _normal_part(shifted: ShiftedSet, force: Array, stiffness: Array, idle: Array | None) -> Array:
-    """The part of `force` in the normal cone, from projecting a move by force / stiffness."""
-    stiffness /= shifted.S.allowed_share(shifted.units * divide(force, stiffness))
-    part = stiffness * shifted.residual(divide(force, stiffness))
+def _normal_part(
+    shifted: ShiftedSet, multiplier: Array, penalty: Array, idle: Array | None
+) -> Array:
+    """The part of `multiplier` in the normal cone, from projecting a move of it over `penalty`."""
+    penalty /= shifted.S.allowed_share(shifted.units * divide(multiplier, penalty))
+    part = penalty * shifted.residual(divide(multiplier, penalty))
     if not shifted.S.is_box:
         return part
     lower, upper = shifted.S.bounds(shifted.point)
-    room = jnp.where(force > 0, upper - shifted.point, shifted.point - lower) / shifted.units
-    touching = room <= 0 if idle is None else room * jnp.abs(force) <= idle
-    return jnp.where(touching, force, part)
+    room = jnp.where(multiplier > 0, upper - shifted.point, shifted.point - lower) / shifted.units
+    touching = room <= 0 if idle is None else room * jnp.abs(multiplier) <= idle
+    return jnp.where(touching, multiplier, part)

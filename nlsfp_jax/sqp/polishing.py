@@ -212,8 +212,13 @@ def _with_pivot(nlp: NLP, point: KKTPoint, found: KKTCheck) -> Array:
         return ratio(jnp.where(rate > 0, upper, -lower), jnp.abs(rate), ~constraint.active)
 
     def until_zero(S: Projector, constraint: LinearisedSet, rate: Array) -> Array:
-        side, force = jnp.sign(constraint.pair.side), constraint.pair.force / constraint.scale
-        return ratio(side * force, -side * rate, constraint.active & _is_one_sided(S, force))
+        side, multiplier = (
+            jnp.sign(constraint.pair.side),
+            constraint.pair.multiplier / constraint.scale,
+        )
+        return ratio(
+            side * multiplier, -side * rate, constraint.active & _is_one_sided(S, multiplier)
+        )
 
     primal = jnp.minimum(
         until_bound(problem.C, system.on_x, point.x, s),
@@ -238,9 +243,11 @@ def _is_one_sided(S: Projector, like: Array) -> Array:
     return S.bounded(like) & jnp.less(*S.bounds(like))
 
 
-def _kept(S: Projector, constraint: LinearisedSet, force: Array) -> Array:
+def _kept(S: Projector, constraint: LinearisedSet, multiplier: Array) -> Array:
     """The multipliers of the constraints that are active, unless their sign has changed."""
-    one_sided = _is_one_sided(S, force)
+    one_sided = _is_one_sided(S, multiplier)
     return jnp.where(
-        constraint.active & (~one_sided | (force * jnp.sign(constraint.pair.side) > 0)), force, 0
+        constraint.active & (~one_sided | (multiplier * jnp.sign(constraint.pair.side) > 0)),
+        multiplier,
+        0,
     )

@@ -58,11 +58,11 @@ class Secants(NamedTuple):
 class _LowRank(Derivatives):
     B: Compact
 
-    def factorise(self, penalty: Penalty, ridge: Array) -> Inverse:
+    def factorise(self, penalty: Penalty, damping: Array) -> Inverse:
         """K is a diagonal plus Uᵀ·middle·U, so Woodbury's formula inverts it."""
         assert self.Jt is not None
         B, U = self.B, jnp.vstack([self.B.W, self.Jt.T])
-        diagonal = B.delta + ridge + penalty.on_x(jnp.ones_like(U[0]))
+        diagonal = B.delta + damping + penalty.on_x(jnp.ones_like(U[0]))
         middle = block_diag(-B.delta * B.middle, jax.vmap(penalty.on_y)(identity(self.rows)))
         V = U / diagonal[None]
         small = identity(middle[0]) + middle @ (V @ U.T)

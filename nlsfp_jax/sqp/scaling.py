@@ -38,7 +38,7 @@ class ScaledModel(NamedTuple):
     g: Array  # the objective's gradient
     slope: Array  # that of whatever is being minimised: the objective, or p
     multipliers: Array  # the estimates that went into the Hessian
-    reach: Array  # the size of x / units
+    extent: Array  # the size of x / units
     incline: Array  # the curvature that would stop a step down the gradient within that reach
 
 
@@ -62,7 +62,7 @@ def scaled_model(
         g = weight * units * values.slope
         factors = _by_curvature(nlp, at, derivatives, g, multipliers, sizes / units)
         units, derivatives = units * factors, derivatives.rescaled(factors, problem.Q)
-    g, reach = weight * units * values.slope, largest(jnp.maximum(jnp.abs(at.x), sizes) / units)
+    g, extent = weight * units * values.slope, largest(jnp.maximum(jnp.abs(at.x), sizes) / units)
     slope = jnp.where(restoring, derivatives.pull(multipliers), g)
     return ScaledModel(
         units=units,
@@ -70,15 +70,15 @@ def scaled_model(
         g=g,
         slope=slope,
         multipliers=multipliers,
-        reach=reach,
-        incline=largest(slope) / reach,
+        extent=extent,
+        incline=largest(slope) / extent,
     )
 
 
 def _by_curvature(
     nlp: NLP, at: Iterate, derivatives: Derivatives, g: Array, multipliers: Array, sizes: Array
 ) -> Array:
-    """Factors on the units of x, so that a stiff variable does not set the ridge of the others."""
+    """Factors on the units of x, so that a stiff variable does not damp the others."""
     C, ones = nlp.problem.C, jnp.ones_like(g)
     held = C.holds_back(at.x, -g - derivatives.pull(multipliers))
     if C.blocks:

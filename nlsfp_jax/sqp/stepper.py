@@ -148,8 +148,8 @@ class SQP:
         )
 
         # The funnel opens to the size of x, narrows after restoration, and always holds the point.
-        reach = norm(jnp.maximum(jnp.abs(new.x), sizes_of(self.nlp, new.x, values.slope)))
-        least = jnp.where(trial.fresh, 2 * violation + reach, violation)
+        extent = norm(jnp.maximum(jnp.abs(new.x), sizes_of(self.nlp, new.x, values.slope)))
+        least = jnp.where(trial.fresh, 2 * violation + extent, violation)
         width = jnp.where(was_restoring, width, jnp.maximum(width, least))
         width = jnp.where(restored, jnp.maximum((width + violation) / 2, 2 * violation), width)
 

@@ -26,11 +26,11 @@ _MOST_WORK, _ITERATIONS = 3e10, (200, 3000)
 _SOFTEST = 10.0  # the penalty of the first stage, relative to the curvature
 _STAGE = 10.0  # the factor between stages
 _AS_PREDICTED = 1e-3  # Multipliers this near to their linear forecast show the right active set.
-# A ridge that is too small to make K definite grows fast while it is slight, and then slowly.
+# A damping that is too small to make K definite grows fast while it is slight, and then slowly.
 # It begins near that of the last step, as in IPOPT.
-_SLIGHT_RIDGE, _FAST, _SLOW = 1e-3, 100.0, 2.0
+_SLIGHT_DAMPING, _FAST, _SLOW = 1e-3, 100.0, 2.0
 # An active set that is met on the way may need far more of it than the last one does, and the step
-# would crawl. So once the step is found, the ridge is lowered by this for as long as K allows.
+# would crawl. So once the step is found, the damping is lowered by this for as long as K allows.
 # If the last step needed next to none in the end, that is tried first.
 _EASING = 4.0
 # After a step of this share of x, the verdict's own Newton steps can finish. Clarabel finds a
@@ -62,30 +62,30 @@ class ShiftedSet(NamedTuple):
 
 
 class QP(NamedTuple):
-    """g·s + ½ sᵀ(H + ridge·I)s + ½ Σ penalty·dist²((s, Js) + duals/penalty, sets).
+    """g·s + ½ sᵀ(H + damping·I)s + ½ Σ penalty·dist²((s, Js) + duals/penalty, sets).
 
     `penalty` and `duals` hold the entries for C, then those for Q.
     """
 
     derivatives: Derivatives
     g: Array
-    ridge: Array
+    damping: Array
     sets: tuple[ShiftedSet, ShiftedSet]
     penalty: Array
     duals: Array
-    stiffness: Array  # the penalty relative to `typical`
+    penalty_ratio: Array  # the penalty relative to `typical`
     typical: Array  # the typical curvature
-    reach: Array  # the size of x
-    expected: Array  # the ridges that convexity is likely to need: at the end, and at most
+    extent: Array  # the size of x
+    expected: Array  # the damping that convexity is likely to need: at the end, and at most
 
     def is_last(self, solution: "QPSolution") -> Array:
-        """Whether the step is short, and not because of the ridge."""
-        length, forces = (
+        """Whether the step is short, and not because of the damping."""
+        length, terms = (
             largest(solution.s),
             largest(self.g) + largest(self.derivatives.hvp(solution.s)),
         )
-        return (length <= _SHORT * self.reach) & (
-            (self.ridge + solution.extra) * length <= _SHORT * forces
+        return (length <= _SHORT * self.extent) & (
+            (self.damping + solution.extra) * length <= _SHORT * terms
         )
 
     def image(self, s: Array) -> Array:
@@ -107,11 +107,11 @@ class QP(NamedTuple):
 class QPSolution(NamedTuple):
     s: Array
     duals: Array
-    extra: Array  # the ridge that had to be added for convexity
+    extra: Array  # the damping that had to be added for convexity
 
     @classmethod
     def none(cls, qp: QP) -> "QPSolution":
-        return cls(jnp.zeros_like(qp.g), qp.duals, jnp.zeros_like(qp.ridge))
+        return cls(jnp.zeros_like(qp.g), qp.duals, jnp.zeros_like(qp.damping))
 
 
 class Iteration(NamedTuple):
@@ -121,9 +121,9 @@ class Iteration(NamedTuple):
     full_steps: Array  # how many more may be taken with no line search
     iterations: Array
     running: Array
-    found: QPSolution  # the last that was complete, if the ridge is being lowered
+    found: QPSolution  # the last that was complete, if the damping is being lowered
     easing: Array
-    refused: Array  # the ridge that was too small for the present active set
+    refused: Array  # the damping that was too small for the present active set
     peak: Array  # the largest so far
 
     @classmethod
@@ -153,30 +153,30 @@ def solve(qp: QP, needed: Array, probing: Array, pending: Iteration | None) -> I
     """
     n, eps, derivatives = qp.g.size, epsilon(qp.g), qp.derivatives
     rows = jnp.concatenate([jnp.ones_like(qp.g), derivatives.rows])
-    least = jnp.minimum(100 * eps * qp.stiffness, _SLIGHT_RIDGE) * qp.typical  # of the extra ridge
+    least = jnp.minimum(100 * eps * qp.penalty_ratio, _SLIGHT_DAMPING) * qp.typical  # of `extra`
     cheap = derivatives.H is not None and all(shifted.S.is_box for shifted in qp.sets)
     most = int(np.clip(_MOST_WORK / (rows.size * n**2) if cheap else 0, *_ITERATIONS))
 
     def advance(state: Iteration) -> Iteration:
         s, _, extra = state.solution
-        penalty, ridge = state.softness * qp.penalty, qp.ridge + extra
+        penalty, damping = state.softness * qp.penalty, qp.damping + extra
         move = qp.image(s) + divide(state.shift, penalty)
         duals, hessians = penalty * qp.residual(move), qp.hessians(move, penalty)
-        smooth = qp.g + derivatives.hvp(s) + ridge * s
+        smooth = qp.g + derivatives.hvp(s) + damping * s
         own, pulls = smooth + duals[:n], duals[n:]
         if derivatives.Jt is None:  # An iteration sees only the directions that its right side has.
             own, pulls = select(probing, (jitter(0, own), 0 * pulls), (own, pulls))
-        d, convex = derivatives.factorise(hessians, ridge)(-own, pulls)
+        d, convex = derivatives.factorise(hessians, damping)(-own, pulls)
 
         onward = qp.image(d)
         forecast = duals + jnp.concatenate([hessians.on_x(d), hessians.on_y(onward[n:])])
         surprise = rows * jnp.abs(penalty * qp.residual(move + onward) - forecast)
-        # The error of a long d could hide a force of the wrong sign, and another step removes it.
+        # The error of a long d could hide a multiplier's wrong sign, and another step removes it.
         rounding = 16 * eps * largest(s + d) * penalty * rows**2
         settled = jnp.all(surprise <= _AS_PREDICTED * largest(rows * forecast) + rounding)
 
         def search(_: Array) -> Array:
-            bend = d @ (derivatives.hvp(d) + ridge * d)
+            bend = d @ (derivatives.hvp(d) + damping * d)
             return line_minimum(
                 lambda t: (
                     d @ smooth + t * bend + (penalty * qp.residual(move + t * onward)) @ onward
@@ -196,7 +196,7 @@ def solve(qp: QP, needed: Array, probing: Array, pending: Iteration | None) -> I
         moved = Iteration(
             solution=solution._replace(extra=jnp.where(ease, eased, extra)),
             shift=shift,
-            softness=jnp.minimum(jnp.where(retreat, _SOFTEST / qp.stiffness, softness), 1),
+            softness=jnp.minimum(jnp.where(retreat, _SOFTEST / qp.penalty_ratio, softness), 1),
             full_steps=state.full_steps - 1,
             iterations=state.iterations + 1,
             running=(~done | ease) & ~probing & jnp.isfinite(largest(d)),
@@ -206,7 +206,7 @@ def solve(qp: QP, needed: Array, probing: Array, pending: Iteration | None) -> I
             peak=jnp.maximum(state.peak, extra),
         )
         grown = extra * jnp.where(
-            extra < _SLIGHT_RIDGE * qp.typical / _SLOW, _FAST, jnp.full_like(extra, _SLOW)
+            extra < _SLIGHT_DAMPING * qp.typical / _SLOW, _FAST, jnp.full_like(extra, _SLOW)
         )
         grown = jnp.where((extra == 0) & ~probing, qp.expected[1] / _SLOW, grown)
         gentler = state.found._replace(extra=state.found.extra / _EASING)

@@ -85,7 +85,7 @@ class Program:
         """JAX then traces each derivative once, however many parts of a solve take it."""
         return jax.jit(dataclasses.replace(self)._run, static_argnums=3)  # A copy makes no cycle.
 
-    def _run(self, x: Array, captured: list, args: list, guard: Guard | None) -> list[Any]:
+    def _run(self, x: Array, captured: list, args: list, guard: Guard | None = None) -> list[Any]:
         position = itertools.count()
         loose = dict(zip(self.loose, captured[self.constants :], strict=True))
         inputs = [*captured[: self.constants], *jax.tree.leaves(self.input.unravel(x)), *args]

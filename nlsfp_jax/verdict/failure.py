@@ -73,8 +73,10 @@ def _is_violated(problem: Problem, at: Iterate, slopes: Linearisation) -> Array:
     Rounding in the large outputs and variables can hold the small ones a little off. So unless a
     violation is gross, a clear one must be among the largest.
     """
-    reach = problem.C.block_max(jnp.abs(at.x))  # P_C rounds a block alike.
-    terms = slopes.reach(jnp.maximum(reach, problem.eps ** (1 - _CLEAR) * largest(reach)))
+    magnitudes = problem.C.block_max(jnp.abs(at.x))  # P_C rounds a block alike.
+    terms = slopes.abs_push(
+        jnp.maximum(magnitudes, problem.eps ** (1 - _CLEAR) * largest(magnitudes))
+    )
     terms = jnp.where(is_moderate(terms), terms, 0)  # A guard's slope would excuse anything.
     sizes = problem.Q.block_max(terms + jnp.abs(problem.Q.mask_free(at.y)))
     clear, gross = (

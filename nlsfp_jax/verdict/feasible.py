@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlsfp_jax.control.loops import count, select, short_loop
-from nlsfp_jax.linalg.krylov import reach_of_rows
+from nlsfp_jax.linalg.krylov import abs_product
 from nlsfp_jax.linalg.numerics import divide, jitter, largest
 from nlsfp_jax.problems.congruence import Congruence, sizes_at
 from nlsfp_jax.problems.problem import Iterate, Problem
@@ -66,10 +66,10 @@ def within(problem: Problem, at: Iterate, allowed: Array) -> Array:
     return jnp.all((jnp.abs(at.r) <= allowed) & jnp.isfinite(problem.Q.mask_free(at.y)))
 
 
-def is_nearly_feasible(problem: Problem, x: Array, reach: Array) -> Array:
-    """Whether each output is right to half its digits, if x is rounded at the sizes `reach`."""
+def is_nearly_feasible(problem: Problem, x: Array, extent: Array) -> Array:
+    """Whether each output is right to half its digits, if x is rounded at the sizes `extent`."""
     Q, (y, push) = problem.Q, jax.linearize(problem.F, x)
-    sizes = Q.mask_free(reach_of_rows(push, reach) + jnp.abs(y))
+    sizes = Q.mask_free(abs_product(push, extent) + jnp.abs(y))
     return jnp.all(jnp.abs(Q.residual(y)) <= problem.eps**0.5 * Q.block_max(sizes))
 
 
@@ -203,14 +203,14 @@ def _step(
     # A faint noise shows only between near points, where no curvature hides it. They are tried once
     # a louder noise is known, and else in turn with points a whole step apart.
     faint = jnp.any(known > 0) | (state.moved & (state.steps % 2 == 0))
-    reach = jnp.where(faint, now, jnp.maximum(now, length)) * newton.units
-    reach += problem.x_eps * jnp.abs(x)
+    extent = jnp.where(faint, now, jnp.maximum(now, length)) * newton.units
+    extent += problem.x_eps * jnp.abs(x)
 
     testimony, strays, *seen = conduct(
         problem.probed,
         x,
         crossing.survey(problem, claim, slopes.push, moves, plausible),
-        noise.survey(C.project, x, y, slopes.push, reach, doubtful),
+        noise.survey(C.project, x, y, slopes.push, extent, doubtful),
         *others,
     )
     accurate = plausible & testimony.is_enough

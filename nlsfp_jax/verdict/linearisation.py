@@ -13,7 +13,7 @@ from nlsfp_jax.control.turns import seldom
 from nlsfp_jax.host.jacobian import Jacobian
 from nlsfp_jax.linalg.dense import least_norm_solver, truncated_svd_solve
 from nlsfp_jax.linalg.forming import Forming
-from nlsfp_jax.linalg.krylov import reach_of_rows, row_norms, solve_gram, truncated_cg
+from nlsfp_jax.linalg.krylov import abs_product, row_norms, solve_gram, truncated_cg
 from nlsfp_jax.linalg.numerics import divide, epsilon, norm, tiny
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import Map, Projector
@@ -31,7 +31,7 @@ class Linearisation(NamedTuple):
     y: Array
     push: Map
     pull: Map
-    reach: Map  # |J|v, or an estimate from below
+    abs_push: Map  # |J|v, or an estimate from below
     columns: Map  # the sizes of the columns of J, with its rows multiplied by v
     Jt: Array | None
 
@@ -43,7 +43,7 @@ class Linearisation(NamedTuple):
             y=y,
             push=lambda v: v @ Jt,
             pull=lambda u: Jt @ u,
-            reach=lambda v: v @ sizes,
+            abs_push=lambda v: v @ sizes,
             columns=lambda u: sizes @ u,
             Jt=Jt,
         )
@@ -69,7 +69,7 @@ class Linearisation(NamedTuple):
             y=y,
             push=linear,
             pull=pull,
-            reach=lambda v: reach_of_rows(linear, v, few=in_blocks),
+            abs_push=lambda v: abs_product(linear, v, few=in_blocks),
             columns=columns,
             Jt=None,
         )
@@ -85,7 +85,7 @@ class Linearisation(NamedTuple):
             sizes = jnp.maximum(sizes, jnp.where(placed & (x != 0), 0, epsilon(x) * jnp.max(sizes)))
         # A coarse output has been rounded somewhere on its way, so its terms count as coarse.
         precision = jnp.maximum(problem.x_eps.min(), problem.y_eps)
-        terms = self.reach(sizes * (problem.x_eps / problem.x_eps.min()))
+        terms = self.abs_push(sizes * (problem.x_eps / problem.x_eps.min()))
         errors = precision * terms + problem.y_eps * _finite(jnp.abs(problem.Q.mask_free(self.y)))
         return jnp.maximum(errors, jnp.where(terms > 0, _UNDERFLOW * tiny(x), 0))
 
@@ -135,7 +135,7 @@ def correction(
 
     def filled(rows: Array) -> Array:
         """A row whose terms are all zero has no rounding, and is measured by its slope."""
-        return jnp.where(empty, divide(1, slopes.reach(units)), rows)
+        return jnp.where(empty, divide(1, slopes.abs_push(units)), rows)
 
     empty = active & (rows == 0)
     rows = when(jnp.any(empty), filled, rows) if slopes.Jt is None else filled(rows)

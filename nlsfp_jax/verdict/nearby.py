@@ -151,7 +151,7 @@ class Neighbourhood:
     ) -> Walk:
         """Judge the point, and go further, or back the other way, or along a new direction."""
         value, size = walk.value, jnp.abs(self.x / self.system.units)
-        most_noise = self.nlp.problem.eps * size @ self.system.derivatives.hessian_reach(size)
+        most_noise = self.nlp.problem.eps * size @ self.system.derivatives.abs_hvp(size)
         most_noise = ROUNDINGS * (walk.noise + most_noise)
         trend = walk.trend.after(jnp.where(feasible | (there > value), there - value, 0), walk.blur)
         lower = jnp.where(walk.beaten, trend.last < walk.trend.last, trend.falls(most_noise))
@@ -182,7 +182,7 @@ class Neighbourhood:
         nlp, x, system, eps = self.nlp, self.x, self.system, self.nlp.problem.eps
         most = _ITERATED_DIRECTIONS if nlp.algebra == "matrix-free" else _DIRECTIONS
         lower, upper = nlp.problem.C.bounds(x)
-        # A bound with no force allows only one sign, so some directions stay on some of them.
+        # A bound with no multiplier allows only one sign, so some directions stay on some of them.
         held = (k % 2 == 1) & ((x == lower) | (x == upper)) & (jitter(most + k, x) > 0)
         s, curvature = system.softest(nlp, held, jitter(k, x))
         s = jnp.where(system.on_x.on_bound | held, 0, s)
@@ -204,7 +204,7 @@ class Neighbourhood:
         return self._is_far() & (norm(point) < _NEARER * norm(self.x))
 
     def _in_c(self, point: Array) -> Array:
-        """On the constraints of C that have a force, and reflected in the others."""
+        """On the constraints of C that have a multiplier, and reflected in the others."""
         C, on_x = self.nlp.problem.C, self.system.on_x
         point = jnp.where(on_x.active, _pressed(C, on_x, point), 2 * C.project(point) - point)
         return self.nlp.problem.representable(C.project(point))

@@ -49,16 +49,18 @@ class Strays(NamedTuple):
         return jnp.minimum(found, jnp.maximum(_MOST_ROUNDINGS * rounding, absolute))
 
 
-def survey(project: Map, x: Array, value: Array, push: Map, reach: Array, needed: Array) -> Survey:
-    """Of points near a line from x, about `reach` apart. `value` and `push` are those at x."""
+def survey(
+    project: Map, x: Array, value: Array, push: Map, spacing: Array, needed: Array
+) -> Survey:
+    """Of points near a line from x, about `spacing` apart. `value` and `push` are those at x."""
 
     def ask(state: Strays) -> tuple[Array, Array]:
         k = state.probes + 1
         long, count = jnp.minimum(k, _LONG).astype(x.dtype), k.astype(x.dtype)
         # A straight line might run along a level set of some output.
         aside = jitter(jnp.minimum(k, _LONG), x) / 2 + (count - long) / _SHORTER * jitter(k, x)
-        along = count * _ULPS * epsilon(x) * jnp.abs(x) + long * reach
-        ahead = x + _SPACING * jitter(0, x) * along + aside * reach
+        along = count * _ULPS * epsilon(x) * jnp.abs(x) + long * spacing
+        ahead = x + _SPACING * jitter(0, x) * along + aside * spacing
         # Reflecting in the boundary of the set moves the variables that sit on it.
         point = project(2 * project(ahead) - ahead)
         return point, point - state.point

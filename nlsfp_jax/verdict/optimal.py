@@ -3,7 +3,7 @@
 1. each output is within a few roundings of Q, or within a stated `tol`, and one that has a
    multiplier is that near to the bound that the multiplier belongs to,
 2. each entry of the Lagrangian's gradient is within a few roundings of its own terms,
-3. the Newton step, with no ridge in it, is negligible, has stopped shrinking, or meets no
+3. the Newton step, with no damping in it, is negligible, has stopped shrinking, or meets no
    curvature beyond rounding, and
 4. the slopes that make all this look like rounding are not those of a pole.
 
@@ -46,10 +46,10 @@ _HOPS, _LOST = 3, 4  # how far rounding errors are followed through J, and the u
 
 
 class KKTPoint(NamedTuple):
-    """A candidate. A constraint whose force is zero is slack."""
+    """A candidate. A constraint whose multiplier is zero is slack."""
 
     x: Array
-    held: Array  # the force of C
+    held: Array  # the multiplier of C
     multipliers: Array
 
 
@@ -102,12 +102,12 @@ class _Errors(NamedTuple):
         size = jnp.where(system.on_x.active, problem.C.block_max(size), size)
         # Huge multipliers that cancel would make any error look like rounding, so they are capped.
         pulls = problem.Q.block_max(jnp.abs(pulls / rows))
-        terms += jnp.minimum(k.reach_back(pulls), largest(terms) / eps**0.5)
-        outputs = problem.Q.block_max(k.reach(felt) + jnp.abs(rows * problem.Q.mask_free(at.y)))
-        # The force of a bound takes up all the error of its variable's entry.
+        terms += jnp.minimum(k.abs_pull(pulls), largest(terms) / eps**0.5)
+        outputs = problem.Q.block_max(k.abs_push(felt) + jnp.abs(rows * problem.Q.mask_free(at.y)))
+        # The multiplier of a bound takes up all the error of its variable's entry.
         held = jnp.where(system.on_x.on_bound, terms, 0)
         terms, outputs = _floored(k, (terms - held, outputs), system.on_y.active, eps)
-        return cls(eps * size, eps * k.hessian_reach(size), terms + eps * held, outputs)
+        return cls(eps * size, eps * k.abs_hvp(size), terms + eps * held, outputs)
 
 
 def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTCheck:
@@ -173,7 +173,7 @@ def examine(nlp: NLP, point: KKTPoint, before: Previous, damp: Array) -> KKTChec
     newton = _newton(nlp, system, residual, limits, forced, (damping, jnp.maximum(shift, damping)))
 
     length, active = jnp.abs(newton.z[:n]), jnp.where(multipliers != 0, rounding.outputs, 0)
-    blur = rounding.x + rounding.terms + rounding.bent + system.derivatives.reach_back(active)
+    blur = rounding.x + rounding.terms + rounding.bent + system.derivatives.abs_pull(active)
     across = jnp.where(system.on_y.on_bound, jnp.abs(system.derivatives.push(newton.z[:n])), 0)
     across -= problem.eps * largest(newton.z)  # Where all terms are zero, its own error would show.
     blur = jnp.where(first, jnp.maximum(rounding.x, _USUAL * blur), blur)
@@ -233,9 +233,7 @@ def _is_flat(system: KKTSystem, s: Array, eps: float) -> Array:
     k = system.derivatives
     plain = ~jnp.any(system.on_x.active & ~system.on_x.on_bound)
     plain &= ~jnp.any(system.on_y.active & ~system.on_y.on_bound)
-    return plain & (
-        jnp.abs(s @ k.hvp(s)) < ROUNDINGS * eps * jnp.abs(s) @ k.hessian_reach(jnp.abs(s))
-    )
+    return plain & (jnp.abs(s @ k.hvp(s)) < ROUNDINGS * eps * jnp.abs(s) @ k.abs_hvp(jnp.abs(s)))
 
 
 def _is_each_feasible(
@@ -247,7 +245,7 @@ def _is_each_feasible(
     y, rows, sizes = problem.Q.mask_free(at.y), system.on_y.scale, jnp.abs(at.x)
     shared = errors.spread(problem.C, system.on_x.outside, sizes)
     sizes = jnp.where(system.on_x.active, shared, sizes)
-    own = problem.eps * (system.derivatives.reach(sizes / system.units) / rows + jnp.abs(y))
+    own = problem.eps * (system.derivatives.abs_push(sizes / system.units) / rows + jnp.abs(y))
     own = on_its_own(problem.Q, y, at.r, ROUNDINGS * own + NOISES * noise / rows)
     return jnp.all(jnp.abs(at.r) <= jnp.maximum(own, problem.eps**0.5 * known.outputs / rows))
 
@@ -309,7 +307,7 @@ def _conditions(nlp: NLP, multipliers: Array, x: Array) -> Array:
 
 
 def _noise(
-    problem: Problem, system: KKTSystem, x: Array, values: Array, reach: Array, needed: Array
+    problem: Problem, system: KKTSystem, x: Array, values: Array, extent: Array, needed: Array
 ) -> Survey:
     """Of the Lagrangian's gradient and the outputs, which have these `values` at x."""
     k, units = system.derivatives, system.units
@@ -319,7 +317,7 @@ def _noise(
             [k.hvp(move / units) / units, k.push(move / units) / system.on_y.scale]
         )
 
-    return noises.survey(problem.C.project, x, values, push, units * reach, needed).of_part(
+    return noises.survey(problem.C.project, x, values, push, units * extent, needed).of_part(
         slice(-1)
     )
 

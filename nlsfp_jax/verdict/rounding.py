@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from nlsfp_jax.linalg.krylov import reach_of_rows
+from nlsfp_jax.linalg.krylov import abs_product
 from nlsfp_jax.linalg.numerics import epsilon
 from nlsfp_jax.sets.base import Projector
 
@@ -22,7 +22,7 @@ def spread(S: Projector, outside: Array, errors: Array) -> Array:
     if not S.blocks:
         return errors
     along = S.fixed_derivative(outside)
-    mixed = errors + reach_of_rows(lambda v: v - along(v), errors, few=True)
+    mixed = errors + abs_product(lambda v: v - along(v), errors, few=True)
     shared = S.shared(errors)
     for blocks in S.matrices:  # An eigenvalue is only accurate relative to the largest.
         mixed = blocks.put(mixed, blocks.take(shared))
