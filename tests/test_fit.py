@@ -231,3 +231,41 @@ def test_peaks_on_a_bound_with_the_compiler_optimising():
     finally:
         jax.config.update("jax_disable_most_optimizations", True)
     assert found.success.all() and found.on_bound.any() and found.steps.max() < 20
+
+
+OHMS = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744]
+OHMS = np.array([*OHMS, 8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872], float)
+
+
+def thermistor(b):
+    """Meyer's, which is NIST's MGH10."""
+    return b[0] * jnp.exp(b[1] / (np.arange(50.0, 130, 5) + b[2])) - OHMS
+
+
+def two_decays(b):
+    """Like NIST's MGH17."""
+    t = np.linspace(0, 320, 33)
+    data = 0.375 + 1.94 * np.exp(-0.0129 * t) - 1.46 * np.exp(-0.0221 * t) + 1e-3 * np.cos(t)
+    return b[0] + b[1] * jnp.exp(-b[3] * t) + b[2] * jnp.exp(-b[4] * t) - data
+
+
+def lifetime(b):
+    t = np.linspace(0, 50, 40)
+    return b[0] * jnp.exp(-t / b[1]) + b[2] - (2500 * np.exp(-t / 12) - 40 + 100 * NOISE)
+
+
+@pytest.mark.parametrize(
+    ("F", "far", "near"),
+    [
+        (thermistor, [2, 4e5, 2.5e4], [5.6e-3, 6181, 345]),
+        (two_decays, [50, 150, -100, 1, 2], [0.375, 1.94, -1.46, 0.0129, 0.0221]),
+        (lifetime, [1, 1, 1], [2500, 12, -40]),
+    ],
+)
+def test_a_start_that_is_decades_off(F, far, near):
+    found = nl.fit(F, np.array(far, float), history=True)
+    peer = scipy.optimize.least_squares(F, near, x_scale="jac", **TIGHT)
+    assert found.success
+    assert_allclose(found.objective, peer.cost, rtol=1e-7)
+    # No correction of a wild step is wilder still.
+    assert np.abs(found.history.trial[: found.steps - 1]).max() < 1e3 * np.abs(far + near).max()

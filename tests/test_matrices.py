@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import nlsfp_jax as nl
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.tracing.layout import Layout
-from nlsfp_jax.verdict.failure import is_violated
+from nlsfp_jax.verdict.failure import of_solve
 from nlsfp_jax.verdict.feasible import on_its_own
 
 pytestmark = pytest.mark.lax_promotion
@@ -68,7 +68,8 @@ def test_what_a_projection_leaves_in_an_entry_is_no_clear_violation():
     eps = np.array(2.0**-52)
     problem = Problem(F=F, native=F, raw=F, C=C, Q=Q, n=4, m=1, tol=None, x_eps=eps, y_eps=eps)
     for entry, clear in ((1e-16, False), (1e-9, True)):
-        assert is_violated(problem, problem.evaluate(jnp.array([1, entry, entry, 1]))) == clear
+        at = problem.evaluate(jnp.array([1, entry, entry, 1]))
+        assert of_solve(problem, at, jnp.bool_(True)).is_violated == clear
 
 
 @pytest.mark.parametrize("place", ["C", "Q"])

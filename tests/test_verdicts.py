@@ -14,7 +14,7 @@ from nlsfp_jax import Status
 from nlsfp_jax.problems import inequalities
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.tracing.layout import Layout
-from nlsfp_jax.verdict.failure import is_violated
+from nlsfp_jax.verdict.failure import of_solve
 
 # These families differ only in their data, so they share a compilation.
 SOLVED_AS = {
@@ -367,4 +367,5 @@ def test_a_violation_that_is_lost_in_the_rounding_of_p_is_not_clear(roundings, c
 
     C, Q = (S._bind(Layout.of(sizes)) for S in (nl.Box(), nl.Point(0)))
     problem = Problem(F=F, native=F, raw=F, C=C, Q=Q, n=2, m=2, tol=None, x_eps=eps, y_eps=eps)
-    assert is_violated(problem, problem.evaluate(1 + eps * jnp.array(roundings))) == clear
+    at = problem.evaluate(1 + eps * jnp.array(roundings))
+    assert of_solve(problem, at, jnp.bool_(True)).is_violated == clear

@@ -6,26 +6,40 @@ from jax import Array
 
 from nlsfp_jax.control.loops import when
 from nlsfp_jax.linalg.equilibration import Norms, equilibrate, inverse
-from nlsfp_jax.linalg.numerics import divide, share_of_digits
+from nlsfp_jax.linalg.numerics import divide, epsilon, share_of_digits
 from nlsfp_jax.problems.problem import Problem
 from nlsfp_jax.sets.base import Projector
 
 # Sizes within these factors are taken as the user's choice, and left alone. Then steps have
 # minimum norm, and p is the user's, on any problem of ordinary scale.
-_ORDINARY_COLUMNS = 10.0
+_ORDINARY_COLUMNS, _ORDINARY_PARAMETERS = 10.0, 3.0
 _ORDINARY_SIZES = 1e3
 _ORDINARY_ROWS = 1e4
 _LONGEST_STRETCH = 1e15
+# A parameter may be near zero, or far from it, by chance. So its size raises its norm by at most
+# eps to minus this power, which leaves JᵀJ half of its digits.
+_SWAY = 0.25
 
 
-def of_variables(C: Projector, norms: Array) -> Array:
+def of_variables(C: Projector, norms: Array, fits: bool = False) -> Array:
     """The diagonal D, from the norms of the columns of J.
 
     It is constant on each block of C, so it commutes with P_C.
     """
     norms = C.block_max(norms)
-    relative = divide(_ORDINARY_COLUMNS * norms, jnp.max(norms))
+    ordinary = _ORDINARY_PARAMETERS if fits else _ORDINARY_COLUMNS
+    relative = divide(ordinary * norms, jnp.max(norms))
     return jnp.where(relative > 0, jnp.clip(relative, 1 / _LONGEST_STRETCH, 1), 1)
+
+
+def of_parameters(columns: Array, x: Array) -> Array:
+    """Norms that measure the step of a fit relative to each |x|.
+
+    By its column alone, a parameter that has little effect here would be thrown far past its own
+    size, where the model has no meaning.
+    """
+    terms = columns * jnp.abs(x)
+    return columns * jnp.clip(divide(jnp.max(terms), terms), 1, epsilon(x) ** -_SWAY)
 
 
 def typical_sizes(x: Array, first: Array) -> Array:

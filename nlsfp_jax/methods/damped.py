@@ -28,6 +28,7 @@ _EXACT, _LEAP = 0.01, 10.0  # A ratio this near 1 shows F to be linear, and Δ g
 # Newton's own steps. A random start is far from any root, and does better with damped ones.
 _FIRST, _FIRST_HASTY, _FIRST_UNDAMPED = 32.0, 1.0, 1e6
 _FIRST_FIT = 1.0  # A long first step can throw a parameter onto a bound, and out of its basin.
+_FADING = 0.7  # of a fit's scales at each step, since a parameter may cross many decades
 _SHORT = 0.03  # of ‖x‖: the first step of a short run
 _UPHILL = 10.0  # While p falls fast, a step may raise it by this factor, to cross a curved valley,
 _AMBITIOUS = 0.01  # if it promised this share of p.
@@ -195,7 +196,7 @@ class Damped:
             short_of_good = monotone & smooth & ~fresh & ~unseen & (ratio <= _GOOD)
             weighed = dataclasses.replace(self.problem, weights=last.weights)
             shortfall = jnp.where(short_of_good, gain - fall, 0)
-            correction = valley.after(weighed, correction, at, new, shortfall)
+            correction = valley.after(weighed, correction, at, new, shortfall, last.columns)
             accepted &= ~correction.active
             steering = select(correction.active, (memory.radius, memory.ratio), steering)
         memory = memory._replace(
@@ -227,10 +228,13 @@ class Damped:
 
         columns, peaks = jnp.abs(Jt) @ weights, last.peaks
         if problem.n > 1:
-            peaks = columns * divide(1, jnp.max(columns))
+            norms, kept = columns, last.peaks
+            if self.traits.fits:
+                norms, kept = scaling.of_parameters(columns, at.x), _FADING * last.peaks
+            peaks = norms * divide(1, jnp.max(norms))
             if self.traits.retries:
                 peaks = jnp.where(short, scaling.typical_sizes(at.x, fresh), peaks)
-            peaks = jnp.maximum(peaks, jnp.where(fresh, 0, last.peaks))
+            peaks = jnp.maximum(peaks, jnp.where(fresh, 0, kept))
         return _Point(
             Jt=Jt,
             weights=weights,
@@ -264,7 +268,7 @@ class Damped:
         point, C, short = memory.point, self.problem.C, StepMode.SHORT.holds(memory.mode)
         scale = jnp.ones_like(at.x)
         if self.problem.n > 1:
-            scale = scaling.of_variables(C, point.peaks)
+            scale = scaling.of_variables(C, point.peaks, self.traits.fits)
             if self.traits.retries:
                 scale = jnp.where(short, scaling.relative(C, point.peaks), scale)
         problem = dataclasses.replace(self.problem, weights=point.weights)

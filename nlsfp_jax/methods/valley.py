@@ -22,11 +22,16 @@ def applies(problem: Problem) -> bool:
 
 
 def after(
-    problem: Problem, last: Correction, at: Iterate, new: Iterate, shortfall: Array
+    problem: Problem, last: Correction, at: Iterate, new: Iterate, shortfall: Array, columns: Array
 ) -> Correction:
-    """It is active if the square of the model's error explains half of the `shortfall` in 2p."""
+    """It is active if the square of the model's error explains half of the `shortfall` in 2p.
+
+    An error beyond all the linear terms, by the sums of the `columns` of |J|, is not of second
+    order, and its correction would be longer than the step.
+    """
     error = problem.weigh(new.r - problem.Q.residual(last.y))
     active = ~last.active & (shortfall > 0) & (error @ error >= shortfall / 2)
+    active &= jnp.sum(jnp.abs(error)) <= columns @ jnp.abs(new.x - at.x)
     return Correction(active, at.y + (new.y - last.y))
 
 
