@@ -61,6 +61,16 @@ def test_a_heuristic_saves_steps(name):
     assert 5 * on.steps <= 4 * off.steps
 
 
+def test_retries_that_settle_behind_end_early():
+    def F(x):
+        return jnp.array([jnp.prod(jnp.cos(x)) - 1.7, x[0] * x[1] - 1, x[0] - jnp.sin(x[1])])
+
+    name = "Ending retries that settle behind"
+    on, off = with_and_without(name, lambda: nl.solve(F, [1.0, 2.0], tol=1e-6))
+    assert on.status == nl.Status.STATIONARY and 10 * on.steps <= 9 * off.steps
+    np.testing.assert_allclose(on.proximity, off.proximity, rtol=1e-12)
+
+
 def steeply_concave():
     A = np.array([[10, -8, 17, -1], [7, -6, -9, 8], [-8, -8, 9, -12], [-14, 5, -20, -8]]) / 10
     q, row = np.array([-0.4, -1.3, -1.1, 0.7]), np.array([[0.3, -0.9, 0.5, 1.5]])

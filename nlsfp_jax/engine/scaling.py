@@ -36,10 +36,12 @@ def of_parameters(columns: Array, x: Array) -> Array:
     """Norms that measure the step of a fit relative to each |x|.
 
     By its column alone, a parameter that has little effect here would be thrown far past its own
-    size, where the model has no meaning.
+    size, where the model has no meaning. Sizes count only as far as the columns are unlike.
     """
     terms = columns * jnp.abs(x)
-    return columns * jnp.clip(divide(jnp.max(terms), terms), 1, epsilon(x) ** -_SWAY)
+    spread = jnp.max(divide(jnp.max(columns), columns)) / _ORDINARY_PARAMETERS
+    most = jnp.clip(spread, 1, epsilon(x) ** -_SWAY)
+    return columns * jnp.clip(divide(jnp.max(terms), terms), 1, most)
 
 
 def typical_sizes(x: Array, first: Array) -> Array:
