@@ -301,3 +301,9 @@ def test_history_and_the_budget():
     sol = nl.minimize(jnp.cosh, None, 5.0, history=True, max_steps=3)
     assert (sol.status, sol.steps) == (Status.MAX_STEPS, 3)
     assert (np.diff(sol.history.x) < 0).all() and sol.history.x[-1] == sol.x
+
+
+def test_newton_steps_do_not_leap_to_and_fro_over_a_sharp_minimum():
+    """On |x|^1.5 a whole step leads from x to nearly −x."""
+    sol = nl.minimize(lambda x: x**2 + 2 * jnp.abs(x) ** 1.5, None, 1.0)
+    assert sol.status != nl.Status.MAX_STEPS and abs(sol.x) < 1e-15

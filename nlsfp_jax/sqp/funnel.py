@@ -12,7 +12,9 @@ from jax import Array
 from nlsfp_jax.linalg.numerics import divide
 from nlsfp_jax.problems.problem import Iterate
 
-_SUFFICIENT = 1e-4  # of the predicted decrease
+# Armijo's share of the predicted decrease. With less, Newton's steps can leap to and fro over a
+# sharp minimum; with more, they are refused on curved constraints.
+_SUFFICIENT = 1e-2
 _INSIDE = 0.99  # A step that is taken for feasibility's sake must come this far inside the funnel.
 _SWITCH = 0.1  # It is so taken unless it predicts this times the curvature times the violation².
 # A step from where an inequality is nearly flat can land far inside it, at any cost in the
