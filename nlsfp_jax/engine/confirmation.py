@@ -70,7 +70,8 @@ def _may_move(job: Job, outcome: Outcome) -> Array:
 def _concluded(job: Job, outcome: Outcome, found: Examination) -> Outcome:
     """`outcome` at the examined point, if that is a success.
 
-    A candidate that is not goes on from there too, since its own y may be out of date.
+    A candidate that is not goes on from there too, unless C has cut a Newton step and left it
+    worse. Its own y may be out of date, so it is kept only if a step remains to read it again.
     """
     problem, was, bookmark = job.spec.problem(), outcome.status, outcome.bookmark
     assert bookmark is not None
@@ -79,7 +80,10 @@ def _concluded(job: Job, outcome: Outcome, found: Examination) -> Outcome:
         allowed = feasible.tolerance(problem, found.at.y)
         success = feasible.within(problem, found.at, allowed)
     offered = was == CANDIDATE
-    new = moved(outcome, found.at, allowed, success | offered)
+    astray = jnp.any(found.pressed[0] != 0) & (found.at.p > outcome.best.p) & ~found.accurate
+    new = moved(
+        outcome, found.at, allowed, success | (offered & ~(astray & _may_move(job, outcome)))
+    )
 
     onward = (offered | (was == PAUSED)) & _may_move(job, new)
     status = code(was == EXHAUSTED, UNEXPLAINED, code(onward, RUNNING, Status.MAX_STEPS))

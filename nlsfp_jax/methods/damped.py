@@ -116,8 +116,12 @@ class Damped:
         seen = at if correction is None else valley.shifted(self.problem, correction, at)
         region, radius, floor = self._region(memory, seen, active)
         problem, scale, damping = region.problem, region.scale, (1 / radius) ** 2 + floor
-        step, notes = determine(region, point.Jt, damping, self._most_passes(memory))
-        x, gain, slope = step.z, -2 * step.change, region.at.g @ (at.x - step.z)
+        # A slope that is only the rounding of F must not keep an ill-conditioned fit on a bound.
+        finishing, g = StepMode.MONOTONE.holds(mode), region.at.g
+        faint = finishing & (jnp.abs(g) <= point.noise * point.columns / problem.m**0.5)
+        pressure = jnp.where(faint, 0, -g)
+        step, notes = determine(region, point.Jt, damping, pressure, self._most_passes(memory))
+        x, gain, slope = step.z, -2 * step.change, g @ (at.x - step.z)
         span = jnp.fmin(norm(scale * (x - at.x)) / jnp.sqrt(slope), radius)
 
         evaluations, final = jnp.int32(0), jnp.bool_(False)
@@ -130,7 +134,7 @@ class Damped:
             )
 
         # A small gain says nothing while it is the damping that holds a good step back.
-        finishing, floored = StepMode.MONOTONE.holds(mode), damping <= 2 * floor
+        floored = damping <= 2 * floor
         held = damping * step.radius**2 > slope / 2
         blur = problem.eps / 2 * point.columns / problem.m**0.5  # the rounding error of ∇p
         sloping = slope > blur @ jnp.abs(x - at.x)

@@ -33,20 +33,33 @@ class DampedStep(NamedTuple):
     whole: Array  # whether that pass is the step
     factors: Factors | None  # of that pass, if they are worth keeping
     touching: Array | None  # the outputs that have stopped a pass, but which rounding left inside Q
+    pressure: Array  # holds a variable whose bound it points beyond
     passes: Array
     going: Array
 
 
 def determine(
-    region: Region, Jt: Array, damping: Array, most_passes: Array
+    region: Region, Jt: Array, damping: Array, pressure: Array, most_passes: Array
 ) -> tuple[DampedStep, dict[str, Array]]:
-    """The step, and the fields of `History` that tell of the arc."""
+    """The step, and the fields of `History` that tell of the arc.
+
+    `pressure` is −∇p, as far as it is to hold variables on their bounds.
+    """
     problem, at = region.problem, region.at
     no, zero = jnp.bool_(False), jnp.zeros_like(at.p)
     blank = (jnp.zeros_like(Jt), jnp.zeros(problem.n, jnp.int32)) if chord.pay(problem) else None
     touching = None if problem.Q.is_point else jnp.zeros_like(at.y, bool)
     start = DampedStep(
-        at.x, zero, jnp.zeros_like(at.y), zero, no, blank, touching, jnp.int32(0), region.active
+        z=at.x,
+        change=zero,
+        image=jnp.zeros_like(at.y),
+        radius=zero,
+        whole=no,
+        factors=blank,
+        touching=touching,
+        pressure=pressure,
+        passes=jnp.int32(0),
+        going=region.active,
     )
     if problem.Q.is_point and (problem.C.is_whole or problem.n == 1):  # No bound can mislead it.
         return _advance(region, Jt, damping, start, searches=False), {}
@@ -84,10 +97,8 @@ def _advance(
     rows, stretch, r = binding(now.image), 1 / scale, problem.weigh(at.r)
     if now.touching is not None:
         rows = jnp.where(now.touching, problem.weigh(jnp.ones_like(r)), rows)
-    if not C.is_whole:  # Only the first pass releases a bound, or the passes would zigzag.
-        held = C.holds_back(now.z, jnp.where(first, -at.g, 1)) | C.holds_back(
-            now.z, jnp.where(first, -at.g, -1)
-        )
+    held = C.holds_back(now.z, now.pressure)
+    if not C.is_whole:
         stretch = jnp.where(held | jnp.equal(*C.bounds(at.x)), 0, stretch)
     At, b, offset = Jt * rows[None] * stored(stretch)[:, None], -r, jnp.zeros_like(at.x)
     if searches:
@@ -135,6 +146,7 @@ def _advance(
         whole=first & uncut,
         factors=factors,
         touching=touching,
+        pressure=jnp.where(held, now.pressure, move),  # To release one would make passes zigzag.
         passes=now.passes + 1,
         going=~uncut & surprised & progress,
     )
