@@ -28,7 +28,7 @@ def commands(data: Path) -> list[tuple[list, dict[str, str]]]:
         (["beyond_boxes.py", "--seed", "1"], ONE_THREAD),
         (["radiotherapy.py", data / "tg119.npz"], {}),
         (["cutest.py", data, "--jobs", "2"], QUICK_TO_COMPILE),
-        (["traps.py", "--seed", "10328"], {}),
+        (["traps.py", "--seed", "10604"], {}),
     ]
 
 
