@@ -3,6 +3,7 @@ import io
 import logging
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
@@ -38,3 +39,12 @@ def compilations(name="run"):
             yield lambda: stream.getvalue().count(f"Finished XLA compilation of jit({name})")
     finally:
         logger.removeHandler(handler)
+
+
+OHMS = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744]
+OHMS = np.array([*OHMS, 8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872], float)
+
+
+def thermistor(b):
+    """Meyer's, which is NIST's MGH10."""
+    return b[0] * jnp.exp(b[1] / (np.arange(50.0, 130, 5) + b[2])) - OHMS

@@ -10,6 +10,7 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse
+from helpers import thermistor
 from numpy.testing import assert_allclose
 
 import nlsfp_jax as nl
@@ -228,10 +229,7 @@ def test_a_fit_whose_first_step_leads_into_an_endless_valley():
 
 
 def test_a_fit_whose_parameters_are_of_unlike_size():
-    """Meyer's thermistor, which is NIST's MGH10, from its first start."""
-    t = np.arange(50.0, 130, 5)
-    ohms = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744]
-    ohms = np.array([*ohms, 8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872], float)
-    fit = nl.solve(lambda b: b[0] * jnp.exp(b[1] / (t + b[2])) - ohms, [2, 4e5, 2.5e4])
+    """From NIST's first start."""
+    fit = nl.solve(thermistor, [2, 4e5, 2.5e4])
     assert fit.status == Status.STATIONARY
     assert_allclose(fit.x, [5.6096364710e-3, 6.1813463463e3, 3.4522363462e2], rtol=1e-6)

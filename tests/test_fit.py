@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import check_jacobian
+from helpers import check_jacobian, thermistor
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
@@ -231,15 +231,6 @@ def test_peaks_on_a_bound_with_the_compiler_optimising():
     finally:
         jax.config.update("jax_disable_most_optimizations", True)
     assert found.success.all() and found.on_bound.any() and found.steps.max() < 20
-
-
-OHMS = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744]
-OHMS = np.array([*OHMS, 8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872], float)
-
-
-def thermistor(b):
-    """Meyer's, which is NIST's MGH10."""
-    return b[0] * jnp.exp(b[1] / (np.arange(50.0, 130, 5) + b[2])) - OHMS
 
 
 def two_decays(b):
